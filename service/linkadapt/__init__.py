@@ -1,0 +1,1 @@
+"""Uplink MU-MIMO link adaptation for any detector."""

@@ -1,0 +1,1 @@
+"""The decision: MCS search, margins and detector choice. No gRPC."""

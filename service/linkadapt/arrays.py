@@ -1,0 +1,26 @@
+"""Array type names, and the decorator that compiles a loop over arrays."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Real = NDArray[np.floating[Any]]
+Complex = NDArray[np.complexfloating[Any, Any]]
+Ints = NDArray[np.integer[Any]]
+Bits = NDArray[np.uint8]
+Flags = NDArray[np.bool_]
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+
+def kernel(function: _F) -> _F:
+    """Compiles `function` with numba, cached on disk, free of the GIL and of zero checks."""
+    return cast(_F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def inline(function: _F) -> _F:
+    """A small helper that is compiled into the kernels that call it."""
+    return cast(_F, numba.njit(forceinline=True, error_model="numpy")(function))

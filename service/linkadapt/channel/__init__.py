@@ -1,0 +1,1 @@
+"""From channel estimates and channel files to whitened matrices."""

@@ -1,0 +1,27 @@
+"""The errors that a caller can mend."""
+
+
+class LinkAdaptError(Exception):
+    """Base of every error whose message is meant for the user."""
+
+
+class InvalidInputError(LinkAdaptError, ValueError):
+    """A request, option or file that cannot be used. `field` names the part at fault."""
+
+    def __init__(self, field: str, cause: str) -> None:
+        super().__init__(field, cause)
+        self.field = field
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.field}: {self.cause}"
+
+
+class BundleError(LinkAdaptError):
+    """A model bundle that cannot be loaded. The message names the file."""
+
+
+def quoted(value: object, limit: int = 40) -> str:
+    """A user's value, escaped and cut short so that it is safe in a message or a gRPC trailer."""
+    text = ascii(value)
+    return text if len(text) <= limit else text[:limit] + "..."

@@ -1,0 +1,1 @@
+"""A model bundle: manifest, features, ONNX predictors and the CER table."""

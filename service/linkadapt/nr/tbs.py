@@ -1,0 +1,63 @@
+"""Transport block size (TS 38.214 clauses 6.1.4.2 and 5.1.3.2)."""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass
+
+from linkadapt.nr.mcs import Mcs
+
+SUBCARRIERS_PER_PRB = 12
+
+# Table 5.1.3.2-1
+# fmt: off
+_SMALL_SIZES = (
+    *range(24, 193, 8), *range(208, 385, 16), *range(408, 577, 24), *range(608, 769, 32),
+    808, 848, 888, 928, 984, 1032, 1064, 1128, 1160, 1192, 1224, 1256, 1288, 1320, 1352,
+    *range(1416, 1929, 64), 2024, 2088, 2152, 2216, 2280, *range(2408, 2857, 64),
+    2976, 3104, 3240, 3368, 3496, 3624, 3752, 3824,
+)
+# fmt: on
+
+
+@dataclass(frozen=True, slots=True)
+class Allocation:
+    """The PUSCH resources that a group of UEs shares."""
+
+    num_prbs: int
+    num_symbols: int = 14
+    dmrs_res_per_prb: int = 12
+    overhead_res_per_prb: int = 0
+
+    @property
+    def data_res_per_prb(self) -> int:
+        all_res = SUBCARRIERS_PER_PRB * self.num_symbols
+        return all_res - self.dmrs_res_per_prb - self.overhead_res_per_prb
+
+    @property
+    def data_res(self) -> int:
+        """The resource elements that carry coded bits."""
+        return self.num_prbs * self.data_res_per_prb
+
+
+def transport_block_size(allocation: Allocation, mcs: Mcs, num_layers: int) -> int:
+    """The payload in bits, without CRC."""
+    num_res = min(156, allocation.data_res_per_prb) * allocation.num_prbs
+    info_bits = num_res * mcs.code_rate * mcs.modulation_order * num_layers
+    if info_bits <= 3824:
+        step = 1 << max(3, _floor_log2(info_bits) - 6)
+        quantised = max(24, step * int(info_bits // step))
+        return _SMALL_SIZES[bisect_left(_SMALL_SIZES, quantised)]
+    step = 1 << (_floor_log2(info_bits - 24) - 5)
+    # The clause rounds ties up, which Python's round() does not.
+    quantised = max(3840, step * math.floor((info_bits - 24) / step + 0.5))
+    if mcs.code_rate <= 0.25:
+        num_blocks = math.ceil((quantised + 24) / 3816)
+    elif quantised > 8424:
+        num_blocks = math.ceil((quantised + 24) / 8424)
+    else:
+        num_blocks = 1
+    return 8 * num_blocks * math.ceil((quantised + 24) / (8 * num_blocks)) - 24
+
+
+def _floor_log2(value: float) -> int:
+    return int(value).bit_length() - 1

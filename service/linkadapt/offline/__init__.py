@@ -1,0 +1,1 @@
+"""What builds and checks a bundle. Needs the `offline` extra; serving never imports it."""

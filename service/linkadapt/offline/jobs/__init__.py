@@ -1,0 +1,1 @@
+"""Seeded, resumable jobs on Dask."""

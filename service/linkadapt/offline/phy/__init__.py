@@ -1,0 +1,1 @@
+"""A 5G NR shared-channel link: coding, modulation and MIMO detection."""

@@ -1,0 +1,1 @@
+"""The gRPC service: a thin skin on `linkadapt.adapt`."""
