@@ -22,5 +22,9 @@ def kernel(function: _F) -> _F:
 
 
 def inline(function: _F) -> _F:
-    """A small helper that is compiled into the kernels that call it."""
-    return cast(_F, numba.njit(forceinline=True, error_model="numpy")(function))
+    """A helper that is compiled into the kernels that call it. It must not allocate.
+
+    Without numba's runtime it counts no references to its arrays, which would cost more than
+    its arithmetic.
+    """
+    return cast(_F, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))

@@ -21,6 +21,18 @@ class BundleError(LinkAdaptError):
     """A model bundle that cannot be loaded. The message names the file."""
 
 
+class ServerError(LinkAdaptError):
+    """A call that failed for a reason other than its input. `code` names the gRPC status."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(code, message)
+        self.code = code
+        self.message = message
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}"
+
+
 def quoted(value: object, limit: int = 40) -> str:
     """A user's value, escaped and cut short so that it is safe in a message or a gRPC trailer."""
     text = ascii(value)

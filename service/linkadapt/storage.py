@@ -1,5 +1,6 @@
-"""Writes files whole or not at all, so that an interruption leaves nothing half written."""
+"""Reads text as people save it, and writes files whole or not at all."""
 
+import codecs
 import io
 import os
 from collections.abc import Mapping
@@ -8,6 +9,34 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from linkadapt.errors import InvalidInputError
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """UTF-8, UTF-16 or UTF-32 with or without a mark, or else the Windows Western code page."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(max_bytes + 1)
+    except OSError as error:
+        raise InvalidInputError(str(path), f"cannot be read: {error.strerror}") from error
+    if len(content) > max_bytes:
+        raise InvalidInputError(str(path), f"is larger than the limit of {max_bytes >> 20} MiB")
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", "replace")
+    if "\0" in text or content.startswith(b"PK\3\4"):
+        raise InvalidInputError(str(path), "is not text; save a workbook as CSV first")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def write_bytes(path: Path, content: bytes) -> None:

@@ -37,4 +37,4 @@ def label_bits(order: int) -> Ints:
     """[levels, order / 2]."""
     count = num_levels(order)
     labels = np.array([level_label(level, count) for level in range(count)])
-    return (labels[:, None] >> np.arange(order // 2 - 1, -1, -1)) & 1
+    return np.asarray((labels[:, None] >> np.arange(order // 2 - 1, -1, -1)) & 1)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from linkadapt.nr.mcs import Mcs
 
 SUBCARRIERS_PER_PRB = 12
+MAX_PRBS = 275
 
 # Table 5.1.3.2-1
 # fmt: off

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import numpy as np
 from distributed import Client, LocalCluster, as_completed
 from numpy.typing import NDArray
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from linkadapt.errors import InvalidInputError
 from linkadapt.storage import write_arrays
@@ -57,12 +58,14 @@ class Runner:
     ) -> None:
         self._stack.close()
 
-    def map(self, stage: str, task: Callable[[_Spec], Result], specs: Sequence[_Spec]) -> list[Path]:
+    def map(
+        self, stage: str, task: Callable[[_Spec], Result], specs: Sequence[_Spec]
+    ) -> list[Path]:
         """The file of `task(spec)` for each spec. A spec's repr must fix its result."""
         paths = [self.work_dir / stage / f"{_digest(repr(spec))}.npz" for spec in specs]
         pending = {path: spec for path, spec in zip(paths, specs, strict=True) if not path.exists()}
         console = Console(stderr=True, markup=False, highlight=False)
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
         total = len(set(paths))
         done = total - len(pending)
         if done:
@@ -77,6 +80,13 @@ class Runner:
                     console.print(f"{stage}: {done}/{total}")
         return paths
 
+    def map_here(
+        self, stage: str, task: Callable[[_Spec], Result], specs: Sequence[_Spec]
+    ) -> list[Path]:
+        """As `map`, in this process: for tasks that read local files."""
+        with Runner(self.work_dir, workers=0) as local:
+            return local.map(stage, task, specs)
+
     def results(
         self, stage: str, task: Callable[[_Spec], Result], specs: Sequence[_Spec]
     ) -> list[Result]:
@@ -90,6 +100,8 @@ class Runner:
             yield from ((path, task(spec)) for path, spec in pending.items())
             return
         client = self._connect()
+        # Labels go to the worker that trains on them with the task, so they outlive any worker.
+        warnings.filterwarnings("ignore", "Sending large graph")
         futures = {
             client.submit(task, spec, pure=False, priority=-rank): path
             for rank, (path, spec) in enumerate(pending.items())

@@ -26,8 +26,8 @@ def count_errors(
     order = decoder.code.modulation_order
     pool = _llr_pool(order, snr_db)
     # [amplitudes, bits of each]
-    positions = decoder.graph.sent.reshape(-1, order // 2, 2).transpose(0, 2, 1)
-    positions = positions.reshape(-1, order // 2).astype(np.uint32)
+    by_axis = decoder.graph.sent.reshape(-1, order // 2, 2).transpose(0, 2, 1)
+    positions = by_axis.reshape(-1, order // 2).astype(np.uint32)
     trials = errors = 0
     while trials < max_trials and errors < max_errors:
         picks = rng.bit_generator.random_raw(len(positions) * LANES // 4).view(np.uint16)

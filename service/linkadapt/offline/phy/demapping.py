@@ -24,7 +24,7 @@ def modulate(bits: Bits, axis: int = -1) -> Complex:
     index = planes[0]
     for plane in planes[1:]:
         index = (index + index) | plane
-    return constellation(len(planes))[index]
+    return np.asarray(constellation(len(planes))[index])
 
 
 def to_lanes(values: Complex) -> Real:

@@ -30,7 +30,7 @@ def encode(code: Code, info: Bits) -> Bits:
 
 
 def _row_sum(graph: Graph, word: Bits, row: int) -> Bits:
-    total = np.zeros_like(word[0])
+    total: Bits = np.zeros_like(word[0])
     for edge in range(graph.row_starts[row], graph.row_starts[row + 1]):
         column, shift = word[graph.columns[edge]], graph.shifts[edge]
         total[: len(total) - shift] ^= column[shift:]

@@ -114,10 +114,12 @@ def _any_less(typing: Any, a: Any, b: Any) -> Any:
     return types.boolean(a, b), _lanewise(emit)
 
 
-def _floor(builder: Any, a: Any) -> Any:
-    name = f"llvm.floor.v{LANES}f32"
-    kind = ir.FunctionType(_FLOATS, [_FLOATS])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a])
+def _builtin(name: str) -> Any:
+    def emit(builder: Any, a: Any) -> Any:
+        kind, symbol = ir.FunctionType(_FLOATS, [_FLOATS]), f"llvm.{name}.v{LANES}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), [a])
+
+    return _unary(emit)
 
 
 def _power_of_two(builder: Any, exponent: Any) -> Any:
@@ -140,7 +142,8 @@ store = intrinsic(_store)
 # load_field(words, index, shift, mask): (word >> shift) & mask, as numbers.
 load_field = intrinsic(_load_field)
 full = _unary(lambda builder, a: a)
-floor = _unary(_floor)
+floor = _builtin("floor")
+sqrt = _builtin("sqrt")
 minimum = _binary(lambda builder, a, b: _if_less(builder, a, b, a, b))
 maximum = _binary(lambda builder, a, b: _if_less(builder, b, a, a, b))
 # if_less(a, b, x, y): x where a < b, and y elsewhere.

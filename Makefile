@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+STUBS_OUT ?= service
+
+.PHONY: demo test lint stubs check-stubs check-packages models
+
+# Installs the service, starts it, and asks it for the grants of a 16 x 4 channel.
+demo: $(VENV)/.serving
+	@BIN=$(BIN) bash examples/demo.sh
+
+test: $(VENV)/.developing
+	$(BIN)/pytest -q
+
+lint: $(VENV)/.developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+stubs: $(VENV)/.developing
+	PATH="$(abspath $(BIN)):$$PATH" python -m grpc_tools.protoc -I proto \
+		--python_out=$(STUBS_OUT) --grpc_python_out=$(STUBS_OUT) \
+		--mypy_out=quiet:$(STUBS_OUT) --mypy_grpc_out=quiet:$(STUBS_OUT) \
+		proto/linkadapt/v1/link_adaptation.proto
+
+check-stubs: $(VENV)/.developing
+	out=$$(mktemp -d) && trap 'rm -r $$out' EXIT && $(MAKE) stubs STUBS_OUT=$$out && \
+		diff -r -x __pycache__ -x __init__.py $$out/linkadapt/v1 service/linkadapt/v1
+
+# A wheel, and an install from this repository's git URL, must each serve from elsewhere.
+check-packages: $(VENV)/.developing
+	BIN=$(BIN) bash .ci/check-packages
+
+# The shipped bundle, from nothing.
+models: $(VENV)/.developing
+	$(BIN)/linkadapt tables build --out models --size full --seed 1
+	for detector in lmmse kbest32 kbest32-plain ep; do \
+		$(BIN)/linkadapt train --detector $$detector --out models --size full --seed 1 || exit; \
+	done
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.serving: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.developing: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@ $(VENV)/.serving

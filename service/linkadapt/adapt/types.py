@@ -1,0 +1,58 @@
+"""What a decision takes and gives. Each field means what it does in the proto file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+Search = Literal["joint", "algorithm2"]
+
+
+@dataclass(frozen=True, slots=True)
+class Ue:
+    ue_id: int
+    num_layers: int = 1
+    mcs_table: str = "qam64"
+    modulation_orders: Sequence[int] = ()
+    target_bler: float = 0.1
+    bmdr_offset: float | None = None
+    min_mcs: int | None = None
+    max_mcs: int | None = None
+    fixed_mcs: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Grant:
+    """`target_met` holds exactly when bmdr + bmdr_offset − margin ≥ required_bmdr."""
+
+    ue_id: int
+    mcs_index: int
+    modulation_order: int
+    code_rate: float
+    tbs_bits: int
+    bmdr: float
+    required_bmdr: float
+    bmdr_offset: float
+    predicted_bler: float
+    target_met: bool
+    margin: float
+    bmdr_std: float
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    """What one detector would deliver."""
+
+    detector: str
+    spectral_efficiency: float
+    grants: tuple[Grant, ...]
+    out_of_range: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    detector: str
+    grants: tuple[Grant, ...]
+    candidates: tuple[Candidate, ...]
+    decision_id: int
+    model_version: str
+    out_of_range: bool

@@ -1,0 +1,157 @@
+"""A channel estimate, its checks, and its whitening (equation 3 of the paper)."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real as RealNumber
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from linkadapt.arrays import Complex
+from linkadapt.channel.linalg import gram_matrix
+from linkadapt.errors import InvalidInputError, quoted
+
+MAX_SAMPLES = 4096
+MAX_ANTENNAS = 256
+MAX_LAYERS = 16
+# 120 dB. Above it, noise is added: double precision could no longer tell HᴴH + I from HᴴH.
+MAX_SNR = 1e12
+# What float32 rounding may do to a covariance, relative to its largest entry.
+_ROUNDING = 1e-4
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ChannelEstimate:
+    """`h` is [samples, receive antennas, layers], with transmit power and precoding included.
+
+    Give the noise plus interference as a linear power or as a covariance, [antennas, antennas] or
+    [samples, antennas, antennas], on the scale of `h`. The estimation error, summed over the
+    layers, is optional and takes the same two forms.
+    """
+
+    h: ArrayLike
+    noise_power: float | None = None
+    noise_covariance: ArrayLike | None = None
+    error_power: float | None = None
+    error_covariance: ArrayLike | None = None
+
+
+def whitened_gram(channel: ChannelEstimate) -> Complex:
+    """HᴴH at unit noise, [samples, layers, layers]: all that a detector's BMDR depends on."""
+    return gram_matrix(whiten(channel))
+
+
+def whiten(channel: ChannelEstimate) -> Complex:
+    """`h` as seen at white noise of power 1."""
+    h = complex_array("channel.h", channel.h)
+    check_shape("channel.h", h.shape)
+    peak = _peak("channel.h", h)
+    power, covariance = _impairment(channel, *h.shape[:2])
+    if peak == 0:
+        return h
+    # Scales are kept apart from the arrays, so that no absolute scale overflows.
+    h = h / peak
+    if covariance is not None:
+        h = np.linalg.inv(_factor(covariance)) @ h
+    strongest = float((h.real**2 + h.imag**2).sum(1).max())
+    return h * min(peak / math.sqrt(power), math.sqrt(MAX_SNR / strongest))
+
+
+def check_shape(field: str, shape: tuple[int, ...]) -> None:
+    if len(shape) != 3:
+        raise InvalidInputError(field, f"shape {quoted(shape)} is not [samples, antennas, layers]")
+    limits = {"samples": MAX_SAMPLES, "antennas": MAX_ANTENNAS, "layers": MAX_LAYERS}
+    for size, (axis, limit) in zip(shape, limits.items(), strict=True):
+        if not 1 <= size <= limit:
+            raise InvalidInputError(field, f"has {size} {axis}, outside 1 to {limit}")
+
+
+def complex_array(field: str, values: ArrayLike) -> Complex:
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InvalidInputError(field, "is not a rectangular array") from error
+    if array.dtype.kind not in "cfiu":
+        raise InvalidInputError(field, f"must hold numbers, not {quoted(array.dtype.name)}")
+    with np.errstate(invalid="ignore"):  # a signalling NaN is reported with the other ones
+        return array.astype(np.complex128, order="C", copy=False)
+
+
+def _peak(field: str, values: Complex) -> float:
+    peak = float(np.abs(values.view(np.float64)).max())
+    if not math.isfinite(peak):
+        raise InvalidInputError(field, "holds NaN or infinity")
+    return peak if peak > 1e-300 else 0.0
+
+
+def _impairment(
+    channel: ChannelEstimate, samples: int, antennas: int
+) -> tuple[float, Complex | None]:
+    """Noise plus estimation error, as a power times a covariance of about unit size."""
+    if channel.noise_power is None and channel.noise_covariance is None:
+        raise InvalidInputError(
+            "channel.noise_power",
+            "is missing: give it (linear, not dB; 1 if h is whitened) or noise_covariance",
+        )
+    white, coloured = 0.0, []
+    for name, power, covariance in (
+        ("noise", channel.noise_power, channel.noise_covariance),
+        ("error", channel.error_power, channel.error_covariance),
+    ):
+        if power is not None and covariance is not None:
+            raise InvalidInputError(
+                f"channel.{name}_power", f"cannot be set with {name}_covariance"
+            )
+        if power is not None:
+            white += _power(f"channel.{name}_power", power, may_vanish=name == "error")
+        elif covariance is not None:
+            field = f"channel.{name}_covariance"
+            coloured.append(_covariance(field, covariance, samples, antennas, name == "error"))
+    if not coloured:
+        return white, None
+    scale = max(white, *(float(np.abs(matrix).max()) for matrix in coloured))
+    identity = np.eye(antennas, dtype=np.complex128)
+    return scale, sum((matrix / scale for matrix in coloured), white / scale * identity)
+
+
+def _power(field: str, value: float, may_vanish: bool) -> float:
+    if not isinstance(value, RealNumber) or not math.isfinite(value):
+        raise InvalidInputError(field, f"must be a finite number, not {quoted(value)}")
+    if value < 0 or (value == 0 and not may_vanish):
+        need = "must not be negative" if may_vanish else "must be positive"
+        raise InvalidInputError(field, f"{need}, and is {float(value):g}: it is linear, not dB")
+    return min(float(value), 1e300)
+
+
+def _covariance(
+    field: str, values: ArrayLike, samples: int, antennas: int, may_be_singular: bool
+) -> Complex:
+    matrix = complex_array(field, values)
+    if matrix.shape not in ((antennas, antennas), (samples, antennas, antennas)):
+        raise InvalidInputError(
+            field,
+            f"shape {quoted(matrix.shape)} is neither {(antennas, antennas)} "
+            f"nor {(samples, antennas, antennas)}",
+        )
+    _peak(field, matrix)
+    size = np.abs(matrix).max(axis=(-1, -2), keepdims=True)
+    unit = matrix / np.maximum(size, 1e-300)
+    if np.abs(unit - unit.conj().swapaxes(-1, -2)).max() > _ROUNDING:
+        raise InvalidInputError(field, "is not Hermitian")
+    try:
+        np.linalg.cholesky(unit + may_be_singular * _ROUNDING * np.eye(antennas))
+    except np.linalg.LinAlgError:
+        kind = "semi-definite" if may_be_singular else "definite"
+        raise InvalidInputError(field, f"is not positive {kind}") from None
+    return matrix
+
+
+def _factor(covariance: Complex) -> Complex:
+    """Cholesky. The loading only counts where a rounded, singular error dwarfs the noise."""
+    identity = np.eye(covariance.shape[-1])
+    for loading in (1e-30, 1e-7, 1e-5):
+        try:
+            return np.linalg.cholesky(covariance + loading * identity)
+        except np.linalg.LinAlgError:
+            continue
+    return np.linalg.cholesky(covariance + 2 * _ROUNDING * identity)

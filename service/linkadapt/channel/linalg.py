@@ -1,0 +1,94 @@
+"""Small dense kernels on one Gram matrix HᴴH, shared by the detectors and the features."""
+
+import numpy as np
+
+from linkadapt.arrays import Complex, Ints, Real, inline, kernel
+
+
+@inline
+def power(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@inline
+def error_covariance(gram: Complex, out: Complex) -> None:
+    """out = (HᴴH + I)⁻¹, the covariance of the LMMSE error, by Gauss-Jordan elimination."""
+    n = len(gram)
+    for i in range(n):
+        for j in range(n):
+            out[i, j] = gram[i, j]
+        out[i, i] += 1
+    for k in range(n):
+        # A pivot is at least 1 but for rounding.
+        scale = 1 / max(out[k, k].real, 1.0)
+        out[k, k] = 1
+        for j in range(n):
+            out[k, j] *= scale
+        for i in range(n):
+            if i != k:
+                factor = out[i, k]
+                out[i, k] = 0
+                for j in range(n):
+                    out[i, j] -= factor * out[k, j]
+
+
+@inline
+def cancel_successively(
+    gram: Complex, covariance: Complex, by_norm: bool, order: Ints, error: Real
+) -> None:
+    """Fills `order` with the layers as they are detected, and `error` with each one's mean squared
+    error once those before it are cancelled. Consumes `covariance`, the LMMSE error's.
+
+    The next layer is the one left with the best LMMSE SINR, or with `by_norm` the weakest
+    column: a QR with the strongest column first is searched from its last row.
+    """
+    n = len(gram)
+    for i in range(n):
+        order[i] = i
+    for step in range(n):
+        best, least = step, np.inf
+        for place in range(step, n):
+            i = order[place]
+            key = gram[i, i].real if by_norm else covariance[i, i].real
+            if key < least:
+                best, least = place, key
+        k = order[best]
+        for place in range(best, step, -1):
+            order[place] = order[place - 1]
+        order[step] = k
+        error[k] = max(covariance[k, k].real, 1 / (1 + gram[k, k].real))
+        for a in range(step + 1, n):
+            factor = covariance[order[a], k] * (1 / error[k])
+            for b in range(step + 1, n):
+                covariance[order[a], order[b]] -= factor * covariance[k, order[b]]
+
+
+@kernel
+def detection_order(gram: Complex, by_norm: bool) -> Ints:
+    """[samples, layers]: the layers of each Gram matrix, first detected first."""
+    samples, n, _ = gram.shape
+    order = np.empty((samples, n), np.int64)
+    covariance, error = np.empty((n, n), np.complex128), np.empty(n)
+    for sample in range(samples):
+        error_covariance(gram[sample], covariance)
+        cancel_successively(gram[sample], covariance, by_norm, order[sample], error)
+    return order
+
+
+@kernel
+def lmmse_sinr(gram: Complex) -> Real:
+    """[samples, layers]: the SINR after unbiased LMMSE equalisation."""
+    samples, n, _ = gram.shape
+    sinr = np.empty((samples, n))
+    covariance = np.empty((n, n), np.complex128)
+    for sample in range(samples):
+        error_covariance(gram[sample], covariance)
+        for i in range(n):
+            sinr[sample, i] = max(1 / covariance[i, i].real - 1, 0.0)
+    return sinr
+
+
+def gram_matrix(h: Complex) -> Complex:
+    """HᴴH in double precision, [..., layers, layers]."""
+    h = np.asarray(h, np.complex128)
+    return np.asarray(h.conj().swapaxes(-1, -2) @ h)

@@ -1,0 +1,76 @@
+"""The options with which `verify` and `models evaluate` choose their groups and detectors."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from linkadapt.cli import options
+from linkadapt.cli.select import default_prbs
+from linkadapt.errors import InvalidInputError
+
+if TYPE_CHECKING:
+    from linkadapt.offline.checks.cases import Case
+    from linkadapt.offline.checks.subject import Subject
+    from linkadapt.offline.jobs.runner import Runner
+
+Callables = Annotated[
+    list[str] | None, Option("--detector", help="module:name of your own detector in the bundle.")
+]
+Arrays = Annotated[str, Option(help="Antennas x UEs, with commas: 4x4, 8x4, 16x4, 16x8.")]
+Scenario = Annotated[str, Option(help="umi and cdl-b are the ones left out of training.")]
+Groups = Annotated[int, Option(min=1, max=100_000, help="Groups of UEs for each array.")]
+Prbs = Annotated[int | None, Option(min=1, max=275, help="[default: 24, or one a sample]")]
+SnrRange = Annotated[str | None, Option(help="SNR per antenna: one value, or LOW,HIGH.")]
+
+
+@dataclass(frozen=True)
+class CaseOptions:
+    arrays: str
+    scenario: str
+    channels: Path | None
+    variable: str | None
+    axes: str | None
+    noise_power: float | None
+    snr_db: str | None
+    groups: int
+    prbs: int | None
+
+    def draw(self, runner: "Runner", seed: int) -> "list[Case]":
+        from linkadapt.channel.files import read_channels
+        from linkadapt.offline.checks.cases import file_cases, modelled_cases
+
+        snr_db = None
+        if self.snr_db is not None:
+            ends = options.numbers("--snr-db", self.snr_db, float)
+            if len(ends) > 2 or not -40 <= ends[0] <= ends[-1] <= 70:
+                raise InvalidInputError("--snr-db", "must be one value or LOW,HIGH, in -40 to 70")
+            snr_db = ends[0], ends[-1]
+        if self.channels is None:
+            arrays, prbs = options.names(self.arrays), self.prbs or 24
+            return modelled_cases(runner, arrays, self.scenario, self.groups, prbs, snr_db, seed)
+        file = read_channels(self.channels, self.variable, self.axes)
+        prbs = self.prbs or default_prbs(file.h.shape[1])
+        return file_cases(file, self.groups, prbs, self.noise_power, snr_db, seed)
+
+
+def load_subject(
+    models: Path | None,
+    detectors: str | None,
+    callables: list[str] | None,
+    mcs_table: str,
+    cases: "list[Case]",
+) -> "Subject":
+    from linkadapt.adapt.adapter import DEFAULT_DETECTORS
+    from linkadapt.model.bundle import load_bundle
+    from linkadapt.offline.checks.subject import Subject
+
+    bundle = load_bundle(models)
+    names = options.names(detectors or ("" if callables else ",".join(DEFAULT_DETECTORS)))
+    for source in callables or ():
+        trained = [name for name, model in bundle.detectors.items() if model.entry.source == source]
+        if not trained:
+            raise InvalidInputError("--detector", f"the bundle has nothing trained for {source}")
+        names += trained
+    return Subject(bundle, names, callables or (), mcs_table, cases[0].channel.h.shape[1])

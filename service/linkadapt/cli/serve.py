@@ -1,0 +1,32 @@
+"""`linkadapt serve`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from linkadapt.cli import options
+
+
+def serve(
+    listen: Annotated[str | None, Option(help="HOST:PORT. [default: 127.0.0.1:50051]")] = None,
+    metrics_listen: Annotated[
+        str | None, Option(help="HOST:PORT for Prometheus. [default: 127.0.0.1:9464]")
+    ] = None,
+    detectors: options.Detectors = None,
+    models: options.Models = None,
+    search: options.SearchName = None,
+    config: options.Config = None,
+) -> None:
+    """Run the gRPC service."""
+    from linkadapt.server import app
+    from linkadapt.server.settings import load_settings
+
+    settings = load_settings(
+        config,
+        listen=listen,
+        metrics_listen=metrics_listen,
+        detectors=detectors,
+        models=models,
+        search=search,
+    )
+    app.serve(settings)

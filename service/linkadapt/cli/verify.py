@@ -1,0 +1,87 @@
+"""`linkadapt verify`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Exit, Option
+
+from linkadapt.cli import cases, options
+from linkadapt.cli.output import note, percent, print_json, print_table
+from linkadapt.errors import InvalidInputError, quoted
+
+if TYPE_CHECKING:
+    from linkadapt.offline.checks.summary import Row
+
+_HEADINGS = (
+    *("channels", "detector", "target", "grants", "UEs", "blocks", "errors", "promised"),
+    *("measured", "95% interval", "UEs above", "significantly", "bits/RE"),
+)
+
+
+def verify(
+    models: options.Models = None,
+    detectors: options.Detectors = None,
+    callables: cases.Callables = None,
+    targets: Annotated[str, Option(help="Target BLERs, with commas.")] = "0.1,0.01",
+    slots: Annotated[str, Option(help="Slots for each group: one count, or one a target.")] = "96",
+    compare: Annotated[
+        str, Option(help="Also send: two-higher, algorithm2, monte-carlo; with commas.")
+    ] = "",
+    mcs_table: options.McsTable = "qam256",
+    arrays: cases.Arrays = "16x4",
+    scenario: cases.Scenario = "umi",
+    channels: options.Channels = None,
+    variable: options.Variable = None,
+    axes: options.Axes = None,
+    noise_power: options.NoisePower = None,
+    snr_db: cases.SnrRange = None,
+    groups: cases.Groups = 10,
+    prbs: cases.Prbs = None,
+    as_json: options.AsJson = False,
+    seed: options.Seed = 1,
+    work_dir: options.WorkDir = options.WORK_DIR,
+    scheduler: options.Scheduler = None,
+    workers: options.Workers = None,
+) -> None:
+    """Send grants through a real detector and LDPC decoder, and count the errors.
+
+    Exits with 1 if a pooled BLER is significantly above its target.
+    """
+    from linkadapt.adapt.checks import number, whole_number
+    from linkadapt.offline.checks import verify as job
+
+    blers = [
+        number("--targets", t, 0, 1, ends=False)
+        for t in options.numbers("--targets", targets, float)
+    ]
+    counts = [whole_number("--slots", n, 1, 10**7) for n in options.numbers("--slots", slots, int)]
+    if len(counts) not in (1, len(blers)):
+        raise InvalidInputError("--slots", "must be one count, or one for each target")
+    for name in options.names(compare):
+        if name not in job.COMPARISONS:
+            raise InvalidInputError(
+                "--compare", f"{quoted(name)} is not {', '.join(job.COMPARISONS)}"
+            )
+    chosen = cases.CaseOptions(
+        arrays, scenario, channels, variable, axes, noise_power, snr_db, groups, prbs
+    )
+    with options.runner(work_dir, scheduler, workers) as runner:
+        drawn = chosen.draw(runner, seed)
+        subject = cases.load_subject(models, detectors, callables, mcs_table, drawn)
+        by_target = dict(zip(blers, counts * len(blers), strict=False))
+        rows = job.verify(runner, subject, drawn, by_target, options.names(compare), seed)
+    if as_json:
+        print_json(rows)
+    else:
+        print_table(_HEADINGS, map(_cells, rows))
+    if any(row.breaks_promise for row in rows):
+        note("a pooled BLER is significantly above its target")
+        raise Exit(1)
+
+
+def _cells(row: "Row") -> tuple[object, ...]:
+    interval = row.interval and " to ".join(str(percent(end)) for end in row.interval)
+    return (
+        *(row.setup, row.detector, percent(row.target_bler), row.scheme, row.ues, row.blocks),
+        *(row.errors, percent(row.promised_bler), percent(row.measured_bler), interval),
+        *(row.ues_above_target, row.ues_significantly_above, f"{row.delivered_bits_per_re:.2f}"),
+    )

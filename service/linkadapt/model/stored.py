@@ -1,0 +1,49 @@
+"""What the JSON files of a bundle have in common: a format version and a provenance."""
+
+import json
+from importlib.metadata import version
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from linkadapt.errors import BundleError, quoted
+
+FORMAT_VERSION = 1
+
+
+class Stored(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Provenance(Stored):
+    """How to make a table or a predictor again."""
+
+    command: str
+    seed: int | None = None
+    versions: dict[str, str] = {}
+
+    @classmethod
+    def now(cls, command: str, seed: int | None, *libraries: str) -> "Provenance":
+        names = ("linkadapt", "numpy", "numba", *libraries)
+        return cls(command=command, seed=seed, versions={name: version(name) for name in names})
+
+
+_S = TypeVar("_S", bound=Stored)
+
+
+def parse(kind: type[_S], content: bytes, path: Path) -> _S:
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise BundleError(f"{path}: not valid JSON: {error}") from error
+    found = document.get("format_version") if isinstance(document, dict) else None
+    if found != FORMAT_VERSION:
+        raise BundleError(
+            f"{path}: format_version is {quoted(found)}, and this release reads {FORMAT_VERSION}"
+        )
+    try:
+        return kind.model_validate(document)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise BundleError(f"{path}: {'.'.join(map(str, first['loc']))}: {first['msg']}") from error

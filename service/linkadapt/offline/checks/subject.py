@@ -1,0 +1,131 @@
+"""A bundle under test, together with the real detectors that it speaks for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from linkadapt.adapt.adapter import LinkAdapter
+from linkadapt.adapt.checks import check_ues
+from linkadapt.adapt.ladder import LadderCache, Ladders
+from linkadapt.adapt.receiver import Receiver
+from linkadapt.adapt.search import choose_orders
+from linkadapt.adapt.trials import Trials
+from linkadapt.adapt.types import Decision, Search, Ue
+from linkadapt.arrays import Complex, Ints
+from linkadapt.channel.estimate import ChannelEstimate
+from linkadapt.channel.linalg import gram_matrix
+from linkadapt.errors import InvalidInputError
+from linkadapt.model.bundle import Bundle
+from linkadapt.model.predictor import Samples
+from linkadapt.nr.mcs import STANDARD_TABLES
+from linkadapt.nr.tbs import Allocation
+from linkadapt.offline.checks.cases import Case
+from linkadapt.offline.jobs.probe import check_detector
+from linkadapt.offline.jobs.runner import Result, generator
+from linkadapt.offline.phy.bmdr import fewest_antennas, monte_carlo_bmdr
+from linkadapt.offline.phy.detectors import find_detector, is_built_in
+
+
+@dataclass(frozen=True)
+class RealDetector:
+    source: str
+    fingerprint: str = ""
+
+    def channel(self, case: Case) -> Complex:
+        return fewest_antennas(case.channel.h) if is_built_in(self.source) else case.channel.h
+
+
+class Subject:
+    """`callables` are the `module:name`s that may be imported: a bundle alone never runs code."""
+
+    def __init__(
+        self,
+        bundle: Bundle,
+        names: Sequence[str],
+        callables: Sequence[str],
+        mcs_table: str,
+        antennas: int,
+    ) -> None:
+        self.bundle, self.mcs_table = bundle, mcs_table
+        self.adapter = LinkAdapter(bundle.folder, names)
+        self._ladders = LadderCache(bundle.table, STANDARD_TABLES)
+        self.detectors = {}
+        for name in self.adapter.detectors:
+            entry = bundle.detectors[name].entry
+            if is_built_in(entry.source):
+                self.detectors[name] = RealDetector(entry.source)
+            elif entry.source in callables:
+                detect = find_detector(entry.source).detect
+                layers = min(entry.max_layers, 4)
+                mark = check_detector(detect, entry.source, layers, antennas, entry.common_order)
+                self.detectors[name] = RealDetector(entry.source, mark)
+            elif ":" in entry.source:
+                raise InvalidInputError("--detector", f"give {entry.source}, to run {name}")
+            else:
+                raise InvalidInputError("--detectors", f"{name} came from files and cannot be run")
+
+    def ues(self, case: Case, target: float) -> list[Ue]:
+        layers = case.channel.h.shape[-1]
+        return [Ue(ue, mcs_table=self.mcs_table, target_bler=target) for ue in range(layers)]
+
+    def decide(self, case: Case, target: float, search: Search = "joint") -> Decision:
+        channel = ChannelEstimate(case.channel.h, noise_power=1.0)
+        ues = self.ues(case, target)
+        return self.adapter.select_mcs(channel, Allocation(case.num_prbs), ues, search=search)
+
+    def ladders(self, case: Case, target: float) -> Ladders:
+        needs, _ = check_ues(self.ues(case, target), STANDARD_TABLES)
+        return self._ladders.for_group(Allocation(case.num_prbs), needs)
+
+    def oracle_spec(
+        self, case: Case, name: str, targets: Sequence[float], seed: int
+    ) -> "OracleSpec":
+        entry = self.bundle.detectors[name].entry
+        return OracleSpec(
+            case,
+            self.detectors[name],
+            entry.features == "linear",
+            entry.common_order,
+            (self.bundle.manifest.table.sha256, self.mcs_table, *map(str, targets)),
+            seed,
+            [self.ladders(case, target) for target in targets],
+        )
+
+
+@dataclass(frozen=True)
+class OracleSpec:
+    case: Case
+    detector: RealDetector
+    separable: bool
+    common_order: bool
+    ladder_names: tuple[str, ...]  # these stand for `ladders` in the spec's repr
+    seed: int
+    ladders: Sequence[Ladders] = field(repr=False)
+    draws: int = 12_288
+
+
+def oracle_grants(spec: OracleSpec) -> Result:
+    """The joint search on Monte Carlo BMDR, with no margin: `mcs` and `met`, [targets, UEs]."""
+    detect, h = find_detector(spec.detector.source).detect, spec.detector.channel(spec.case)
+    known = {}
+
+    def predict(_: Complex, sets: Ints) -> Samples:
+        for orders in sets:
+            if orders.tobytes() not in known:
+                rng = generator(spec.seed, "oracle", spec.case.setup, spec.case.index)
+                known[orders.tobytes()] = monte_carlo_bmdr(
+                    detect, h, orders, -(-spec.draws // len(h)), rng
+                )
+        bmdr = np.array([known[orders.tobytes()] for orders in sets])
+        return Samples(bmdr, np.zeros_like(bmdr), False)
+
+    receiver, layers = Receiver("", predict, spec.separable, spec.common_order), h.shape[-1]
+    grants = []
+    for ladders in spec.ladders:
+        trials = Trials(receiver, gram_matrix(h), ladders, np.zeros(layers))
+        grants.append(trials.candidate(choose_orders(trials, "joint"), range(layers)).grants)
+    return {
+        "mcs": np.array([[grant.mcs_index for grant in group] for group in grants]),
+        "met": np.array([[grant.target_met for grant in group] for group in grants]),
+    }

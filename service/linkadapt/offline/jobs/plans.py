@@ -1,0 +1,132 @@
+"""How much a training job simulates and trains, by size."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from linkadapt.arrays import Complex
+from linkadapt.model.features import FeatureKind
+from linkadapt.offline.groups import NUM_PRBS
+from linkadapt.offline.jobs.runner import generator
+from linkadapt.offline.jobs.shards import ChannelPool, Shard
+
+
+@dataclass(frozen=True)
+class Size:
+    """The work for one network."""
+
+    label_shards: int
+    label_groups: int  # in a shard of 4-layer groups
+    label_draws: int
+    calibration_shards: int
+    calibration_draws: int  # for each allocation
+    link_shards: int
+    steps: int
+    hidden: tuple[int, ...]
+
+
+SIZES = {
+    "quick": Size(4, 200, 16, 8, 1536, 4, 200, (32, 16)),
+    "medium": Size(32, 1000, 32, 24, 3072, 12, 5_000, (64, 48, 32)),
+    "full": Size(200, 1500, 64, 80, 12_288, 30, 30_000, (128, 64, 48)),
+}
+_POOL_SNAPSHOTS = 128
+
+
+@dataclass(frozen=True)
+class NetworkPlan:
+    max_layers: int
+    shards: Mapping[str, tuple[Shard, ...]]  # by purpose
+    steps: int
+    hidden: tuple[int, ...]
+
+
+def plan_networks(
+    kind: FeatureKind,
+    max_layers: int,
+    size: Size,
+    seed: int,
+    common_order: bool = False,
+    channels: Complex | None = None,
+    antennas: int | None = None,
+) -> list[NetworkPlan]:
+    """One small network for a linear detector; otherwise one up to 4 layers and one above."""
+    linear = kind == "linear"
+    spans = [(1, max_layers)] if linear or max_layers <= 4 else [(1, 4), (5, max_layers)]
+
+    def shard(
+        purpose: str, index: int, layers: int, groups: int, samples: int, draws: int
+    ) -> Shard:
+        pool = None if channels is None else _pool(channels, purpose, index, seed)
+        return Shard(
+            purpose, index, seed, layers, groups, samples, draws, common_order, pool, antennas
+        )
+
+    plans = []
+    for low, high in spans:
+        # Groups of more layers give more rows each, and cost more.
+        share = 0.3 if linear else 0.5 if low > 4 else 1.0
+        labels = [
+            shard(
+                "labels",
+                index,
+                layers,
+                size.label_groups * 4 // max(layers, 4),
+                4,
+                size.label_draws,
+            )
+            for index, layers in enumerate(
+                _layer_counts(low, high, share * size.label_shards, linear)
+            )
+        ]
+        # Selective and flat allocations in turn.
+        calibration = [
+            shard(
+                "calibration",
+                2 * index + flat,
+                layers,
+                12,
+                samples,
+                size.calibration_draws // (12 if not flat else 2),
+            )
+            for index, layers in enumerate(
+                _layer_counts(low, high, size.calibration_shards / 2, linear)
+            )
+            for flat, samples in enumerate((12, 1))
+        ]
+        link = [
+            shard(
+                "link",
+                index,
+                layers,
+                12,
+                1 if index % 4 == 3 else NUM_PRBS,
+                2048 if index % 4 == 3 else 192,
+            )
+            for index, layers in enumerate(_layer_counts(low, high, size.link_shards, linear))
+        ]
+        shards = {"labels": tuple(labels), "calibration": tuple(calibration), "link": tuple(link)}
+        steps, hidden = (size.steps // 6, (16, 16)) if linear else (size.steps, size.hidden)
+        plans.append(NetworkPlan(high, shards, max(steps, 200), hidden))
+    return plans
+
+
+def _layer_counts(low: int, high: int, shards: float, linear: bool) -> list[int]:
+    """The layers of each shard. The largest groups are the hardest to learn, and get the most."""
+    counts = np.arange(low, high + 1)
+    weights = 1 / counts.clip(4) if linear else np.where(counts == high, 3.0, 1.0) * counts
+    quantiles = (np.arange(max(round(shards), 4)) + 0.5) / max(round(shards), 4)
+    chosen = counts[np.searchsorted(np.cumsum(weights) / weights.sum(), quantiles)]
+    chosen[0] = low
+    return [int(count) for count in chosen]
+
+
+def _pool(channels: Complex, purpose: str, index: int, seed: int) -> ChannelPool:
+    """A shard's share of a user's channels. Every fifth snapshot is kept for calibration."""
+    snapshots = np.arange(len(channels))
+    if len(channels) >= 5:
+        snapshots = snapshots[(snapshots % 5 == 4) == (purpose == "calibration")]
+    chosen = generator(seed, "pool", purpose, index).permutation(snapshots)[:_POOL_SNAPSHOTS]
+    samples = np.unique(np.linspace(0, channels.shape[1] - 1, NUM_PRBS).round().astype(int))
+    return ChannelPool(channels[np.ix_(chosen, samples)])

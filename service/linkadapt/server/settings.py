@@ -1,0 +1,93 @@
+"""The server's settings: flags over environment variables over a TOML file over defaults."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
+from pydantic_settings import (
+    BaseSettings,
+    EnvSettingsSource,
+    NoDecode,
+    SettingsConfigDict,
+    SettingsError,
+)
+
+from linkadapt.adapt.adapter import DEFAULT_DETECTORS, LinkAdapter
+from linkadapt.adapt.types import Search
+from linkadapt.errors import InvalidInputError, quoted
+from linkadapt.storage import read_text
+
+_MAX_FILE_BYTES = 1 << 20
+
+
+def split_address(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if not host or not (port.isascii() and port.isdigit()) or int(port) > 65535:
+        raise ValueError(f"{quoted(address)} is not HOST:PORT, such as 127.0.0.1:50051")
+    return host, int(port)
+
+
+def _checked_address(address: str) -> str:
+    split_address(address)
+    return address
+
+
+def _split_names(names: object) -> object:
+    return [n.strip() for n in names.split(",") if n.strip()] if isinstance(names, str) else names
+
+
+Address = Annotated[str, AfterValidator(_checked_address)]
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="LINKADAPT_", extra="forbid", frozen=True)
+
+    format_version: int = Field(1, ge=1, le=1)
+    listen: Address = "127.0.0.1:50051"
+    metrics_listen: Address = "127.0.0.1:9464"
+    detectors: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_names)] = (
+        DEFAULT_DETECTORS
+    )
+    models: Path | None = None
+    search: Search = "joint"
+    threads: int = Field(4, ge=1, le=256)
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    costs: dict[str, float] = {}
+    mcs_tables: dict[str, list[tuple[int, float]]] = {}
+
+    def adapter(self) -> LinkAdapter:
+        return LinkAdapter(
+            self.models,
+            self.detectors,
+            search=self.search,
+            mcs_tables=self.mcs_tables,
+            costs=self.costs,
+        )
+
+
+def load_settings(config: Path | None = None, **flags: Any) -> Settings:
+    """A flag that is None was not given."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    try:
+        from_file = _read_file(config) if config else {}
+        return Settings(**{**from_file, **EnvSettingsSource(Settings)(), **given})
+    except SettingsError as error:
+        raise InvalidInputError("environment", f"{error}: it must be JSON") from error
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = first["msg"].removeprefix("Value error, ")
+        if first["type"] == "extra_forbidden":
+            cause = f"is not a setting; there are {', '.join(Settings.model_fields)}"
+        raise InvalidInputError(".".join(map(str, first["loc"])), cause) from error
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    try:
+        table = tomllib.loads(read_text(path, _MAX_FILE_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InvalidInputError(str(path), f"not valid TOML: {error}") from error
+    values = {name.lower().replace("-", "_").lstrip("_"): value for name, value in table.items()}
+    if isinstance(values.get("models"), str):
+        values["models"] = path.parent / values["models"]
+    return values

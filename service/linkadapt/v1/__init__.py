@@ -1,0 +1,1 @@
+"""Generated from proto/linkadapt/v1 by `make stubs`."""

@@ -1,0 +1,22 @@
+import sys
+from unittest import mock
+
+import numpy as np
+
+from linkadapt.cli.main import main
+
+
+def rayleigh(seed, samples, antennas, layers, snr_db=0.0):
+    """Independent fading, with this mean SNR on each antenna and layer at unit noise."""
+    values = np.random.default_rng(seed).standard_normal((samples, antennas, 2 * layers))
+    return (values.view(complex) * np.sqrt(10 ** (snr_db / 10) / 2)).astype(np.complex64)
+
+
+def run_cli(*arguments):
+    """The command's exit code."""
+    with mock.patch.object(sys, "argv", ["linkadapt", *map(str, arguments)]):
+        try:
+            main()
+        except SystemExit as stop:
+            return stop.code
+    raise AssertionError("the command did not exit")
