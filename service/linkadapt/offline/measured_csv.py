@@ -44,21 +44,27 @@ class Point:
 
 def read_points(path: Path) -> list[Point]:
     rows, header, columns = _find_table(path, read_text(path, MAX_BYTES))
+    # A row with no digit is empty, a row of units, a repeated header or a rule.
+    units = next((row for _, row in rows[:1] if not re.search(r"\d", "".join(row))), [])
+    rows = [
+        (line, row)
+        for line, row in rows
+        if re.search(r"\d", "".join(row)) and row != header and not row[0].startswith("#")
+    ]
     body = [
         (line, {name: row[place] if place < len(row) else "" for name, place in columns.items()})
         for line, row in rows
-        if any(row) and row != header and not row[0].startswith("#")
     ]
     for line, row in rows:
-        if any(row[len(header) :]) and not row[0].startswith("#"):
+        if any(row[len(header) :]):
             cause = "has more cells than the header: is a comma both separator and decimal mark?"
             raise InvalidInputError(f"{path}, line {line}", cause)
     if not body:
         raise InvalidInputError(str(path), "has a header but no rows")
     fractions = "".join(cells["snr_db"] + cells.get("bler", "") for _, cells in body)
-    percent = "bler" in columns and bool(
-        re.search("%|percent|pct", header[columns["bler"]].lower())
-    )
+    place = columns.get("bler", len(header))
+    unit = " ".join(header[place : place + 1] + units[place : place + 1])
+    percent = bool(re.search("%|percent|pct", unit.lower()))
     points = []
     for line, cells in body:
         try:

@@ -20,6 +20,8 @@ _BATCH = 4096
 _RATE, _MATRIX_RATE, _DECAY = 3e-3, 1e-2, 0.02
 # About the variance of a half label, in output units. It only weights the deviation's loss.
 _LABEL_VARIANCE = 0.5
+# A row counts as hard from about this BMDR error.
+_HARD = 0.02
 # The training range leaves out this share of rows at each end.
 _RARE = 2e-4
 
@@ -60,7 +62,7 @@ def fit_network(spec: FitSpec) -> Result:
     # Raising both halves alike keeps their difference, the label noise.
     halves += (MIN_BMDR - halves.mean(1, keepdims=True)).clip(min=0)
     scale = output_scale.py_func(inputs[:, LMMSE])[:, None]  # type: ignore[attr-defined]
-    targets = np.hstack([(halves - inputs[:, BASE, None]) / scale, scale * 10])
+    targets = np.hstack([(halves - inputs[:, BASE, None]) / scale, scale])
     mean, whitening = _whitening(inputs[:: 1 + len(inputs) // 200_000])
     for start in range(0, len(inputs), _BATCH):
         inputs[start : start + _BATCH] = (inputs[start : start + _BATCH] - mean) @ whitening
@@ -110,16 +112,18 @@ def _train(spec: FitSpec, inputs: Real, targets: Real) -> list[tuple[Real, Real]
 
 
 def _loss(outputs: "Tensor", targets: "Tensor") -> "Tensor":
-    """Squared BMDR error for the correction. The product of the two halves' residuals has the
-    network's squared error as its mean, free of label noise, and trains the deviation."""
-    residuals = targets[:, :2] - outputs[:, :1]
-    variance = (2 * outputs[:, 1].clamp(max=2)).exp()
-    product = (residuals[:, 0] * residuals[:, 1]).detach()
-    surprise = ((product - variance) / (variance + _LABEL_VARIANCE)).detach().clamp(-30, 30)
-    weight = variance.detach() / (variance.detach() + 0.1 * _LABEL_VARIANCE)
-    return (
-        (residuals.mean(1) * targets[:, 2]) ** 2 - 0.1 * surprise * weight * outputs[:, 1]
-    ).mean()
+    """Squared BMDR error for the correction, with less weight on rows that cannot be learnt.
+
+    The product of the two halves' residuals has the network's squared error as its mean, free of
+    label noise, and trains the deviation.
+    """
+    residuals, scale = targets[:, :2] - outputs[:, :1], targets[:, 2]
+    variance = (2 * outputs[:, 1].detach().clamp(max=2)).exp()
+    squares = (10 * scale * residuals.mean(1)) ** 2 / (1 + variance * (scale / _HARD) ** 2).sqrt()
+    product = residuals.detach().prod(1)
+    surprise = ((product - variance) / (variance + _LABEL_VARIANCE)).clamp(-30, 30)
+    weight = variance / (variance + 0.1 * _LABEL_VARIANCE)
+    return (squares - 0.1 * surprise * weight * outputs[:, 1]).mean()
 
 
 def _muon_step(matrix: "Tensor", momentum: "Tensor", rate: float) -> None:

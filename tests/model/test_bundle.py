@@ -1,0 +1,99 @@
+import hashlib
+import json
+
+import numpy as np
+import pytest
+from helpers import rayleigh
+
+from linkadapt import BundleError
+from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
+from linkadapt.model.awgn import awgn_bmdr
+from linkadapt.model.bundle import load_bundle
+from linkadapt.model.features import BOUND, LMMSE, WIDTHS, features
+from linkadapt.offline.phy.bmdr import monte_carlo_bmdr
+from linkadapt.offline.phy.detectors import find_detector
+
+FILES = ["manifest.json", "table.json", "kbest32.4.onnx"]
+
+
+def edit_manifest(folder, change):
+    manifest = json.loads((folder / "manifest.json").read_text())
+    change(manifest)
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("damage", ["cut", "empty", "missing", "link out"])
+def test_a_damaged_file_is_named(bundle_copy, name, damage):
+    path = bundle_copy / name
+    moved = path.rename(bundle_copy.parent / name)
+    if damage == "link out":
+        path.symlink_to(moved)
+    elif damage != "missing":
+        path.write_bytes(moved.read_bytes()[: 100 * (damage == "cut")])
+    with pytest.raises(BundleError, match=name):
+        load_bundle(bundle_copy)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda m: m.update(format_version=2), "format_version is 2, and this release reads 1"),
+        (lambda m: m["table"].update(file="../table.json"), "table.file"),
+        (lambda m: m["detectors"]["ep"].update(cost=-1), "detectors.ep.cost"),
+        (lambda m: m["detectors"]["ep"].update(features="linear"), "does not fit"),
+    ],
+)
+def test_a_wrong_manifest_is_named(bundle_copy, change, message):
+    edit_manifest(bundle_copy, change)
+    with pytest.raises(BundleError, match=f"manifest.json: .*{message}"):
+        load_bundle(bundle_copy)
+
+
+def test_a_file_with_the_right_hash_must_still_be_a_predictor(bundle_copy):
+    (bundle_copy / "ep.4.onnx").write_bytes(content := (bundle_copy / "lmmse.16.onnx").read_bytes())
+    digest = hashlib.sha256(content).hexdigest()
+    edit_manifest(bundle_copy, lambda m: m["detectors"]["ep"]["networks"][0].update(sha256=digest))
+    with pytest.raises(BundleError, match=r"ep\.4\.onnx: not a usable predictor"):
+        load_bundle(bundle_copy)
+
+
+def test_the_shipped_bundle_records_how_it_was_made(bundle):
+    assert set(bundle.detectors) == {"lmmse", "kbest32", "kbest32-plain", "ep"}
+    assert bundle.table.stored.provenance.command.startswith("linkadapt tables build")
+    for name, entry in bundle.manifest.detectors.items():
+        assert f"train --detector {name} " in entry.provenance.command
+        assert entry.provenance.seed is not None
+
+
+@pytest.mark.parametrize("kind", WIDTHS)
+def test_features_follow_their_layers_and_start_with_the_closed_forms(kind):
+    gram, orders = gram_matrix(rayleigh(0, 5, 6, 5, 8)), np.array([2, 8, 4, 6, 4])
+    rows = features(kind, gram, orders[None, None])[0]
+    assert rows.shape == (5, 5, WIDTHS[kind])
+    for layer, order in enumerate(orders):
+        for column, sinr in (
+            (LMMSE, lmmse_sinr(gram)[:, layer]),
+            (BOUND, gram[:, layer, layer].real),
+        ):
+            np.testing.assert_allclose(
+                rows[:, layer, column], awgn_bmdr(order, 10 * np.log10(sinr)), atol=1e-5
+            )
+    shuffle = np.array([3, 0, 4, 1, 2])
+    shuffled = features(
+        kind, np.ascontiguousarray(gram[:, shuffle][:, :, shuffle]), orders[shuffle][None, None]
+    )[0]
+    np.testing.assert_allclose(shuffled, rows[:, shuffle], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["lmmse", "kbest32", "kbest32-plain", "ep"])
+@pytest.mark.parametrize(
+    ("antennas", "orders", "snr_db"), [(4, [4, 4, 6, 2], 8), (16, [4, 6] * 4, 3)]
+)
+def test_a_predictor_agrees_with_its_detector(bundle, name, antennas, orders, snr_db):
+    h, orders = rayleigh(1, 24, antennas, len(orders), snr_db), np.array(orders)
+    predicted = bundle.detectors[name].predictor(len(orders))(gram_matrix(h), orders[None])
+    measured = monte_carlo_bmdr(
+        find_detector(name).detect, h, orders, 1024, np.random.default_rng(0)
+    )
+    np.testing.assert_allclose(predicted.bmdr[0].mean(0), measured.mean(0), atol=0.02)

@@ -1,0 +1,53 @@
+import pytest
+
+from linkadapt import InvalidInputError
+from linkadapt.server.settings import load_settings
+
+TOML = """
+listen = "127.0.0.1:1"
+metrics-listen = "127.0.0.1:2"
+detectors = ["ep"]
+models = "bundle"
+[costs]
+ep = 0.5
+[mcs_tables]
+mine = [[2, 120], [4, 490.5]]
+"""
+
+
+def test_the_defaults_are_loopback_and_two_detectors():
+    settings = load_settings()
+    assert (settings.listen, settings.metrics_listen) == ("127.0.0.1:50051", "127.0.0.1:9464")
+    assert settings.detectors == ("lmmse", "kbest32")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_flags_beat_the_environment_which_beats_the_file(tmp_path, monkeypatch, encoding):
+    (path := tmp_path / "a.toml").write_text(TOML, encoding, newline="\r\n")
+    monkeypatch.setenv("LINKADAPT_LISTEN", "127.0.0.1:3")
+    monkeypatch.setenv("LINKADAPT_DETECTORS", "lmmse, ep")
+    settings = load_settings(path, listen="[::1]:4", models=None)
+    assert (settings.listen, settings.metrics_listen) == ("[::1]:4", "127.0.0.1:2")
+    assert (settings.detectors, settings.models) == (("lmmse", "ep"), tmp_path / "bundle")
+    assert (settings.costs, settings.mcs_tables) == ({"ep": 0.5}, {"mine": [(2, 120), (4, 490.5)]})
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('lisen = "a:1"', "lisen: is not a setting"),
+        ('listen = "50051"', "listen: '50051' is not HOST:PORT"),
+        ('metrics_listen = "localhost:99999"', "metrics_listen: "),
+        ("format_version = 2", "format_version: "),
+        ("listen = ", "not valid TOML"),
+        ('detectors = "zf"', "detectors: 'zf' is unknown"),
+        ("detectors = []", "detectors: is empty"),
+        ("[costs]\nlmmse = -1", "costs.lmmse: "),
+        ("[costs]\nzf = 1", "costs: 'zf' is unknown"),
+        ("[mcs_tables]\nmine = [[2, 0.5]]", r"mcs_tables.mine\[0\]"),
+    ],
+)
+def test_a_bad_setting_is_named(tmp_path, text, message):
+    (path := tmp_path / "a.toml").write_text(text)
+    with pytest.raises(InvalidInputError, match=message):
+        load_settings(path).adapter()
