@@ -38,6 +38,7 @@ models: $(VENV)/.developing
 	for detector in lmmse kbest32 kbest32-plain ep; do \
 		$(BIN)/linkadapt train --detector $$detector --out models --size full --seed 1 || exit; \
 	done
+	$(BIN)/linkadapt tables eesm --out models --size full --seed 1
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

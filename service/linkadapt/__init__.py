@@ -8,8 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from linkadapt.adapt.abstraction import LinkPredictions
     from linkadapt.adapt.adapter import LinkAdapter
-    from linkadapt.adapt.types import Candidate, Decision, Grant, Ue
+    from linkadapt.adapt.types import Candidate, Decision, Grant, LinkPrediction, Ue
     from linkadapt.channel.estimate import ChannelEstimate
     from linkadapt.client import Client
     from linkadapt.errors import BundleError, InvalidInputError, LinkAdaptError, ServerError
@@ -26,6 +27,8 @@ __all__ = [
     "InvalidInputError",
     "LinkAdaptError",
     "LinkAdapter",
+    "LinkPrediction",
+    "LinkPredictions",
     "ServerError",
     "Ue",
 ]

@@ -3,6 +3,7 @@
 import codecs
 import io
 import os
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,15 @@ def read_text(path: Path, max_bytes: int) -> str:
     if "\0" in text or content.startswith(b"PK\3\4"):
         raise InvalidInputError(str(path), "is not text; save a workbook as CSV first")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Keys of the top level are read in any letter case, and with - for _."""
+    try:
+        table = tomllib.loads(read_text(path, 1 << 20))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InvalidInputError(str(path), f"not valid TOML: {error}") from error
+    return {name.lower().replace("-", "_").lstrip("_"): value for name, value in table.items()}
 
 
 def write_bytes(path: Path, content: bytes) -> None:

@@ -1,13 +1,23 @@
 """Between protobuf messages and the values of `linkadapt.adapt`, for the server and the client."""
 
 import math
-from dataclasses import fields
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, fields
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from linkadapt.adapt.types import Candidate, Decision, Grant, Search, Ue
+from linkadapt.adapt.checks import check_group_size
+from linkadapt.adapt.types import (
+    Candidate,
+    Decision,
+    Grant,
+    LinkMapping,
+    LinkPrediction,
+    Search,
+    Ue,
+)
 from linkadapt.arrays import Complex
 from linkadapt.channel.estimate import ChannelEstimate, complex_array
 from linkadapt.errors import InvalidInputError, quoted
@@ -21,6 +31,15 @@ SEARCHES: dict[Search | None, pb.Search.ValueType] = {
     "joint": pb.SEARCH_JOINT,
     "algorithm2": pb.SEARCH_ALGORITHM2,
 }
+MAPPINGS: dict[LinkMapping, pb.Mapping.ValueType] = {
+    "bmdr": pb.MAPPING_UNSPECIFIED,
+    "eesm": pb.MAPPING_EESM,
+    "miesm": pb.MAPPING_MIESM,
+    "cesm": pb.MAPPING_CESM,
+    "lesm": pb.MAPPING_LESM,
+}
+GroupRequest = pb.SelectMcsRequest | pb.PredictLinkRequest
+_T = TypeVar("_T")
 _GRANT_FIELDS = tuple(field.name for field in fields(Grant))
 
 
@@ -42,7 +61,7 @@ def _read_tensor(field: str, tensor: pb.ComplexTensor) -> Complex:
     return np.frombuffer(data, "<c8").reshape(shape)
 
 
-def read_channel(message: pb.ChannelEstimate) -> ChannelEstimate:
+def _read_channel(message: pb.ChannelEstimate) -> ChannelEstimate:
     given = _given(message)
     if "h" not in given:
         raise InvalidInputError("channel.h", "is missing")
@@ -52,19 +71,30 @@ def read_channel(message: pb.ChannelEstimate) -> ChannelEstimate:
     return ChannelEstimate(**{name: given.get(name) for name in ChannelEstimate.__slots__})  # type: ignore[arg-type]
 
 
-def read_allocation(message: pb.Allocation) -> Allocation:
-    return Allocation(**{"num_prbs": 0, **_given(message)})
+def read_group(request: GroupRequest) -> tuple[ChannelEstimate, Allocation, list[Ue]]:
+    check_group_size(len(request.ues))
+    return (
+        _read_channel(request.channel),
+        Allocation(**{"num_prbs": 0, **_given(request.allocation)}),
+        [Ue(**{"ue_id": 0, **_given(ue)}) for ue in request.ues],
+    )
 
 
-def read_ue(message: pb.Ue) -> Ue:
-    return Ue(**{"ue_id": 0, **_given(message)})
-
-
-def read_search(value: int) -> Search | None:
-    for search, number in SEARCHES.items():
+def read_enum(field: str, value: int, numbers: Mapping[_T, int]) -> _T:
+    for name, number in numbers.items():
         if number == value:
-            return search
-    raise InvalidInputError("search", f"{value} is not a known value")
+            return name
+    raise InvalidInputError(field, f"{value} is not a known value")
+
+
+def write_links(links: Iterable[LinkPrediction], model_version: str) -> pb.PredictLinkResponse:
+    written = [pb.LinkPrediction(**asdict(link)) for link in links]
+    return pb.PredictLinkResponse(links=written, model_version=model_version)
+
+
+def read_links(reply: pb.PredictLinkResponse) -> tuple[LinkPrediction, ...]:
+    names = [field.name for field in fields(LinkPrediction)]
+    return tuple(LinkPrediction(*(getattr(link, name) for name in names)) for link in reply.links)
 
 
 def write_decision(decision: Decision) -> pb.SelectMcsResponse:
@@ -115,11 +145,16 @@ def fill(message: Any, prefix: str, **values: Any) -> None:
             raise InvalidInputError(prefix + name, cause) from error
 
 
-def fill_from(message: Any, prefix: str, value: Ue | Allocation) -> None:
-    fill(message, prefix, **{field.name: getattr(value, field.name) for field in fields(value)})
+def fill_group(
+    request: GroupRequest, channel: ChannelEstimate, allocation: Allocation, ues: Sequence[Ue]
+) -> None:
+    _fill_channel(request.channel, channel)
+    fill(request.allocation, "allocation.", **asdict(allocation))
+    for place, ue in enumerate(ues):
+        fill(request.ues.add(), f"ues[{place}].", **asdict(ue))
 
 
-def fill_channel(message: pb.ChannelEstimate, channel: ChannelEstimate) -> None:
+def _fill_channel(message: pb.ChannelEstimate, channel: ChannelEstimate) -> None:
     """Sends the estimate at a scale that float32 holds. A power of two changes no digit."""
     h = complex_array("channel.h", channel.h)
     peak = float(np.abs(h).max(initial=0))

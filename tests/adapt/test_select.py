@@ -3,14 +3,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import rayleigh
 from hypothesis import given
 from hypothesis import strategies as st
 
+from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, InvalidInputError, LinkAdapter, Ue
 from linkadapt.model.awgn import awgn_bmdr
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.nr.segmentation import transport_block
+from linkadapt.offline.phy.detectors import find_detector
+from linkadapt.offline.phy.link import count_block_errors
+from linkadapt.offline.phy.lmmse import detect_lmmse
 
 
 def select(adapter, h, ues=None, prbs=24, noise=1.0, **options):
@@ -134,7 +137,13 @@ def test_a_code_block_that_sees_only_a_faded_part_of_the_band_holds_the_mcs_down
     apart, together = (
         select(adapter, h, prbs=270, detectors=["lmmse"]).grants[0] for h in (halves, mixed)
     )
-    assert apart.mcs_index <= together.mcs_index - 3
+    errors = [
+        count_block_errors(
+            detect_lmmse, halves, Allocation(270), [(mcs, 1)], 4, np.random.default_rng(0)
+        )
+        for mcs in (STANDARD_TABLES["qam256"][grant.mcs_index] for grant in (apart, together))
+    ]
+    assert errors == [0, 4]
 
 
 @pytest.mark.parametrize("detector", ["lmmse", "kbest32", "kbest32-plain"])
@@ -213,6 +222,12 @@ def test_the_absolute_scale_does_not_matter(adapter, scale):
     assert indices(select(adapter, h * scale, noise=scale**2)) == indices(select(adapter, h))
 
 
+@pytest.mark.parametrize("layers", [1, 4, 8])
+def test_every_high_snr_gives_the_top_mcs(adapter, layers):
+    for snr_db in (25, 30, 35, 40, 45, 60, 100):
+        assert indices(select(adapter, rayleigh(4, 24, 16, layers, snr_db))) == [[27] * layers] * 4
+
+
 def test_almost_no_noise_gives_the_top_mcs_and_is_flagged(adapter):
     decision = select(adapter, rayleigh(4, 24, 8, 4), noise=1e-30)
     assert indices(decision) == [[27] * 4] * 4
@@ -221,15 +236,15 @@ def test_almost_no_noise_gives_the_top_mcs_and_is_flagged(adapter):
 
 
 @pytest.mark.parametrize("noise", [0.1, 1e-30])
-def test_identical_columns_cannot_be_told_apart(adapter, noise):
-    h = rayleigh(5, 24, 16, 3)
+def test_identical_columns_get_grants_that_decode(adapter, noise):
+    h, rng = rayleigh(5, 24, 16, 3), np.random.default_rng(0)
     h[..., 1] = h[..., 0]
     for candidate in select(adapter, h, noise=noise).candidates:
-        twins, other = candidate.grants[:2], candidate.grants[2]
-        assert all(grant.code_rate < 0.7 for grant in twins)
-        assert sum(grant.modulation_order * grant.code_rate for grant in twins) < 6
-        assert other.target_met
-        assert other.mcs_index >= 10
+        assert candidate.grants[2].mcs_index >= 15
+        assert all(grant.target_met for grant in candidate.grants)
+        grants = [(STANDARD_TABLES["qam256"][grant.mcs_index], 1) for grant in candidate.grants]
+        detect, whitened = find_detector(candidate.detector).detect, h / max(noise, 1e-3) ** 0.5
+        assert count_block_errors(detect, whitened, Allocation(24), grants, 8, rng).max() <= 2
 
 
 def test_a_silent_ue_gets_the_most_robust_mcs_and_the_others_are_served(adapter):

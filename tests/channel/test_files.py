@@ -1,9 +1,9 @@
 import h5py
 import numpy as np
 import pytest
-from helpers import rayleigh
 from scipy.io import savemat
 
+from helpers import rayleigh
 from linkadapt import InvalidInputError
 from linkadapt.channel import containers
 from linkadapt.channel.files import read_channels

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import rayleigh, run_cli
 
+from helpers import rayleigh, run_cli
 from linkadapt import Allocation, ChannelEstimate, Client, Ue
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "umi_16x4.npz"
@@ -116,10 +116,9 @@ def test_grants_decode_as_promised_and_two_mcs_higher_do_not(capsys, here):
     assert delivered["(choice)"] > 1.08 * delivered["lmmse"]
 
 
-def test_verify_fails_a_bundle_that_promises_too_much(bundle_copy, capsys, here):
-    manifest = json.loads((bundle_copy / "manifest.json").read_text())
-    manifest["detectors"]["lmmse"]["link"]["bias_db"] = -1.5
-    (bundle_copy / "manifest.json").write_text(json.dumps(manifest))
+def test_verify_fails_a_bundle_that_promises_too_much(bundle_copy, tmp_path, capsys, here):
+    (curve := tmp_path / "too_good.csv").write_text("mcs,tbs,snr,bler\n13,7168,4,0.1")
+    assert run_cli("tables", "import", curve, "--out", bundle_copy) == 0
     options = (
         "--models",
         bundle_copy,

@@ -1,15 +1,17 @@
 import hashlib
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import rayleigh
 
+from helpers import rayleigh
 from linkadapt import BundleError
 from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
 from linkadapt.model.awgn import awgn_bmdr
 from linkadapt.model.bundle import load_bundle
-from linkadapt.model.features import BOUND, LMMSE, WIDTHS, features
+from linkadapt.model.columns import BOUND, LMMSE
+from linkadapt.model.features import WIDTHS, features
 from linkadapt.offline.phy.bmdr import monte_carlo_bmdr
 from linkadapt.offline.phy.detectors import find_detector
 
@@ -97,3 +99,12 @@ def test_a_predictor_agrees_with_its_detector(bundle, name, antennas, orders, sn
         find_detector(name).detect, h, orders, 1024, np.random.default_rng(0)
     )
     np.testing.assert_allclose(predicted.bmdr[0].mean(0), measured.mean(0), atol=0.02)
+
+
+@pytest.mark.parametrize("kind", WIDTHS)
+def test_features_stay_what_stored_predictors_were_trained_on(kind):
+    """The vectors come from a scalar, double-precision computation of format 1's features."""
+    stored = np.load(Path(__file__).with_name("format1_features.npz"))
+    gram = np.tile(stored["gram"], (7, 1, 1))  # more samples than SIMD lanes
+    rows = features(kind, gram, stored["orders"])
+    np.testing.assert_allclose(rows, np.tile(stored[kind], (1, 7, 1, 1)), atol=1e-3)

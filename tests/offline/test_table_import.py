@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from helpers import run_cli
 from scipy.special import ndtr
 
+from helpers import run_cli
 from linkadapt import Allocation, ChannelEstimate, InvalidInputError, LinkAdapter, Ue
 from linkadapt.model.bundle import load_bundle
 from linkadapt.model.table_format import PROBITS
@@ -16,9 +16,15 @@ SAVED = {
     "old mac": CLEAN.replace("\n", "\r").encode(),
     "utf-16 tabs": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
-    "german": "sep=;\nMessung für März\n;;;\nMCS;TBS;SNR [dB];BLER\n2;1.032;-4,5;0,25\n\n2;1.032;-4;5,0E-03\n;;;".encode("cp1252"),
-    "quoted": b'"Note","BLER (%)"," MCS Index","Block size (bits)","SINR"\n"a, b",25,2,"1,032",-4.5\n,0.5,2.0,1032,-4\n',
-    "typed": "mcs  tbs  snr  bler\n2  1032  \u22124.5dB  25%\n# again\n2  1032  \u22124  0.5%\n".encode(),
+    "german": (
+        "sep=;\nMessung für März\n;;;\nMCS;TBS;SNR [dB];BLER\n"
+        "2;1.032;-4,5;0,25\n\n2;1.032;-4;5,0E-03\n;;;"
+    ).encode("cp1252"),
+    "quoted": (
+        b'"Note","BLER (%)"," MCS Index","Block size (bits)","SINR"\n'
+        b'"a, b",25,2,"1,032",-4.5\n,0.5,2.0,1032,-4\n'
+    ),
+    "typed": "mcs tbs  snr bler\n2 1032 \u22124.5dB 25%\n# 2nd\n2 1032 -4 0.5%\n".encode(),
     "units row": b"```\nmcs,tbs,snr,bler\n-,bits,dB,%\n2,1032,-4.5,25\n2,1032,-4,0.5\n```",
     "counts": b"mcs,tbs,snr,errors,trials\n2,1032,-4.5,100,400\n2,1032,-4,50,10 000\n",
 }  # fmt: skip

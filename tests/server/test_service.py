@@ -11,11 +11,11 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
-from helpers import rayleigh
 from hypothesis import given
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
+from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, Client, InvalidInputError, ServerError, Ue
 from linkadapt.server.app import SERVICE, Server
 from linkadapt.server.settings import Settings

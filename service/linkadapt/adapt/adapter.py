@@ -1,23 +1,22 @@
-"""The link adaptation decision as a plain Python call. The server runs this same code."""
+"""Link adaptation and PHY abstraction as plain Python calls. The server runs this same code."""
 
 import itertools
-import math
 import secrets
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from linkadapt.adapt import checks
+from linkadapt.adapt import abstraction, checks
+from linkadapt.adapt.abstraction import LinkPredictions
+from linkadapt.adapt.catalogue import Catalogue
 from linkadapt.adapt.detector_choice import choose_detector
-from linkadapt.adapt.ladder import LadderCache, Ladders
-from linkadapt.adapt.receiver import Receiver
 from linkadapt.adapt.search import choose_orders, shared_orders
 from linkadapt.adapt.trials import Trials
-from linkadapt.adapt.types import Decision, Search, Ue
-from linkadapt.channel.estimate import ChannelEstimate, whitened_gram
-from linkadapt.errors import InvalidInputError, quoted
+from linkadapt.adapt.types import Decision, LinkMapping, LinkPrediction, Search, Ue
+from linkadapt.channel.estimate import ChannelEstimate, whitened_gram, whitened_grams
+from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle import load_bundle
 from linkadapt.nr.tbs import Allocation
 
@@ -25,10 +24,11 @@ DEFAULT_DETECTORS = ("lmmse", "kbest32")
 
 
 class LinkAdapter:
-    """Loads a model bundle once, and then decides for any number of threads.
+    """Loads a model bundle once, and then serves any number of threads.
 
     `models` is a bundle's folder, by default the shipped one. `mcs_tables` adds tables by name,
-    as rows of (modulation order, code rate × 1024). `costs` overrides the manifest's.
+    as rows of (modulation order, code rate × 1024). `costs` overrides the manifest's. Every method
+    raises `InvalidInputError` for bad input.
     """
 
     def __init__(
@@ -40,28 +40,18 @@ class LinkAdapter:
         mcs_tables: Mapping[str, Sequence[tuple[int, float]]] | None = None,
         costs: Mapping[str, float] | None = None,
     ) -> None:
-        self._bundle = load_bundle(models)
-        held = self._bundle.detectors
-        self._detectors = _names("detectors", detectors, list(held), "the bundle has")
-        if not self._detectors:
-            raise InvalidInputError("detectors", "is empty")
-        self._costs = {name: model.entry.cost for name, model in held.items()}
-        for name in _names("costs", list(costs or ()), list(held), "the bundle has"):
-            given = (costs or {})[name]
-            self._costs[name] = checks.number(f"costs.{name}", given, 0, math.inf, ends=False)
-        self._search = _checked_search(search)
-        self._mcs_tables = checks.with_custom_tables(mcs_tables or {})
-        self._ladders = LadderCache(self._bundle.table, self._mcs_tables)
+        self._catalogue = Catalogue(load_bundle(models), detectors, mcs_tables or {}, costs or {})
+        self._search = checks.one_of("search", search, Search)
         # A random start keeps the ids of a restarted server apart from its earlier ones.
         self._decision_ids = itertools.count(1 + (secrets.randbits(20) << 32))
 
     @property
     def detectors(self) -> tuple[str, ...]:
-        return self._detectors
+        return self._catalogue.detectors
 
     @property
     def model_version(self) -> str:
-        return self._bundle.version
+        return self._catalogue.bundle.version
 
     def select_mcs(
         self,
@@ -73,19 +63,14 @@ class LinkAdapter:
         efficiency_weight: float = 1.0,
         search: Search | None = None,
     ) -> Decision:
-        """An MCS for each UE and one detector for the group. Raises `InvalidInputError`."""
+        """An MCS for each UE and one detector for the group."""
         gram = whitened_gram(channel)
-        allocation = checks.check_allocation(allocation)
-        needs, offsets = checks.check_ues(ues, self._mcs_tables)
+        layers = gram.shape[-1]
+        ladders, offsets = self._catalogue.group(allocation, ues, layers)
         weight = checks.number("efficiency_weight", efficiency_weight, 0, 1)
-        search = self._search if search is None else _checked_search(search)
-        if (layers := sum(need.num_layers for need in needs)) != gram.shape[-1]:
-            raise InvalidInputError(
-                "channel.h",
-                f"has {gram.shape[-1]} layers, but num_layers of ues adds up to {layers}",
-            )
-        ladders = self._ladders.for_group(allocation, needs)
-        receivers = self._receivers(detectors, ladders)
+        search = self._search if search is None else checks.one_of("search", search, Search)
+        can_share = bool(shared_orders(ladders.orders))
+        receivers = self._catalogue.receivers("detectors", detectors, layers, can_share)
         ue_ids, candidates = [ue.ue_id for ue in ues], []
         for receiver in receivers:
             trials = Trials(receiver, gram, ladders, np.array(offsets))
@@ -101,34 +86,52 @@ class LinkAdapter:
             out_of_range=chosen.out_of_range,
         )
 
-    def _receivers(self, wanted: Sequence[str], ladders: Ladders) -> list[Receiver]:
-        names = _names("detectors", wanted, self._detectors, "those enabled are")
-        layers, receivers, refusals = len(ladders.ue_of_layer), [], []
-        for name in names or self._detectors:
-            entry = self._bundle.detectors[name].entry
-            if layers > entry.max_layers:
-                refusals.append(f"{name} serves up to {entry.max_layers} layers, not {layers}")
-            elif entry.common_order and not shared_orders(ladders.orders):
-                refusals.append(f"{name} needs one modulation order that every UE may use")
-            else:
-                receivers.append(
-                    Receiver.of(self._bundle.detectors[name], layers, self._costs[name])
-                )
-        if refusals and (names or not receivers):
-            raise InvalidInputError("detectors", "; ".join(refusals))
-        return receivers
+    def predict_link(
+        self,
+        channel: ChannelEstimate,
+        allocation: Allocation,
+        ues: Sequence[Ue],
+        *,
+        detector: str = "",
+        mapping: LinkMapping = "bmdr",
+    ) -> tuple[LinkPrediction, ...]:
+        """The error rates of one group, each of whose UEs has its `fixed_mcs` set."""
+        gram = whitened_gram(channel)
+        ladders, offsets = self._catalogue.group(allocation, ues, gram.shape[-1])
+        for place, ue in enumerate(ues):
+            if ue.fixed_mcs is None:
+                raise InvalidInputError(f"ues[{place}].fixed_mcs", "is missing")
+        groups = abstraction.Groups(
+            gram[None], ladders.rungs[None], ladders.layer_starts, np.array(offsets)
+        )
+        links = abstraction.predict(self._catalogue, groups, detector, mapping)
+        columns = (links.bmdr, links.code_block_error_rate, links.bler, links.tbs_bits)
+        return tuple(
+            LinkPrediction(int(ue.ue_id), bmdr, cer, bler, tbs_bits, bool(links.out_of_range[0]))
+            for ue, bmdr, cer, bler, tbs_bits in zip(
+                ues, *(c[0].tolist() for c in columns), strict=True
+            )
+        )
 
+    def predict_links(
+        self,
+        h: ArrayLike,
+        allocation: Allocation,
+        mcs: ArrayLike,
+        *,
+        noise_power: ArrayLike = 1.0,
+        layers_per_ue: Sequence[int] | None = None,
+        mcs_table: str = "qam64",
+        detector: str = "",
+        mapping: LinkMapping = "bmdr",
+    ) -> LinkPredictions:
+        """The error rates of many groups at once, for a system simulator.
 
-def _names(field: str, wanted: Sequence[str], known: Sequence[str], lead: str) -> tuple[str, ...]:
-    names = (wanted,) if isinstance(wanted, str) else tuple(dict.fromkeys(wanted))
-    for name in names:
-        if name not in known:
-            listed = ", ".join(known) or "none"
-            raise InvalidInputError(field, f"{quoted(name)} is unknown; {lead} {listed}")
-    return names
-
-
-def _checked_search(search: Search) -> Search:
-    if search not in get_args(Search):
-        raise InvalidInputError("search", f"{quoted(search)} is neither joint nor algorithm2")
-    return search
+        `h` is [groups, samples, antennas, layers] with white noise, `noise_power` is one linear
+        value or one for each group, and `mcs` is [groups, UEs]. By default each UE has one layer.
+        """
+        gram = whitened_grams(h, noise_power)
+        groups = abstraction.checked_groups(
+            self._catalogue, gram, allocation, mcs, layers_per_ue, mcs_table
+        )
+        return abstraction.predict(self._catalogue, groups, detector, mapping)

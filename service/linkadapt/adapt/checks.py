@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from numbers import Real as RealNumber
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, get_args
 
 from linkadapt.adapt.types import Ue
 from linkadapt.channel.estimate import MAX_LAYERS
@@ -20,6 +20,7 @@ from linkadapt.nr.tbs import MAX_PRBS, Allocation
 
 MAX_LAYERS_PER_UE = 4
 MAX_TABLE_ROWS = 64
+_T = TypeVar("_T")
 
 
 class Need(NamedTuple):
@@ -46,6 +47,23 @@ def number(field: str, value: object, low: float, high: float, *, ends: bool = T
         return float(value)
     span = f"[{low:g}, {high:g}]" if ends else f"({low:g}, {high:g})"
     raise InvalidInputError(field, f"must be a number in {span}, not {quoted(value)}")
+
+
+def one_of(field: str, value: _T, literal: object) -> _T:
+    if value not in (known := get_args(literal)):
+        raise InvalidInputError(field, f"{quoted(value)} is not one of {', '.join(known)}")
+    return value
+
+
+def known_names(
+    field: str, wanted: Sequence[str], known: Sequence[str], lead: str
+) -> tuple[str, ...]:
+    names = (wanted,) if isinstance(wanted, str) else tuple(dict.fromkeys(wanted))
+    for name in names:
+        if name not in known:
+            listed = quoted(", ".join(known) or "none", 400)[1:].rstrip("'")
+            raise InvalidInputError(field, f"{quoted(name)} is unknown; {lead} {listed}")
+    return names
 
 
 def check_allocation(allocation: Allocation) -> Allocation:
@@ -91,11 +109,7 @@ def check_ues(
 
 
 def _allowed(ue: Ue, tables: Mapping[str, McsTable]) -> tuple[int, ...]:
-    if ue.mcs_table not in tables:
-        known = quoted(", ".join(tables), 300)
-        raise InvalidInputError(
-            "mcs_table", f"{quoted(ue.mcs_table)} is unknown; there are {known}"
-        )
+    known_names("mcs_table", [ue.mcs_table], list(tables), "there are")
     table = tables[ue.mcs_table]
     low, high = _index("min_mcs", ue.min_mcs, table), _index("max_mcs", ue.max_mcs, table)
     for order in ue.modulation_orders:

@@ -11,7 +11,12 @@ from linkadapt.arrays import Ints, Real
 from linkadapt.model.table import CerTable, probit
 from linkadapt.model.table_format import PROBITS
 from linkadapt.nr.mcs import Mcs, McsTable
-from linkadapt.nr.segmentation import MAX_EFFECTIVE_RATE, code_block_target, transport_block
+from linkadapt.nr.segmentation import (
+    MAX_EFFECTIVE_RATE,
+    TransportBlock,
+    code_block_target,
+    transport_block,
+)
 from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, Allocation
 
 # The columns of a rung: one MCS of one UE.
@@ -45,20 +50,16 @@ class LadderCache:
     def __init__(self, table: CerTable, mcs_tables: Mapping[str, McsTable]) -> None:
         self._table, self._mcs_tables = table, mcs_tables
         self.for_group = lru_cache(maxsize=512)(self._for_group)
-        self._for_table = lru_cache(maxsize=2048)(self._whole_table)
+        self.for_table = lru_cache(maxsize=2048)(self._whole_table)
 
     def _for_group(self, allocation: Allocation, needs: tuple[Need, ...]) -> Ladders:
         ladders, top = [], 0.0
         for need in needs:
-            whole = self._for_table(allocation, need.mcs_table, need.num_layers)
+            whole = self.for_table(allocation, need.mcs_table, need.num_layers)
             rungs = whole[list(need.mcs_indices)]
             if rungs[:, USABLE].any():
                 rungs = rungs[rungs[:, USABLE] > 0]
-            rungs[:, TARGET] = need.target_bler
-            rungs[:, TARGET_PROBIT] = [
-                probit(code_block_target(need.target_bler, int(count)))
-                for count in rungs[:, BLOCKS]
-            ]
+            self._set_targets(rungs, need.target_bler)
             ladders.append(rungs[rungs[:, EFFICIENCY].argsort(kind="stable")])
             top += whole[:, EFFICIENCY].max()
         layers = [need.num_layers for need in needs]
@@ -71,11 +72,20 @@ class LadderCache:
             top_efficiency=float(top),
         )
 
+    def _block(self, allocation: Allocation, mcs: Mcs, layers: int) -> TransportBlock:
+        return transport_block(allocation, mcs, layers)
+
+    def _set_targets(self, rungs: Real, target: float) -> None:
+        rungs[:, TARGET] = target
+        rungs[:, TARGET_PROBIT] = [
+            probit(code_block_target(target, int(count))) for count in rungs[:, BLOCKS]
+        ]
+
     def _whole_table(self, allocation: Allocation, name: str, layers: int) -> Real:
         return np.array([self._rung(allocation, mcs, layers) for mcs in self._mcs_tables[name]])
 
     def _rung(self, allocation: Allocation, mcs: Mcs, layers: int) -> Real:
-        block = transport_block(allocation, mcs, layers)
+        block = self._block(allocation, mcs, layers)
         rung = np.zeros(WIDTH)
         rung[:EFFICIENCY] = mcs.index, mcs.modulation_order, mcs.code_rate, block.tbs_bits
         rung[EFFICIENCY] = layers * mcs.spectral_efficiency

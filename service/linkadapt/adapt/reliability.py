@@ -12,6 +12,7 @@ from linkadapt.adapt.ladder import (
     BLOCKS,
     NODES,
     ORDER,
+    RATE,
     SLOPES,
     SWEEPS,
     TARGET,
@@ -25,8 +26,9 @@ from linkadapt.model.table_format import PROBITS
 # A grant must hold even if the BMDR is this many deviations lower than predicted. A search picks
 # out the predictor's optimistic errors, and each UE should meet its target, not just the average.
 CONFIDENCE = 0.75
-# (bias_db, bias_per_spread_db, std_db, std_per_spread_db), as in `manifest.LinkError`.
-Link = tuple[float, float, float, float]
+# The three bias terms and the two deviation terms of `manifest.LinkError`.
+Link = tuple[float, float, float, float, float]
+NO_LINK_ERROR: Link = (0.0, 0.0, 0.0, 0.0, 0.0)
 _MIDDLE = PROBITS.index(0.0)
 _PROBITS = np.array(PROBITS)
 
@@ -46,8 +48,9 @@ def _widen(rung: Real, stats: Real, link: Link, curve: Real) -> float:
 
     Returns the BMDR that `CONFIDENCE` asks for on top.
     """
-    bias_db = link[0] + link[1] * stats[SPREAD]
-    std_db = link[2] + link[3] * stats[SPREAD]
+    # Decoding that beat the table earns nothing: the user's decoder may not share that luck.
+    bias_db = max(link[0] + link[1] * stats[SPREAD] + link[2] * (rung[RATE] - 0.5), 0.0)
+    std_db = link[3] + link[4] * stats[SPREAD]
     middle = rung[NODES + _MIDDLE] + bias_db * rung[SLOPES + _MIDDLE]
     for i in range(len(curve)):
         slope = rung[SLOPES + i]
@@ -78,12 +81,14 @@ def _block_bmdr(rung: Real, running: Real, block: int) -> float:
 
 
 @inline
-def _bler(rung: Real, running: Real, curve: Real, shift: float) -> float:
-    log_success = 0.0
+def _rates(rung: Real, running: Real, curve: Real, shift: float) -> tuple[float, float]:
+    """The mean CER, and the BLER."""
+    total = log_success = 0.0
     for block in range(int(rung[BLOCKS])):
         z = _along(curve, _PROBITS, _block_bmdr(rung, running, block) + shift)
-        log_success += math.log1p(-min(0.5 * math.erfc(z / math.sqrt(2)), 1 - 1e-16))
-    return -math.expm1(log_success)
+        cer = min(0.5 * math.erfc(z / math.sqrt(2)), 1 - 1e-16)
+        total, log_success = total + cer, log_success + math.log1p(-cer)
+    return total / rung[BLOCKS], 0 - math.expm1(log_success)
 
 
 @inline
@@ -101,13 +106,13 @@ def _surplus(rung: Real, running: Real, curve: Real, shift: float, steps: int) -
         surplus = _block_bmdr(rung, running, block) - needed
         low, high = min(low, surplus), max(high, surplus)
     if low < 0 <= high:
-        if _bler(rung, running, curve, shift) > rung[TARGET]:
+        if _rates(rung, running, curve, shift)[1] > rung[TARGET]:
             high = 0.0
         else:
             low = 0.0
     for _ in range(steps if high - low > 1e-6 else 0):
         middle = (low + high) / 2
-        if _bler(rung, running, curve, shift - middle) > rung[TARGET]:
+        if _rates(rung, running, curve, shift - middle)[1] > rung[TARGET]:
             high = middle
         else:
             low = middle
@@ -145,5 +150,18 @@ def explain(rungs: Real, stats: Real, running: Real, offsets: Real, link: Link) 
         if not rung[USABLE]:
             margin = max(offered - required, 0.0) + 1e-6
         out[ue, 0], out[ue, 1], out[ue, 3] = required, margin, surplus
-        out[ue, 2] = _bler(rung, running[ue], curve, offsets[ue])
+        out[ue, 2] = _rates(rung, running[ue], curve, offsets[ue])[1]
+    return out
+
+
+@kernel
+def error_rates(rungs: Real, stats: Real, running: Real, offsets: Real, link: Link) -> Real:
+    """[(CER, BLER), groups, UEs] for `rungs` [groups, UEs, WIDTH]."""
+    out = np.empty((2, len(rungs), len(offsets)))
+    curve = np.empty(len(_PROBITS))
+    for group in range(len(rungs)):
+        for ue in range(len(offsets)):
+            _widen(rungs[group, ue], stats[group, ue], link, curve)
+            rates = _rates(rungs[group, ue], running[group, ue], curve, offsets[ue])
+            out[0, group, ue], out[1, group, ue] = rates
     return out

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 Search = Literal["joint", "algorithm2"]
+LinkMapping = Literal["bmdr", "eesm", "miesm", "cesm", "lesm"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,4 +56,14 @@ class Decision:
     candidates: tuple[Candidate, ...]
     decision_id: int
     model_version: str
+    out_of_range: bool
+
+
+@dataclass(frozen=True, slots=True)
+class LinkPrediction:
+    ue_id: int
+    bmdr: float
+    code_block_error_rate: float
+    bler: float
+    tbs_bits: int
     out_of_range: bool

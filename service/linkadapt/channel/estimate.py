@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from linkadapt.arrays import Complex
-from linkadapt.channel.linalg import gram_matrix
+from linkadapt.channel.linalg import gram_matrices, gram_matrix
 from linkadapt.errors import InvalidInputError, quoted
 
 MAX_SAMPLES = 4096
@@ -39,6 +39,29 @@ class ChannelEstimate:
 def whitened_gram(channel: ChannelEstimate) -> Complex:
     """HᴴH at unit noise, [samples, layers, layers]: all that a detector's BMDR depends on."""
     return gram_matrix(whiten(channel))
+
+
+def whitened_grams(h: ArrayLike, noise_power: ArrayLike) -> Complex:
+    """As `whitened_gram`, for [groups, samples, antennas, layers] in white noise."""
+    if not (isinstance(h, np.ndarray) and h.dtype == np.complex64):
+        h = complex_array("h", h)
+    if h.ndim != 4 or len(h) == 0:
+        raise InvalidInputError("h", f"shape {h.shape} is not [groups, samples, antennas, layers]")
+    check_shape("h", h.shape[1:])
+    power = np.asarray(noise_power)
+    if power.dtype.kind not in "fiu" or power.shape not in ((), (len(h),)):
+        raise InvalidInputError("noise_power", "must be one real number, or one for each group")
+    for extreme in (power.min(), power.max()):
+        _power("noise_power", float(extreme), may_vanish=False)
+    layers = h.shape[-1]
+    gram = gram_matrices(np.ascontiguousarray(h).reshape(-1, *h.shape[2:]))
+    gram = gram.reshape(*h.shape[:2], layers, layers)
+    strongest = np.einsum("gsii->gsi", gram).real.max(axis=(1, 2))
+    if not np.isfinite(strongest).all():
+        raise InvalidInputError("h", "holds NaN or infinity, or its square does")
+    parts = gram.view(np.float64)
+    parts *= 1 / np.maximum(power, strongest / MAX_SNR + 1e-300)[:, None, None, None]
+    return gram
 
 
 def whiten(channel: ChannelEstimate) -> Complex:

@@ -88,6 +88,23 @@ def lmmse_sinr(gram: Complex) -> Real:
     return sinr
 
 
+@kernel
+def gram_matrices(h: Complex) -> Complex:
+    """As `gram_matrix` for [count, antennas, layers]: faster for very many small matrices."""
+    count, antennas, n = h.shape
+    gram = np.empty((count, n, n), np.complex128)
+    for sample in range(count):
+        for i in range(n):
+            for j in range(i + 1):
+                total = 0j
+                for antenna in range(antennas):
+                    total += (
+                        np.complex128(h[sample, antenna, i]).conjugate() * h[sample, antenna, j]
+                    )
+                gram[sample, i, j], gram[sample, j, i] = total, total.conjugate()
+    return gram
+
+
 def gram_matrix(h: Complex) -> Complex:
     """HᴴH in double precision, [..., layers, layers]."""
     h = np.asarray(h, np.complex128)

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from linkadapt.cli import models, select, serve, tables, train, verify
+from linkadapt.cli import models, select, serve, study, tables, train, verify
 from linkadapt.cli.output import note
 from linkadapt.errors import InvalidInputError, LinkAdaptError
 
@@ -32,6 +32,7 @@ app.command()(serve.serve)
 app.command()(select.select)
 app.command()(verify.verify)
 app.command()(train.train)
+app.command()(study.study)
 for _name, _text, _commands in (
     ("tables", "The map from BMDR to code block error rate.", tables.COMMANDS),
     ("models", "Look into a model bundle.", models.COMMANDS),

@@ -88,6 +88,7 @@ def print_accuracy(entries: "Mapping[str, DetectorEntry]") -> None:
 def _print_provenance(bundle: "Bundle") -> None:
     table = bundle.table.stored
     made = [("table", table.provenance), ("measured curves", table.corrections_provenance)]
+    made += [("eesm", eesm.provenance)] if (eesm := bundle.manifest.eesm) else []
     made += [(name, entry.provenance) for name, entry in bundle.manifest.detectors.items()]
     for name, how in made:
         if how is not None:

@@ -9,10 +9,12 @@ from typer import Argument, Option
 from linkadapt.cli import options
 from linkadapt.cli.output import note, print_json, print_line, print_table
 
+Size = Annotated[Literal["quick", "full"], Option(help="quick is only for tests.")]
+
 
 def build(
     out: options.Out,
-    size: Annotated[Literal["quick", "full"], Option(help="quick is only for tests.")] = "full",
+    size: Size = "full",
     base: options.Base = None,
     seed: options.Seed = 1,
     work_dir: options.WorkDir = options.WORK_DIR,
@@ -61,6 +63,31 @@ def import_(
     )
 
 
+def eesm(
+    out: options.Out,
+    size: Size = "full",
+    base: options.Base = None,
+    seed: options.Seed = 1,
+    work_dir: options.WorkDir = options.WORK_DIR,
+    scheduler: options.Scheduler = None,
+    workers: options.Workers = None,
+) -> None:
+    """Fit EESM's beta for each MCS by real decoding, and write it into a bundle."""
+    from linkadapt.model.manifest import Eesm
+    from linkadapt.model.stored import Provenance
+    from linkadapt.offline.bundle_writer import starting_bundle, write_eesm
+    from linkadapt.offline.jobs.eesm import fit_eesm
+
+    with options.runner(work_dir, scheduler, workers) as runner:
+        betas = fit_eesm(runner, starting_bundle(out, base), size, seed)
+    made = Provenance.now(options.command_line(), seed, "sionna-no-rt")
+    write_eesm(out, base, Eesm(provenance=made, betas=betas))
+    print_table(
+        ("bits/symbol", "rate", "beta", "mean error dB"),
+        ((b.modulation_order, f"{b.code_rate:.3f}", b.beta, b.mean_error_db) for b in betas),
+    )
+
+
 def check(
     models: options.Models = None,
     codes: Annotated[int, Option(min=1, max=10_000, help="How many random codes.")] = 30,
@@ -93,4 +120,9 @@ def check(
     print_line(f"mean error {sum(errors) / len(errors):.3f} dB, largest {max(errors):.3f} dB")
 
 
-COMMANDS: dict[str, Callable[..., None]] = {"build": build, "import": import_, "check": check}
+COMMANDS: dict[str, Callable[..., None]] = {
+    "build": build,
+    "import": import_,
+    "eesm": eesm,
+    "check": check,
+}

@@ -120,20 +120,21 @@ def import_(
     """Train on the LLRs that your receiver returned, and add it to a bundle."""
     from linkadapt.adapt.checks import number
     from linkadapt.offline.jobs.train import Training
-    from linkadapt.offline.stimulus import ReturnedLlrs, read_index
+    from linkadapt.offline.stimulus import ReturnedLlrs
+    from linkadapt.offline.stimulus_index import read_index
 
     index = read_index(folder)
     llrs = ReturnedLlrs(folder, llr_type, number("--llr-scale", llr_scale, -1e6, 1e6))
-    llrs.check_complete(index.shards)
+    llrs.check_complete(index.plans())
     job = Training(
         name=_checked_name(name, "stimulus"),
         source="stimulus",
         llrs=llrs,
         features="tree",
-        common_order=index.shards[0].common_order,
+        common_order=index.common_order,
         cost=number("--cost", cost, 0, math.inf, ends=False),
-        plans=index.plans,
-        seed=index.shards[0].seed,
+        plans=index.plans(),
+        seed=index.seed,
         command=f"{index.provenance.command} && {options.command_line()}",
     )
     _run(job, out, base, options.runner(work_dir, scheduler, workers))

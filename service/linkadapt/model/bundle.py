@@ -1,7 +1,8 @@
 """Opens a model bundle and checks every file in it."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from linkadapt.errors import BundleError
@@ -39,19 +40,43 @@ class Bundle:
     detectors: dict[str, DetectorModel]
 
 
+@dataclass(frozen=True)
+class PackedBundle:
+    """A bundle's files, to send to a worker that shares no disk."""
+
+    version: str
+    files: Mapping[str, bytes] = field(repr=False)
+
+    @classmethod
+    def of(cls, bundle: Bundle) -> "PackedBundle":
+        names = [FILE_NAME, *(reference.file for reference in bundle.manifest.files)]
+        return cls(bundle.version, {name: _read(bundle.folder / name) for name in names})
+
+    def unpack(self) -> Bundle:
+        return _open(Path(), lambda path: self.files[path.name])
+
+
 def load_bundle(folder: Path | str | None = None) -> Bundle:
-    folder = shipped_folder() if folder is None else Path(folder)
-    content = _read(folder / FILE_NAME)
+    return _open(shipped_folder() if folder is None else Path(folder), _read)
+
+
+def _open(folder: Path, read: Callable[[Path], bytes]) -> Bundle:
+    content = read(folder / FILE_NAME)
     manifest = parse(Manifest, content, folder / FILE_NAME)
-    stored = parse(TableFile, read_checked(folder, manifest.table), folder / manifest.table.file)
-    detectors = {name: _load(folder, name, entry) for name, entry in manifest.detectors.items()}
+    files = {item.file: read_checked(folder, item, read) for item in manifest.files}
+    stored = parse(TableFile, files[manifest.table.file], folder / manifest.table.file)
+    detectors = {
+        name: _load(folder, files, name, entry) for name, entry in manifest.detectors.items()
+    }
     version = hashlib.sha256(content).hexdigest()[:12]
     return Bundle(folder, manifest, version, CerTable(stored), detectors)
 
 
-def read_checked(folder: Path, reference: FileRef) -> bytes:
+def read_checked(
+    folder: Path, reference: FileRef, read: Callable[[Path], bytes] | None = None
+) -> bytes:
     path = folder / reference.file
-    content = _read(path)
+    content = (read or _read)(path)
     if hashlib.sha256(content).hexdigest() != reference.sha256:
         raise BundleError(f"{path}: damaged or replaced: its SHA-256 is not the one in {FILE_NAME}")
     return content
@@ -69,12 +94,13 @@ def _read(path: Path) -> bytes:
         raise BundleError(f"{path}: cannot be read: {error.strerror}") from error
 
 
-def _load(folder: Path, name: str, entry: DetectorEntry) -> DetectorModel:
+def _load(
+    folder: Path, files: Mapping[str, bytes], name: str, entry: DetectorEntry
+) -> DetectorModel:
     predictors = []
     for network in sorted(entry.networks, key=lambda network: network.max_layers):
-        content = read_checked(folder, network)
         try:
-            predictors.append(Predictor(content, entry.features, network))
+            predictors.append(Predictor(files[network.file], entry.features, network))
         except Exception as error:  # ONNX Runtime's errors share no narrower base
             raise BundleError(
                 f"{folder / network.file}: not a usable predictor: {error}"

@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from linkadapt.model.features import WIDTHS, FeatureKind
 from linkadapt.model.stored import FORMAT_VERSION, Provenance, Stored
+from linkadapt.nr.mcs import MODULATION_ORDERS
 
 FILE_NAME = "manifest.json"
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$"
@@ -34,12 +35,14 @@ class Uncertainty(Stored):
 class LinkError(Stored):
     """How much more SNR real decoding needs behind this detector than the AWGN table says.
 
-    Normal, in dB, with mean `bias_db + bias_per_spread_db × spread` and deviation
+    Normal, in dB, with the mean
+    `bias_db + bias_per_spread_db × spread + bias_per_rate_db × (code rate − 0.5)` and the deviation
     `std_db + std_per_spread_db × spread`.
     """
 
     bias_db: float
     bias_per_spread_db: float
+    bias_per_rate_db: float
     std_db: float = Field(ge=0)
     std_per_spread_db: float = Field(ge=0)
     trials: int = Field(ge=0)
@@ -67,6 +70,7 @@ class Network(FileRef):
     lmmse_sinr_db: tuple[float, float]
     max_interference_loss_db: float
     uncertainty: Uncertainty
+    link: LinkError
     training_rows: int
     held_out: dict[str, HeldOutError]  # by "flat" and "selective"
 
@@ -77,7 +81,6 @@ class DetectorEntry(Stored):
     features: FeatureKind
     common_order: bool = False  # all layers must use one modulation
     networks: tuple[Network, ...] = Field(min_length=1)
-    link: LinkError
     provenance: Provenance
 
     @property
@@ -92,7 +95,30 @@ class DetectorEntry(Stored):
         return self
 
 
+class EesmBeta(Stored):
+    modulation_order: int
+    code_rate: float = Field(gt=0, lt=1)
+    beta: float = Field(gt=0)
+    mean_error_db: float  # of the effective SINR, on the channels of the fit
+
+
+class Eesm(Stored):
+    provenance: Provenance
+    betas: tuple[EesmBeta, ...]
+
+    @model_validator(mode="after")
+    def _covers_each_modulation(self) -> Self:
+        if {beta.modulation_order for beta in self.betas} != set(MODULATION_ORDERS):
+            raise ValueError("needs a β for each of the modulation orders 2, 4, 6 and 8")
+        return self
+
+
 class Manifest(Stored):
     format_version: int = FORMAT_VERSION
     table: FileRef
     detectors: dict[Annotated[str, Field(pattern=NAME_PATTERN)], DetectorEntry]
+    eesm: Eesm | None = None
+
+    @property
+    def files(self) -> list[FileRef]:
+        return [self.table, *(net for entry in self.detectors.values() for net in entry.networks)]

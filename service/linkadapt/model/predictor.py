@@ -7,24 +7,18 @@ import numpy as np
 import onnxruntime
 
 from linkadapt.arrays import Complex, Flags, Ints, Real, inline, kernel
-from linkadapt.model.features import (
-    BASE,
-    BOUND,
-    DB_UNIT,
-    LMMSE,
-    LMMSE_DB,
-    SNR_DB,
-    WIDTHS,
-    FeatureKind,
-    features,
-)
+from linkadapt.model.columns import BASE, BOUND, DB_UNIT, LMMSE, LMMSE_DB, SNR_DB
+from linkadapt.model.features import WIDTHS, FeatureKind, features
 from linkadapt.model.manifest import Network
 
 INPUT, OUTPUT = "features", "correction_and_log_std"
 # Labels are cut off here. Below 0 a detector's LLRs do harm, which a decision must still see.
 MIN_BMDR = -1.0
+LOG_STD_RANGE = (-4.0, 2.0)
 OUT_OF_RANGE_WIDENING = 3.0
-_ROWS_AT_ONCE = 1 << 14
+# The top of the training range has few rows, so a stand-in channel keeps this far below it.
+_INSIDE_DB = 10.0
+_ROWS_AT_ONCE = 1 << 11
 
 
 class Samples(NamedTuple):
@@ -61,55 +55,74 @@ class Predictor:
             raise ValueError(f"it does not map {WIDTHS[kind]} inputs to 2 finite outputs")
 
     def __call__(self, gram: Complex, orders: Ints) -> Samples:
-        """`orders` is [sets, layers]."""
-        step = max(1, _ROWS_AT_ONCE // (len(orders) * orders.shape[1]))
+        """One group under each modulation set of `orders` [sets, layers]."""
+        bmdr, std, outside = self._run(gram, orders[:, None])
+        return Samples(bmdr, std, bool(outside.any()))
+
+    def each_group(self, gram: Complex, orders: Ints) -> tuple[Real, Real, Flags]:
+        """For `gram` [groups, samples, layers, layers] and `orders` [groups, layers]: the BMDR and
+        its deviation [groups, samples, layers], and which groups are out of range."""
+        shape = gram.shape[:3]
+        by_sample = np.repeat(orders, shape[1], axis=0)[None]
+        bmdr, std, outside = self._run(gram.reshape(-1, *gram.shape[2:]), by_sample)
+        return (
+            bmdr.reshape(shape),
+            std.reshape(shape),
+            np.asarray(outside.reshape(shape[:2]).any(1)),
+        )
+
+    def _run(self, gram: Complex, orders: Ints) -> tuple[Real, Real, Flags]:
+        step = max(1, _ROWS_AT_ONCE // (len(orders) * orders.shape[2]))
         if len(gram) > step:
-            parts = [self(gram[at : at + step], orders) for at in range(0, len(gram), step)]
+            spans = [slice(at, at + step) for at in range(0, len(gram), step)]
+            shared = orders.shape[1] == 1
+            parts = [self._run(gram[span], orders if shared else orders[:, span]) for span in spans]
             bmdrs, stds, flags = zip(*parts, strict=True)
-            return Samples(np.concatenate(bmdrs, 1), np.concatenate(stds, 1), any(flags))
-        rows = features(self._kind, gram, orders[:, None])
-        outside = _confine(rows, self._limits, self._box)
+            return np.concatenate(bmdrs, 1), np.concatenate(stds, 1), np.concatenate(flags)
+        rows = features(self._kind, gram, orders)
+        outside, ceiling = _outside(rows, self._limits), rows[..., BOUND].copy()
+        if outside.any():
+            ceiling[:, outside] = rows[:, outside][..., LMMSE]  # no gain over the closed form
+            own_orders = orders if orders.shape[1] == 1 else orders[:, outside]
+            rows[:, outside] = self._nearest_rows(gram[outside], own_orders)
         outputs = self._session.run([OUTPUT], {INPUT: rows.reshape(-1, rows.shape[-1])})[0]
-        return Samples(*_finish(rows, outputs, outside))
+        return *_finish(rows, outputs, ceiling, outside), outside
+
+    def _nearest_rows(self, gram: Complex, orders: Ints) -> Real:
+        """The features of a like channel that the network knows: its strongest layers weakened,
+        and then any column that is still out of range moved to the edge."""
+        highest = 10 ** ((self.network.snr_db[1] - _INSIDE_DB) / 10)
+        gain = np.sqrt(highest / np.maximum(np.einsum("sii->si", gram).real, highest))
+        rows = features(self._kind, gram * gain[:, :, None] * gain[:, None, :], orders)
+        rows[..., LMMSE_DB:] = rows[..., LMMSE_DB:].clip(*self._box[:, LMMSE_DB:])
+        return rows
 
 
 @kernel
-def _confine(rows: Real, limits: Real, box: Real) -> Flags:
-    """Marks the samples outside the training range, and moves their inputs to its edge."""
-    sets, samples, layers, width = rows.shape
+def _outside(rows: Real, limits: Real) -> Flags:
+    """Which samples have a layer outside the training range."""
+    _, samples, layers, _ = rows.shape
     outside = np.zeros(samples, np.bool_)
     for sample in range(samples):
         for layer in range(layers):
             snr, sinr = rows[0, sample, layer, SNR_DB], rows[0, sample, layer, LMMSE_DB]
             inside = limits[0] <= snr <= limits[1] and limits[2] <= sinr <= limits[3]
             outside[sample] |= not inside or snr - sinr > limits[4]
-        for choice in range(sets if outside[sample] else 0):
-            for layer in range(layers):
-                for column in range(LMMSE_DB, width):
-                    value = rows[choice, sample, layer, column]
-                    rows[choice, sample, layer, column] = min(
-                        max(value, box[0, column]), box[1, column]
-                    )
     return outside
 
 
 @kernel
-def _finish(rows: Real, outputs: Real, outside: Flags) -> tuple[Real, Real, bool]:
+def _finish(rows: Real, outputs: Real, ceiling: Real, outside: Flags) -> tuple[Real, Real]:
     sets, samples, layers, _ = rows.shape
     bmdr, std = np.empty((sets, samples, layers)), np.empty((sets, samples, layers))
     for choice in range(sets):
         for sample in range(samples):
+            widening = OUT_OF_RANGE_WIDENING if outside[sample] else 1.0
             for layer in range(layers):
-                at = (choice * samples + sample) * layers + layer
-                linear, bound = (
-                    rows[choice, sample, layer, LMMSE],
-                    rows[choice, sample, layer, BOUND],
-                )
-                scale = output_scale(linear)
+                at, place = (choice * samples + sample) * layers + layer, (choice, sample, layer)
+                scale = output_scale(rows[choice, sample, layer, LMMSE])
                 value = rows[choice, sample, layer, BASE] + scale * outputs[at, 0]
-                deviation = scale * math.exp(min(outputs[at, 1], np.float32(2)))
-                if outside[sample]:  # claim no gain over the closed form
-                    bound, deviation = min(bound, linear), deviation * OUT_OF_RANGE_WIDENING
-                bmdr[choice, sample, layer] = max(min(value, bound), MIN_BMDR)
-                std[choice, sample, layer] = deviation
-    return bmdr, std, bool(outside.any())
+                log_std = min(max(outputs[at, 1], LOG_STD_RANGE[0]), LOG_STD_RANGE[1])
+                bmdr[place] = max(min(value, ceiling[place]), MIN_BMDR)
+                std[place] = widening * scale * math.exp(log_std)
+    return bmdr, std

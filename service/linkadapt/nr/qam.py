@@ -10,6 +10,8 @@ import numpy as np
 
 from linkadapt.arrays import Ints, Real, inline
 
+NAMES = {2: "QPSK", 4: "16QAM", 6: "64QAM", 8: "256QAM"}
+
 
 @inline
 def num_levels(order: int) -> int:

@@ -11,10 +11,9 @@ from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle import Bundle
 from linkadapt.model.table_format import PROBITS
 from linkadapt.nr.mcs import STANDARD_TABLES
+from linkadapt.nr.qam import NAMES
 from linkadapt.nr.segmentation import transport_block
 from linkadapt.nr.tbs import Allocation
-
-_MODULATIONS = {2: "QPSK", 4: "16QAM", 6: "64QAM", 8: "256QAM"}
 
 
 def plot_bundle(bundle: Bundle, path: Path) -> None:
@@ -36,7 +35,7 @@ def _waterfalls(axes: Axes, bundle: Bundle) -> None:
         bmdr, _ = bundle.table.bmdr_nodes(transport_block(Allocation(4), mcs, 1).codes[0])
         colour = f"C{mcs.modulation_order // 2 - 1}"
         axes.semilogy(bmdr, cer, ":", color=colour)
-        name = _MODULATIONS[mcs.modulation_order]
+        name = NAMES[mcs.modulation_order]
         lines[name] = axes.semilogy(bmdr[:simulated], cer[:simulated], color=colour)[0]
     axes.set(xlim=(0, 1), ylim=(1e-5, 1), xlabel="BMDR", ylabel="CER")
     axes.set_title("Each MCS of qam256 on 4 PRBs (dotted: extrapolated)")

@@ -1,4 +1,4 @@
-"""Puts a new table or detector into a bundle folder."""
+"""Puts a new table, detector or EESM fit into a bundle folder."""
 
 import hashlib
 import json
@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from linkadapt.model.bundle import Bundle, load_bundle, read_checked, shipped_folder
-from linkadapt.model.manifest import FILE_NAME, DetectorEntry, FileRef, Manifest
+from linkadapt.model.manifest import FILE_NAME, DetectorEntry, Eesm, FileRef, Manifest
 from linkadapt.model.stored import Stored
 from linkadapt.model.table_format import TableFile
 from linkadapt.storage import write_bytes
@@ -33,7 +33,7 @@ def write_table(out: Path, base: Path | None, table: TableFile) -> None:
         _write(out, Manifest(table=entry, detectors={}), {_TABLE_FILE: content}, out)
         return
     start = starting_bundle(out, base)
-    manifest = Manifest(table=entry, detectors=start.manifest.detectors)
+    manifest = start.manifest.model_copy(update={"table": entry})
     _write(out, manifest, {_TABLE_FILE: content}, start.folder)
 
 
@@ -42,12 +42,16 @@ def write_detector(
 ) -> None:
     start = starting_bundle(out, base)
     detectors = {**start.manifest.detectors, name: entry}
-    _write(out, Manifest(table=start.manifest.table, detectors=detectors), files, start.folder)
+    _write(out, start.manifest.model_copy(update={"detectors": detectors}), files, start.folder)
+
+
+def write_eesm(out: Path, base: Path | None, eesm: Eesm) -> None:
+    start = starting_bundle(out, base)
+    _write(out, start.manifest.model_copy(update={"eesm": eesm}), {}, start.folder)
 
 
 def _write(out: Path, manifest: Manifest, new: Mapping[str, bytes], source: Path) -> None:
-    networks = [network for entry in manifest.detectors.values() for network in entry.networks]
-    for item in (manifest.table, *networks):
+    for item in manifest.files:
         write_bytes(out / item.file, new.get(item.file) or read_checked(source, item))
     write_bytes(out / FILE_NAME, _as_json(manifest))
 

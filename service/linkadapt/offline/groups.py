@@ -86,8 +86,13 @@ def with_antennas(h: Complex, antennas: int, rng: np.random.Generator) -> Comple
     return np.asarray(gain * spread[:, : compact.shape[-2]] @ compact, np.complex64)
 
 
-def at_working_points(h: Complex, common_order: bool, rng: np.random.Generator) -> Groups:
-    """Gives unit-power channels their SNRs, and modulations near those a search would try."""
+def at_working_points(
+    h: Complex, common_order: bool, backoff_db: float, rng: np.random.Generator
+) -> Groups:
+    """Gives unit-power channels their SNRs, and modulations near those a search would try.
+
+    A detector that falls behind LMMSE is granted lower modulations, by up to `backoff_db`.
+    """
     count, _, antennas, layers = h.shape
     wide = rng.random((count, 1)) < 0.08
     snr_db = np.where(wide, rng.uniform(-25, 50, (count, 1)), rng.uniform(-2, 33, (count, 1)))
@@ -101,6 +106,8 @@ def at_working_points(h: Complex, common_order: bool, rng: np.random.Generator) 
     share = rng.uniform(0, 0.6, (count, 1))
     bits = ((1 - share) * np.log1p(linear).mean(1) + share * np.log1p(alone).mean(1)).clip(1e-6)
     sinr_db = 10 * np.log10(np.expm1(bits)) + 2.5 * rng.standard_normal((count, layers))
+    if backoff_db:
+        sinr_db -= backoff_db * rng.random((count, 1)) * rng.uniform(0.3, 1.7, (count, layers))
     orders = 2 + 2 * np.searchsorted(_ORDER_THRESHOLDS_DB, sinr_db)
     orders = np.minimum(orders, rng.choice([6, 8], (count, 1), p=[0.25, 0.75]))
     # Users restrict and fix modulations, and Algorithm 2 starts from the highest.

@@ -34,8 +34,8 @@ def draw_ues(
 
     torch.set_num_threads(1)
     config.seed = int(rng.integers(2**31))
-    bs = _array(site.rows, site.columns, site.dual_polarised, "38.901")
-    ue = _array(1, max(ports // 2, 1), ports > 1, "omni")
+    bs = panel(site.rows, site.columns, site.dual_polarised, "38.901")
+    ue = panel(1, max(ports // 2, 1), ports > 1, "omni")
     if site.scenario.startswith("cdl"):
         delay_spread = float(rng.choice([30e-9, 100e-9, 300e-9]))
         letter = site.scenario[-1].upper()
@@ -62,8 +62,8 @@ def draw_ues(
     return np.asarray(h / np.sqrt(np.mean(abs(h) ** 2, axis=(1, 2), keepdims=True)), np.complex64)
 
 
-def _array(rows: int, columns: int, dual: bool, pattern: str) -> Any:
+def panel(rows: int, columns: int, dual: bool, pattern: str, carrier_hz: float = CARRIER_HZ) -> Any:
     from sionna.phy.channel.tr38901 import PanelArray
 
     polarisation = ("dual", "cross") if dual else ("single", "V")
-    return PanelArray(rows, columns, *polarisation, pattern, CARRIER_HZ)
+    return PanelArray(rows, columns, *polarisation, pattern, carrier_hz)

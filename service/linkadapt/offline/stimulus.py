@@ -6,16 +6,16 @@ docs/own-detector.md has the layouts.
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from linkadapt.arrays import Bits, Real
-from linkadapt.errors import BundleError, InvalidInputError
+from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle import Bundle
-from linkadapt.model.stored import FORMAT_VERSION, Provenance, Stored, parse
+from linkadapt.model.stored import FORMAT_VERSION, Provenance
 from linkadapt.offline.groups import Groups
 from linkadapt.offline.jobs.labels import labels_from
 from linkadapt.offline.jobs.link_error import decode_trials
@@ -24,20 +24,14 @@ from linkadapt.offline.jobs.probe import check_llrs
 from linkadapt.offline.jobs.runner import Result, Runner, read_result
 from linkadapt.offline.jobs.shards import Batch, Shard, batch_channels, batches, shard_groups
 from linkadapt.offline.phy.detectors import checked_llrs
+from linkadapt.offline.stimulus_index import write_index
 from linkadapt.storage import write_arrays, write_bytes
 
-INDEX_FILE = "stimulus.json"
 LlrType = Literal["float32", "int8", "int16"]
 
 
-class StimulusIndex(Stored):
-    format_version: int = FORMAT_VERSION
-    provenance: Provenance
-    plans: tuple[NetworkPlan, ...]
-
-    @property
-    def shards(self) -> list[Shard]:
-        return [shard for plan in self.plans for own in plan.shards.values() for shard in own]
+def _all_shards(plans: Sequence[NetworkPlan]) -> list[Shard]:
+    return [shard for plan in plans for own in plan.shards.values() for shard in own]
 
 
 def _stem(shard: Shard) -> str:
@@ -55,7 +49,7 @@ def export_stimulus(
     """Returns the number of stimulus files."""
     if any(out.glob("*.llr")):
         raise InvalidInputError(str(out), "holds LLRs of an earlier stimulus: use another folder")
-    shards = [shard for plan in plans for own in plan.shards.values() for shard in own]
+    shards = _all_shards(plans)
     for shard, path in zip(shards, runner.map("groups", _groups, shards), strict=True):
         groups, blocks, bits = Groups(**read_result(path)), [], []
         for batch, y in batches(shard, groups):
@@ -69,25 +63,8 @@ def export_stimulus(
         write_bytes(out / f"{_stem(shard)}.stim", b"".join(block.tobytes() for block in blocks))
         sent = {"h": groups.h, "orders": groups.orders, "bits": np.packbits(np.concatenate(bits))}
         write_arrays(out / "sent" / f"{_stem(shard)}.npz", sent)
-    # The channels are in sent/ now, so the index needs no pool.
-    bare = tuple(
-        replace(p, shards={k: tuple(replace(s, pool=None) for s in v) for k, v in p.shards.items()})
-        for p in plans
-    )
-    write_bytes(
-        out / INDEX_FILE, StimulusIndex(provenance=made, plans=bare).model_dump_json().encode()
-    )
+    write_index(out, plans, made)
     return len(shards)
-
-
-def read_index(folder: Path) -> StimulusIndex:
-    path = folder / INDEX_FILE
-    try:
-        return parse(StimulusIndex, path.read_bytes(), path)
-    except OSError as error:
-        raise InvalidInputError(str(path), f"cannot be read: {error.strerror}") from error
-    except BundleError as error:
-        raise InvalidInputError("stimulus", str(error)) from error
 
 
 @dataclass(frozen=True)
@@ -98,7 +75,8 @@ class ReturnedLlrs:
     llr_type: LlrType
     scale: float
 
-    def check_complete(self, shards: Sequence[Shard]) -> None:
+    def check_complete(self, plans: Sequence[NetworkPlan]) -> None:
+        shards = _all_shards(plans)
         missing = [shard for shard in shards if not self._path(shard).is_file()]
         if missing:
             cause = f"is missing ({len(missing)} of {len(shards)} LLR files are)"

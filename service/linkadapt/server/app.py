@@ -4,6 +4,7 @@ import logging
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import grpc
 import numpy as np
@@ -13,8 +14,10 @@ from prometheus_client import start_http_server
 
 from linkadapt import wire
 from linkadapt.adapt.adapter import LinkAdapter
+from linkadapt.adapt.types import Ue
 from linkadapt.channel.estimate import ChannelEstimate
 from linkadapt.errors import InvalidInputError
+from linkadapt.nr.tbs import Allocation
 from linkadapt.server import handlers
 from linkadapt.server.metrics import Metrics
 from linkadapt.server.servicer import Servicer
@@ -79,12 +82,15 @@ class Server:
 def _warm_up(adapter: LinkAdapter) -> None:
     """Compiles every kernel through the real request path, before the first caller waits on it."""
     for layers in (1, 2):
-        request = pb.SelectMcsRequest(
-            allocation=pb.Allocation(num_prbs=4), ues=[pb.Ue(ue_id=i) for i in range(layers)]
-        )
-        wire.fill_channel(request.channel, ChannelEstimate(np.ones((2, 2, layers)), 0.1))
+        channel, ues = ChannelEstimate(np.ones((2, 2, layers)), 0.1), [Ue(i) for i in range(layers)]
+        selection, link = pb.SelectMcsRequest(), pb.PredictLinkRequest()
+        wire.fill_group(selection, channel, Allocation(4), ues)
+        wire.fill_group(link, channel, Allocation(4), [replace(ue, fixed_mcs=0) for ue in ues])
         try:
-            wire.write_decision(handlers.select_mcs(adapter, request))
+            wire.write_decision(handlers.select_mcs(adapter, selection))
+            handlers.predict_link(adapter, link)
+            link.mapping = pb.MAPPING_MIESM
+            handlers.predict_link(adapter, link)
         except InvalidInputError:  # a bundle may serve single layers only
             if layers == 1:
                 raise

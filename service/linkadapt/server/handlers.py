@@ -2,19 +2,24 @@
 
 from linkadapt import wire
 from linkadapt.adapt.adapter import LinkAdapter
-from linkadapt.adapt.checks import check_group_size
 from linkadapt.adapt.types import Decision
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 
 def select_mcs(adapter: LinkAdapter, request: pb.SelectMcsRequest) -> Decision:
-    check_group_size(len(request.ues))
     weight = request.efficiency_weight if request.HasField("efficiency_weight") else 1.0
     return adapter.select_mcs(
-        wire.read_channel(request.channel),
-        wire.read_allocation(request.allocation),
-        [wire.read_ue(ue) for ue in request.ues],
+        *wire.read_group(request),
         detectors=request.detectors,
         efficiency_weight=weight,
-        search=wire.read_search(request.search),
+        search=wire.read_enum("search", request.search, wire.SEARCHES),
     )
+
+
+def predict_link(adapter: LinkAdapter, request: pb.PredictLinkRequest) -> pb.PredictLinkResponse:
+    links = adapter.predict_link(
+        *wire.read_group(request),
+        detector=request.detector,
+        mapping=wire.read_enum("mapping", request.mapping, wire.MAPPINGS),
+    )
+    return wire.write_links(links, adapter.model_version)

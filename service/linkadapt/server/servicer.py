@@ -33,7 +33,8 @@ class Servicer(LinkAdaptationServiceServicer):
     def PredictLink(
         self, request: pb.PredictLinkRequest, context: grpc.ServicerContext
     ) -> pb.PredictLinkResponse:
-        context.abort(grpc.StatusCode.UNIMPLEMENTED, "this release has no PHY abstraction")
+        with self._call("PredictLink", context):
+            return handlers.predict_link(self._adapter, request)
 
     def ReportFeedback(
         self, request: pb.ReportFeedbackRequest, context: grpc.ServicerContext

@@ -1,6 +1,5 @@
 """The server's settings: flags over environment variables over a TOML file over defaults."""
 
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -16,9 +15,7 @@ from pydantic_settings import (
 from linkadapt.adapt.adapter import DEFAULT_DETECTORS, LinkAdapter
 from linkadapt.adapt.types import Search
 from linkadapt.errors import InvalidInputError, quoted
-from linkadapt.storage import read_text
-
-_MAX_FILE_BYTES = 1 << 20
+from linkadapt.storage import read_toml
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -83,11 +80,7 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
 
 
 def _read_file(path: Path) -> dict[str, Any]:
-    try:
-        table = tomllib.loads(read_text(path, _MAX_FILE_BYTES))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InvalidInputError(str(path), f"not valid TOML: {error}") from error
-    values = {name.lower().replace("-", "_").lstrip("_"): value for name, value in table.items()}
+    values = read_toml(path)
     if isinstance(values.get("models"), str):
         values["models"] = path.parent / values["models"]
     return values

@@ -43,6 +43,32 @@ SEARCH_ALGORITHM2: Search.ValueType  # 2
 """Algorithm 2 of the paper: each UE takes the highest order at which some rate meets its target."""
 Global___Search: _TypeAlias = Search  # noqa: Y015
 
+class _Mapping:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _MappingEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Mapping.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    MAPPING_UNSPECIFIED: _Mapping.ValueType  # 0
+    """By the detector's predicted BMDR."""
+    MAPPING_EESM: _Mapping.ValueType  # 1
+    """By an effective SINR: exponential, mutual-information, capacity or logarithmic."""
+    MAPPING_MIESM: _Mapping.ValueType  # 2
+    MAPPING_CESM: _Mapping.ValueType  # 3
+    MAPPING_LESM: _Mapping.ValueType  # 4
+
+class Mapping(_Mapping, metaclass=_MappingEnumTypeWrapper):
+    """How a channel becomes an error rate. All but the first are for lmmse only."""
+
+MAPPING_UNSPECIFIED: Mapping.ValueType  # 0
+"""By the detector's predicted BMDR."""
+MAPPING_EESM: Mapping.ValueType  # 1
+"""By an effective SINR: exponential, mutual-information, capacity or logarithmic."""
+MAPPING_MIESM: Mapping.ValueType  # 2
+MAPPING_CESM: Mapping.ValueType  # 3
+MAPPING_LESM: Mapping.ValueType  # 4
+Global___Mapping: _TypeAlias = Mapping  # noqa: Y015
+
 @_typing.final
 class ComplexTensor(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
@@ -448,7 +474,10 @@ class PredictLinkRequest(_message.Message):
     ALLOCATION_FIELD_NUMBER: _builtins.int
     UES_FIELD_NUMBER: _builtins.int
     DETECTOR_FIELD_NUMBER: _builtins.int
+    MAPPING_FIELD_NUMBER: _builtins.int
     detector: _builtins.str
+    """Empty: the first enabled one that can serve the group."""
+    mapping: Global___Mapping.ValueType
     @_builtins.property
     def channel(self) -> Global___ChannelEstimate: ...
     @_builtins.property
@@ -464,10 +493,11 @@ class PredictLinkRequest(_message.Message):
         allocation: Global___Allocation | None = ...,
         ues: _abc.Iterable[Global___Ue] | None = ...,
         detector: _builtins.str = ...,
+        mapping: Global___Mapping.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["allocation", b"allocation", "channel", b"channel"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allocation", b"allocation", "channel", b"channel", "detector", b"detector", "ues", b"ues"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allocation", b"allocation", "channel", b"channel", "detector", b"detector", "mapping", b"mapping", "ues", b"ues"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -482,11 +512,15 @@ class LinkPrediction(_message.Message):
     CODE_BLOCK_ERROR_RATE_FIELD_NUMBER: _builtins.int
     BLER_FIELD_NUMBER: _builtins.int
     TBS_BITS_FIELD_NUMBER: _builtins.int
+    OUT_OF_RANGE_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     bmdr: _builtins.float
     code_block_error_rate: _builtins.float
+    """The mean over the transport block's code blocks."""
     bler: _builtins.float
     tbs_bits: _builtins.int
+    out_of_range: _builtins.bool
+    """As in DetectorCandidate."""
     def __init__(
         self,
         *,
@@ -495,10 +529,11 @@ class LinkPrediction(_message.Message):
         code_block_error_rate: _builtins.float = ...,
         bler: _builtins.float = ...,
         tbs_bits: _builtins.int = ...,
+        out_of_range: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bler", b"bler", "bmdr", b"bmdr", "code_block_error_rate", b"code_block_error_rate", "tbs_bits", b"tbs_bits", "ue_id", b"ue_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bler", b"bler", "bmdr", b"bmdr", "code_block_error_rate", b"code_block_error_rate", "out_of_range", b"out_of_range", "tbs_bits", b"tbs_bits", "ue_id", b"ue_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -8,8 +8,8 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 from distributed import Client
-from helpers import run_cli
 
+from helpers import run_cli
 from linkadapt.model.bundle import load_bundle
 from linkadapt.nr.segmentation import Code
 from linkadapt.offline.jobs.labels import LabelSpec, label_shard

@@ -1,10 +1,10 @@
 import json
 
 import numpy as np
-import own_detectors
 import pytest
-from helpers import rayleigh, run_cli
 
+import own_detectors
+from helpers import rayleigh, run_cli
 from linkadapt import Allocation, ChannelEstimate, LinkAdapter, Ue
 from linkadapt.model.awgn import awgn_bmdr
 from linkadapt.model.bundle import load_bundle
@@ -49,7 +49,7 @@ def test_k_is_a_parameter_and_the_seed_fixes_the_result(tmp_path):
         assert run_cli("train", "--detector", "kbest4", "--out", tmp_path / name, *QUICK, *job) == 0
         entry = load_bundle(tmp_path / name).manifest.detectors["kbest4"]
         assert (entry.max_layers, entry.provenance.seed) == (2, seed)
-        return entry.networks, entry.link
+        return entry.networks
 
     assert weights("a", 5) == weights("b", 5) != weights("c", 6)
 

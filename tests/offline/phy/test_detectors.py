@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from helpers import rayleigh
 from scipy.special import logsumexp, softmax
 from sionna.phy.mapping import qam
 from sionna.phy.mimo import KBestDetector
 
+from helpers import rayleigh
 from linkadapt.model.awgn import awgn_bmdr
 from linkadapt.nr.qam import amplitudes
 from linkadapt.offline.phy.bmdr import monte_carlo_bmdr, random_transmission

@@ -1,6 +1,7 @@
 """Trains one network on labels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -9,8 +10,9 @@ import numpy as np
 
 from linkadapt.arrays import Real
 from linkadapt.channel.linalg import gram_matrix
-from linkadapt.model.features import BASE, DB_UNIT, LMMSE, LMMSE_DB, SNR_DB, FeatureKind, features
-from linkadapt.model.predictor import MIN_BMDR, output_scale
+from linkadapt.model.columns import BASE, DB_UNIT, LMMSE, LMMSE_DB, SNR_DB
+from linkadapt.model.features import FeatureKind, features
+from linkadapt.model.predictor import LOG_STD_RANGE, MIN_BMDR, output_scale
 from linkadapt.offline.jobs.runner import Result
 
 if TYPE_CHECKING:
@@ -62,11 +64,12 @@ def fit_network(spec: FitSpec) -> Result:
     # Raising both halves alike keeps their difference, the label noise.
     halves += (MIN_BMDR - halves.mean(1, keepdims=True)).clip(min=0)
     scale = output_scale.py_func(inputs[:, LMMSE])[:, None]  # type: ignore[attr-defined]
-    targets = np.hstack([(halves - inputs[:, BASE, None]) / scale, scale])
+    targets = np.hstack([(halves - inputs[:, BASE, None]) / scale, scale, inputs[:, BASE, None]])
     mean, whitening = _whitening(inputs[:: 1 + len(inputs) // 200_000])
     for start in range(0, len(inputs), _BATCH):
         inputs[start : start + _BATCH] = (inputs[start : start + _BATCH] - mean) @ whitening
-    layers = _train(spec, inputs, targets)
+    with _no_denormals():
+        layers = _train(spec, inputs, targets)
     first = whitening @ layers[0][0]
     layers[0] = first, layers[0][1] - mean @ first
     for index, (weight, bias) in enumerate(layers):
@@ -80,6 +83,18 @@ def _whitening(inputs: Real) -> tuple[Real, Real]:
     values, vectors = np.linalg.eigh(np.cov(((inputs - mean) / std).T))
     matrix = (vectors / np.sqrt(values + 0.05)) @ vectors.T / std[:, None]
     return mean.astype(np.float32), matrix.astype(np.float32)
+
+
+@contextmanager
+def _no_denormals() -> Iterator[None]:
+    """The momentum of an idle unit decays into them, and they are slow."""
+    import torch
+
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
 
 
 def _train(spec: FitSpec, inputs: Real, targets: Real) -> list[tuple[Real, Real]]:
@@ -112,18 +127,22 @@ def _train(spec: FitSpec, inputs: Real, targets: Real) -> list[tuple[Real, Real]
 
 
 def _loss(outputs: "Tensor", targets: "Tensor") -> "Tensor":
-    """Squared BMDR error for the correction, with less weight on rows that cannot be learnt.
+    """Squared BMDR error for the correction, with less weight on rows that cannot be learnt and
+    on those that no grant can use.
 
     The product of the two halves' residuals has the network's squared error as its mean, free of
     label noise, and trains the deviation.
     """
-    residuals, scale = targets[:, :2] - outputs[:, :1], targets[:, 2]
-    variance = (2 * outputs[:, 1].detach().clamp(max=2)).exp()
+    residuals, scale, base = targets[:, :2] - outputs[:, :1], targets[:, 2], targets[:, 3]
+    log_std, bounded = outputs[:, 1], outputs[:, 1].detach().clamp(*LOG_STD_RANGE)
+    variance = (2 * bounded).exp()
+    useful = (1 + 2 * (base + scale * outputs[:, 0].detach())).clamp(0.1, 1)
     squares = (10 * scale * residuals.mean(1)) ** 2 / (1 + variance * (scale / _HARD) ** 2).sqrt()
     product = residuals.detach().prod(1)
     surprise = ((product - variance) / (variance + _LABEL_VARIANCE)).clamp(-30, 30)
     weight = variance / (variance + 0.1 * _LABEL_VARIANCE)
-    return (squares - 0.1 * surprise * weight * outputs[:, 1]).mean()
+    deviation = (log_std - bounded) ** 2 - surprise * weight * log_std
+    return (useful * (squares + 0.1 * deviation)).mean()
 
 
 def _muon_step(matrix: "Tensor", momentum: "Tensor", rate: float) -> None:

@@ -98,25 +98,21 @@ def _code_at(table: CerTable, order: int, symbols: int, snr_db: float, cer: floa
 def fit_link_error(results: Sequence[Result]) -> LinkError:
     """Maximum likelihood, with a weak pull to no bias and a tenth of a dB for small jobs."""
     rows = np.concatenate([result["trials"] for result in results])
-    headroom, spread, errors = rows[:, : len(PROBITS)], rows[:, -3], rows[:, -1]
+    headroom, (spread, rate, errors) = rows[:, : len(PROBITS)], rows[:, len(PROBITS) :].T
     shifts_db = np.linspace(-2, 3, 201)
     # [trial, shift]: the likelihood of its errors if its decoding needs that much more SNR.
     cer = np.array([ndtr(-np.interp(-shifts_db, -row, PROBITS)) for row in headroom])
     fits = binom.logpmf(errors[:, None], _TRIALS, cer.reshape(-1, len(shifts_db)).clip(1e-6))
-    start = np.array([0.0, 0.0, 0.1, 0.3])
+    start, leeway = np.array([0.0, 0.0, 0.0, 0.1, 0.3]), np.array([0.2, 1, 0.5, 0.1, 0.5])
 
     def misfit(x: Real) -> float:
-        mean, std = x[0] + x[1] * spread, x[2] + x[3] * spread
+        mean, std = x[0] + x[1] * spread + x[2] * (rate - 0.5), x[3] + x[4] * spread
         prior = norm.logpdf(shifts_db, mean[:, None], std[:, None])
         total = logsumexp(fits + prior, axis=1) - logsumexp(prior, axis=1)
-        return float(-total.sum() + (((x - start) / [0.2, 1, 0.1, 0.5]) ** 2).sum() / 2)
+        return float(-total.sum() + (((x - start) / leeway) ** 2).sum() / 2)
 
-    bounds = [(-1, 2), (-5, 10), (0.02, 2), (0, 10)]
-    bias, bias_slope, std, std_slope = minimize(misfit, start, bounds=bounds).x.round(4).tolist()
+    bounds = [(-1, 2), (-5, 10), (-5, 5), (0.02, 2), (0, 10)]
+    terms = minimize(misfit, start, bounds=bounds).x.round(4).tolist()
     return LinkError(
-        bias_db=bias,
-        bias_per_spread_db=bias_slope,
-        std_db=std,
-        std_per_spread_db=std_slope,
-        trials=len(rows) * _TRIALS,
+        **dict(zip(LinkError.model_fields, [*terms, len(rows) * _TRIALS], strict=True))
     )

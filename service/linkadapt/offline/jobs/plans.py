@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -27,11 +28,13 @@ class Size:
 
 
 SIZES = {
-    "quick": Size(4, 200, 16, 8, 1536, 4, 200, (32, 16)),
+    "quick": Size(4, 800, 16, 8, 1536, 4, 600, (32, 16)),
     "medium": Size(32, 1000, 32, 24, 3072, 12, 5_000, (64, 48, 32)),
     "full": Size(200, 1500, 64, 80, 12_288, 30, 24_000, (128, 64, 48)),
 }
 _POOL_SNAPSHOTS = 128
+# Above 4 layers, plain K-best's list overflows at modulations that LMMSE still carries.
+_PLAIN_BACKOFF_DB = 11.0
 
 
 @dataclass(frozen=True)
@@ -55,58 +58,34 @@ def plan_networks(
     linear = kind == "linear"
     spans = [(1, max_layers)] if linear or max_layers <= 4 else [(1, 4), (5, max_layers)]
 
-    def shard(
-        purpose: str, index: int, layers: int, groups: int, samples: int, draws: int
-    ) -> Shard:
+    def shard(purpose: str, index: int, layers: int, shape: tuple[int, int, int]) -> Shard:
+        """`shape` is (groups, samples, draws)."""
         pool = None if channels is None else _pool(channels, purpose, index, seed)
-        return Shard(
-            purpose, index, seed, layers, groups, samples, draws, common_order, pool, antennas
-        )
+        backoff_db = _PLAIN_BACKOFF_DB if kind == "tree-by-norm" and layers > 4 else 0.0
+        return Shard(purpose, index, seed, layers, *shape, common_order, pool, antennas, backoff_db)
 
+    # Calibration takes selective and flat allocations in turn, and every fourth link shard is flat.
+    exact = [(12, 12, size.calibration_draws // 12), (12, 1, size.calibration_draws // 2)]
+    decoded = [(12, NUM_PRBS, 192)] * 3 + [(12, 1, 2048)]
     plans = []
     for low, high in spans:
+        counts = partial(_layer_counts, low, high, linear=linear)
         # Groups of more layers give more rows each, and cost more.
         share = 0.3 if linear else 0.5 if low > 4 else 1.0
-        labels = [
-            shard(
-                "labels",
-                index,
-                layers,
-                size.label_groups * 4 // max(layers, 4),
-                4,
-                size.label_draws,
-            )
-            for index, layers in enumerate(
-                _layer_counts(low, high, share * size.label_shards, linear)
-            )
-        ]
-        # Selective and flat allocations in turn.
-        calibration = [
-            shard(
-                "calibration",
-                2 * index + flat,
-                layers,
-                12,
-                samples,
-                size.calibration_draws // (12 if not flat else 2),
-            )
-            for index, layers in enumerate(
-                _layer_counts(low, high, size.calibration_shards / 2, linear)
-            )
-            for flat, samples in enumerate((12, 1))
-        ]
-        link = [
-            shard(
-                "link",
-                index,
-                layers,
-                12,
-                1 if index % 4 == 3 else NUM_PRBS,
-                2048 if index % 4 == 3 else 192,
-            )
-            for index, layers in enumerate(_layer_counts(low, high, size.link_shards, linear))
-        ]
-        shards = {"labels": tuple(labels), "calibration": tuple(calibration), "link": tuple(link)}
+        shards = {
+            "labels": tuple(
+                shard("labels", i, n, (size.label_groups * 4 // max(n, 4), 4, size.label_draws))
+                for i, n in enumerate(counts(share * size.label_shards))
+            ),
+            "calibration": tuple(
+                shard("calibration", 2 * i + flat, n, exact[flat])
+                for i, n in enumerate(counts(size.calibration_shards / 2))
+                for flat in (0, 1)
+            ),
+            "link": tuple(
+                shard("link", i, n, decoded[i % 4]) for i, n in enumerate(counts(size.link_shards))
+            ),
+        }
         steps, hidden = (size.steps // 6, (16, 16)) if linear else (size.steps, size.hidden)
         plans.append(NetworkPlan(high, shards, max(steps, 200), hidden))
     return plans

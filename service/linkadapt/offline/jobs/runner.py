@@ -11,6 +11,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self, TypeVar
 
+import dask.config
 import numpy as np
 from distributed import Client, LocalCluster, as_completed
 from numpy.typing import NDArray
@@ -22,6 +23,12 @@ from linkadapt.storage import write_arrays
 
 Result = Mapping[str, NDArray[Any]]
 _Spec = TypeVar("_Spec")
+# Dask has its workers return freed memory at once. Our tasks would then spend a third of their
+# time on page faults.
+_WORKER_MALLOC = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
+}
 
 
 def generator(seed: int, *names: object) -> np.random.Generator:
@@ -112,6 +119,7 @@ class Runner:
 
     def _connect(self) -> Any:
         if self._client is None:
+            self._stack.enter_context(dask.config.set(_WORKER_MALLOC))
             address = self.scheduler or self._stack.enter_context(
                 LocalCluster(
                     n_workers=self.workers or os.cpu_count(),

@@ -43,6 +43,7 @@ class Shard:
     common_order: bool = False
     pool: ChannelPool | None = None
     antennas: int | None = None  # for a receiver that takes only this many
+    backoff_db: float = 0.0
 
     def generator(self, use: str) -> np.random.Generator:
         return generator(self.seed, use, self.purpose, self.layers, self.samples, self.index)
@@ -63,7 +64,7 @@ def shard_groups(shard: Shard) -> Groups:
     h = given_channels(shard.pool.h, *shape, rng) if shard.pool else modelled_channels(*shape, rng)
     if shard.antennas is not None:
         h = with_antennas(h, shard.antennas, rng)
-    groups = at_working_points(h, shard.common_order, rng)
+    groups = at_working_points(h, shard.common_order, shard.backoff_db, rng)
     rank = groups.orders.argsort(axis=1, kind="stable")
     return Groups(np.take_along_axis(groups.h, rank[:, None, None], 3), np.sort(groups.orders))
 

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from linkadapt.model.bundle import Bundle
 from linkadapt.model.features import FeatureKind
-from linkadapt.model.manifest import DetectorEntry, Network
+from linkadapt.model.manifest import DetectorEntry, LinkError, Network
 from linkadapt.model.predictor import Predictor
 from linkadapt.model.stored import Provenance
 from linkadapt.offline.bundle_writer import reference
@@ -83,32 +83,35 @@ def train(runner: Runner, job: Training, base: Bundle) -> tuple[DetectorEntry, d
     for plan, fit in zip(job.plans, fits, strict=True):
         name = f"{job.name}.{plan.max_layers}.onnx"
         files[name] = export_onnx(fit)
-        network = _describe(name, files[name], plan, fit)
+        link_files = job.llrs.link(runner, plan.shards["link"], base)
+        link = fit_link_error([read_result(path) for path in link_files])
+        network = _describe(name, files[name], plan, fit, link)
         shards = [read_result(path) for path in job.llrs.labels(runner, plan.shards["calibration"])]
         uncertainty, held_out = calibrate(Predictor(files[name], job.features, network), shards)
         networks.append(
             network.model_copy(update={"uncertainty": uncertainty, "held_out": held_out})
         )
-    link_shards = [shard for plan in job.plans for shard in plan.shards["link"]]
     entry = DetectorEntry(
         source=job.source,
         cost=job.cost,
         features=job.features,
         common_order=job.common_order,
         networks=tuple(networks),
-        link=fit_link_error([read_result(p) for p in job.llrs.link(runner, link_shards, base)]),
         provenance=Provenance.now(job.command, job.seed, "torch", "sionna-no-rt"),
     )
     return entry, files
 
 
-def _describe(name: str, content: bytes, plan: NetworkPlan, fit: Result) -> Network:
+def _describe(
+    name: str, content: bytes, plan: NetworkPlan, fit: Result, link: LinkError
+) -> Network:
     return Network.model_validate(
         {
             **reference(name, content).model_dump(),
             **{field: fit[field].astype(float).round(4).tolist() for field in _RANGE_FIELDS},
             "max_layers": plan.max_layers,
             "uncertainty": UNCALIBRATED,
+            "link": link,
             "held_out": {},
         }
     )

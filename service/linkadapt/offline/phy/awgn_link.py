@@ -14,7 +14,7 @@ from linkadapt.arrays import Ints, Real, kernel
 from linkadapt.nr import qam
 from linkadapt.offline.phy.demapping import demap
 from linkadapt.offline.phy.ldpc_decoder import Decoder
-from linkadapt.offline.phy.simd import LANES
+from linkadapt.simd import LANES
 
 _POOL = 1 << 16
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from linkadapt import simd
 from linkadapt.arrays import Bits, Complex, Ints, Real, kernel
-from linkadapt.offline.phy import simd
 from linkadapt.offline.phy.demapping import modulate
-from linkadapt.offline.phy.simd import LANES, load, store
+from linkadapt.simd import LANES, load, store
 
 # detect(y [samples, antennas, draws], h [samples, antennas, layers], orders [layers]) gives
 # log p(1)/p(0) as [samples, bits of all layers, draws]. The noise is white, of power 1.
@@ -16,25 +16,36 @@ Detect = Callable[[Complex, Complex, Ints], Real]
 _DRAWS_AT_ONCE = 1 << 13
 
 
+def white_noise(samples: int, antennas: int, draws: int, rng: np.random.Generator) -> Complex:
+    noise = rng.standard_normal((samples, antennas, 2 * draws), np.float32).view(np.complex64)
+    noise *= np.float32(np.sqrt(0.5))
+    return noise
+
+
 def receive(h: Complex, symbols: Complex, rng: np.random.Generator) -> Complex:
     """y = Hs + n for `symbols` [samples, layers, draws]."""
-    shape = (*h.shape[:2], 2 * symbols.shape[-1])
-    y = rng.standard_normal(shape, np.float32).view(np.complex64)
-    y *= np.float32(np.sqrt(0.5))
+    y = white_noise(len(h), h.shape[1], symbols.shape[-1], rng)
     y += h.astype(np.complex64) @ symbols
     return y
+
+
+def random_bits_and_symbols(
+    samples: int, orders: Ints, draws: int, rng: np.random.Generator
+) -> tuple[Bits, Complex]:
+    """[samples, bits of all layers, draws] and [samples, layers, draws]."""
+    shape = (samples, int(orders.sum()), draws)
+    count = shape[0] * shape[1] * draws
+    bits = np.unpackbits(np.frombuffer(rng.bytes(count // 8 + 1), np.uint8), count=count)
+    layers = np.split(bits.reshape(shape), np.cumsum(orders)[:-1], axis=1)
+    return bits.reshape(shape), np.stack([modulate(layer, axis=1) for layer in layers], 1)
 
 
 def random_transmission(
     h: Complex, orders: Ints, draws: int, rng: np.random.Generator
 ) -> tuple[Bits, Complex]:
-    """Random bits [samples, bits of all layers, draws] and what is received of them."""
-    shape = (len(h), int(orders.sum()), draws)
-    count = shape[0] * shape[1] * draws
-    bits = np.unpackbits(np.frombuffer(rng.bytes(count // 8 + 1), np.uint8), count=count)
-    bits = bits.reshape(shape)
-    layers = np.split(bits, np.cumsum(orders)[:-1], axis=1)
-    return bits, receive(h, np.stack([modulate(layer, axis=1) for layer in layers], 1), rng)
+    """Random bits, and what is received of them."""
+    bits, symbols = random_bits_and_symbols(len(h), orders, draws, rng)
+    return bits, receive(h, symbols, rng)
 
 
 def measured_bmdr(llrs: Real, bits: Bits, orders: Ints) -> Real:

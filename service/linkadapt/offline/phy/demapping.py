@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from linkadapt import simd
 from linkadapt.arrays import Bits, Complex, Ints, Real, kernel
 from linkadapt.nr import qam
 from linkadapt.nr.qam import half_spacing, level_label, num_levels
-from linkadapt.offline.phy import simd
-from linkadapt.offline.phy.simd import LANES, load, store
+from linkadapt.simd import LANES, load, store
 
 
 def constellation(order: int) -> Complex:

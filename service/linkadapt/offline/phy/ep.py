@@ -6,12 +6,12 @@ docs/detectors.md states every choice.
 
 import numpy as np
 
+from linkadapt import simd
 from linkadapt.arrays import Complex, Ints, Real, inline, kernel
 from linkadapt.channel.linalg import gram_matrix
 from linkadapt.nr.qam import half_spacing, num_levels
-from linkadapt.offline.phy import simd
 from linkadapt.offline.phy.demapping import demap, to_lanes
-from linkadapt.offline.phy.simd import LANES, Vec, load, store
+from linkadapt.simd import LANES, Vec, load, store
 
 ITERATIONS = 10
 DAMPING = 0.9  # the weight of the old site parameters

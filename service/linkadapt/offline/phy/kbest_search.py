@@ -7,10 +7,10 @@ level) pairs, each counted with its best quadrature level, then their quadrature
 
 import numpy as np
 
+from linkadapt import simd
 from linkadapt.arrays import Complex, Ints, Real, inline, kernel
 from linkadapt.nr.qam import half_spacing, num_levels
-from linkadapt.offline.phy import simd
-from linkadapt.offline.phy.simd import LANES, Vec, load, load_field, store
+from linkadapt.simd import LANES, Vec, load, load_field, store
 
 MAX_LAYERS = 8  # a path is two words, with four bits for each layer's level
 MAX_PATHS = 256

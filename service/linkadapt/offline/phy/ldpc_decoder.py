@@ -6,11 +6,11 @@ rule then needs only products and quotients, with no tanh and no min-sum approxi
 
 import numpy as np
 
+from linkadapt import simd
 from linkadapt.arrays import Bits, Ints, Real, kernel
 from linkadapt.nr.segmentation import Code
-from linkadapt.offline.phy import simd
 from linkadapt.offline.phy.ldpc_graph import CORE_ROWS, graph_of
-from linkadapt.offline.phy.simd import LANES, load, store
+from linkadapt.simd import LANES, load, store
 
 # A layered iteration does the work of about two flooding ones.
 ITERATIONS = 10

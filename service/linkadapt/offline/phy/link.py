@@ -10,8 +10,8 @@ from linkadapt.nr.segmentation import transport_block
 from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, Allocation
 from linkadapt.offline.phy.bmdr import Detect, receive
 from linkadapt.offline.phy.demapping import modulate
-from linkadapt.offline.phy.simd import LANES
 from linkadapt.offline.phy.transport import TransportCoder
+from linkadapt.simd import LANES
 
 _RES_AT_ONCE = 1 << 17
 
@@ -34,7 +34,7 @@ def count_block_errors(
     ]
     orders = np.array([mcs.modulation_order for mcs, layers in grants for _ in range(layers)])
     bit_starts = np.cumsum([0, *(mcs.modulation_order * layers for mcs, layers in grants)])
-    members, sample_of, place_of = _re_map(allocation, len(h))
+    members, sample_of, place_of = re_map(allocation, len(h))
     errors = np.zeros(len(grants), np.int64)
     step = int(np.clip(_RES_AT_ONCE // allocation.data_res, 1, LANES))
     for start in range(0, slots, step):
@@ -60,7 +60,7 @@ def count_block_errors(
     return errors
 
 
-def _re_map(allocation: Allocation, samples: int) -> tuple[Ints, Ints, Ints]:
+def re_map(allocation: Allocation, samples: int) -> tuple[Ints, Ints, Ints]:
     """Symbols fill the subcarriers first. Returns each sample's REs, padded with RE 0, and each
     RE's sample and place among them."""
     subcarriers = allocation.num_prbs * SUBCARRIERS_PER_PRB

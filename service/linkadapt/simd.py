@@ -1,6 +1,6 @@
 """A value of `LANES` float32 numbers for numba kernels, with arithmetic on all lanes at once.
 
-A kernel puts one codeword or one received vector in each lane and reads like scalar code. LLVM
+A kernel puts one codeword, received vector or channel in each lane and reads like scalar code. LLVM
 lowers the type to whatever vector instructions the processor has, so speed does not hang on
 its loop vectoriser. Arrays must be C-contiguous, and indices count their flat elements.
 """
@@ -102,6 +102,18 @@ def _load_field(typing: Any, array: Any, index: Any, shift: Any, mask: Any) -> A
     return (_vec(array, index, types.int32, types.int32), emit) if fits else None
 
 
+def _gather(typing: Any, array: Any, indices: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        places, result = builder.fptosi(values[1], _INTS), _FLOATS(ir.Undefined)
+        for lane in map(ir.IntType(32), range(LANES)):
+            value = builder.load(builder.gep(data, [builder.extract_element(places, lane)]))
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return (_vec(array, _vec), emit) if _holds(array, types.float32) else None
+
+
 def _if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
@@ -141,6 +153,11 @@ load = intrinsic(_load)
 store = intrinsic(_store)
 # load_field(words, index, shift, mask): (word >> shift) & mask, as numbers.
 load_field = intrinsic(_load_field)
+# gather(array, indices): each lane's own element. Nothing checks the bounds.
+gather = intrinsic(_gather)
+lane_numbers = intrinsic(lambda typing: (_vec(), lambda *_: _FLOATS(list(range(LANES)))))
+absolute = _builtin("fabs")
+rint = _builtin("rint")
 full = _unary(lambda builder, a: a)
 floor = _builtin("floor")
 sqrt = _builtin("sqrt")
@@ -151,14 +168,15 @@ if_less = intrinsic(lambda typing, a, b, x, y: (_vec(a, b, x, y), _lanewise(_if_
 any_less = intrinsic(_any_less)
 # tag(a, number, mask): a with `number` in the mantissa bits of `mask`, so a minimum knows its row.
 tag = intrinsic(lambda typing, a, number, mask: (_vec(a, number, mask), _lanewise(_tag)))
-_two_to = _unary(_power_of_two)
+two_to = _unary(_power_of_two)
 _floor_log2 = _unary(_exponent)
 
 _LN2 = 0.6931471805599453
 
 
 @inline
-def clip(a: Vec, low: float, high: float) -> Vec:
+def clip(a: Vec, low: Vec, high: Vec) -> Vec:
+    """NaN becomes `low`."""
     return minimum(maximum(a, low), high)
 
 
@@ -169,14 +187,14 @@ def exp(a: Vec) -> Vec:
     whole = floor(a * (1 / _LN2) + 0.5)
     r = a - whole * _LN2
     series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120)))))
-    return series * _two_to(whole)
+    return series * two_to(whole)
 
 
 @inline
 def log(a: Vec) -> Vec:
     """ln a, for positive normal numbers."""
     whole = _floor_log2(a * 1.41421356)
-    mantissa = a * _two_to(0 - whole)
+    mantissa = a * two_to(0 - whole)
     r = (mantissa - 1) / (mantissa + 1)
     square = r * r
     return whole * _LN2 + r * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))

@@ -1,0 +1,1 @@
+"""The multi-cell study of section VI of the paper."""

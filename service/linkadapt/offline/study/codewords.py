@@ -1,0 +1,109 @@
+"""The paper's link: codewords of one length, with no CRC and a target for each codeword."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from linkadapt.adapt.ladder import BLOCKS, TARGET, TARGET_PROBIT, LadderCache
+from linkadapt.arrays import Ints, Real
+from linkadapt.model.table import CerTable, probit
+from linkadapt.nr.mcs import STANDARD_TABLES, Mcs
+from linkadapt.nr.segmentation import MAX_INFO_BITS, Code, TransportBlock, base_graph
+from linkadapt.nr.tbs import Allocation
+from linkadapt.offline.phy.bmdr import Detect, random_bits_and_symbols, white_noise
+from linkadapt.offline.phy.ldpc_decoder import Decoder
+from linkadapt.offline.phy.ldpc_encoder import encode
+from linkadapt.offline.phy.link import re_map
+from linkadapt.offline.study.estimation import SlotChannel
+from linkadapt.simd import LANES
+
+MCS_TABLE = "qam256"
+
+
+def code_of(mcs: Mcs, codeword_bits: int) -> Code:
+    bits = round(mcs.code_rate * codeword_bits)
+    graph = base_graph(bits, mcs.code_rate) if bits <= MAX_INFO_BITS[2] else 1
+    return Code(graph, bits, codeword_bits, mcs.modulation_order)
+
+
+class CodewordLadders(LadderCache):
+    """The server's ladders, with a slot's codewords in place of a transport block."""
+
+    def __init__(self, table: CerTable, codeword_bits: int) -> None:
+        super().__init__(table, STANDARD_TABLES)
+        self._codeword_bits = codeword_bits
+
+    def _block(self, allocation: Allocation, mcs: Mcs, layers: int) -> TransportBlock:
+        code = code_of(mcs, self._codeword_bits)
+        count = allocation.data_res * mcs.modulation_order * layers // code.coded_bits
+        return TransportBlock(count * code.info_bits, (code,) * count)
+
+    def _set_targets(self, rungs: Real, target: float) -> None:
+        rungs[:, TARGET] = 1 - (1 - target) ** rungs[:, BLOCKS]
+        rungs[:, TARGET_PROBIT] = probit(target)
+
+
+class CodewordLink:
+    """Detects slots, and decodes their codewords in batches of one code.
+
+    The bits on the air are uniformly random, and the scrambler is whatever turns a codeword into
+    them. So schemes that chose the same modulations can share one detection.
+    """
+
+    def __init__(
+        self, allocation: Allocation, codeword_bits: int, rng: np.random.Generator
+    ) -> None:
+        self._codeword_bits, self._rng = codeword_bits, rng
+        members, sample_of, place_of = re_map(allocation, allocation.num_prbs)
+        self._draws, self._res = members.shape[1], sample_of * members.shape[1] + place_of
+        self._waiting: dict[Code, _Batch] = {}
+
+    def detect(
+        self, detect: Detect, channel: SlotChannel, orders: Sequence[int], layers: Sequence[int]
+    ) -> list[Real]:
+        """For each UE, [codewords, bits]: the LLRs that speak against the bits that were sent."""
+        by_layer = np.repeat(orders, layers)
+        bits, symbols = random_bits_and_symbols(
+            len(channel.actual), by_layer, self._draws, self._rng
+        )
+        noise = white_noise(len(symbols), channel.actual.shape[1], self._draws, self._rng)
+        llrs = detect(channel.actual @ symbols + channel.colour @ noise, channel.assumed, by_layer)
+        against = llrs * (1 - 2 * bits.astype(np.float32))
+        by_re = against.swapaxes(1, 2).reshape(-1, against.shape[1]).take(self._res, axis=0)
+        ues = np.split(by_re, np.cumsum(np.multiply(orders, layers))[:-1], axis=1)
+        return [own.reshape(-1, self._codeword_bits) for own in ues]
+
+    def decode(self, mcs: Mcs, llrs: Real, errors: Ints) -> None:
+        """Adds the codewords in error to `errors[0]`, by the time that `finish` returns."""
+        code = code_of(mcs, self._codeword_bits)
+        if code not in self._waiting:
+            self._waiting[code] = _Batch(code, self._rng)
+        for row in llrs:
+            self._waiting[code].add(row, errors)
+
+    def finish(self) -> None:
+        for batch in self._waiting.values():
+            batch.flush()
+
+
+class _Batch:
+    def __init__(self, code: Code, rng: np.random.Generator) -> None:
+        self._decoder = Decoder(code)
+        self._info = rng.integers(2, size=(LANES, code.info_bits), dtype=np.uint8)
+        self._signs = 1 - 2 * encode(code, self._info).astype(np.float32)
+        self._llrs = np.empty_like(self._signs)
+        self._counters: list[Ints] = []
+
+    def add(self, llrs: Real, counter: Ints) -> None:
+        lane = len(self._counters)
+        np.multiply(llrs, self._signs[lane], out=self._llrs[lane])
+        self._counters.append(counter)
+        if lane == LANES - 1:
+            self.flush()
+
+    def flush(self) -> None:
+        count = len(self._counters)
+        wrong = self._decoder.decode(self._llrs[:count]) != self._info[:count]
+        for lane in np.flatnonzero(wrong.any(axis=1)):
+            self._counters[lane][0] += 1
+        self._counters.clear()

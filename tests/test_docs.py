@@ -1,0 +1,94 @@
+"""The manual's code runs, and its references match the product."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+import typer
+
+import linkadapt
+from linkadapt.cli.main import app
+from linkadapt.server.metrics import Metrics
+from linkadapt.server.settings import Settings, load_settings
+
+ROOT = Path(__file__).parents[1]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+
+
+def test_the_own_detector_page_leads_to_a_served_bundle(tmp_path):
+    folder = shutil.copytree(
+        ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("my-*", ".*")
+    )
+    text = "".join(blocks("own-detector.md", "sh")).replace(
+        "--size medium", "--size quick --workers 0"
+    )
+    *jobs, serve, select = (
+        [sys.executable, "-m", *shlex.split(line)] for line in text.splitlines()
+    )
+    for command in jobs:
+        subprocess.run(command, cwd=folder, check=True, env=os.environ | {"PYTHONSAFEPATH": "1"})
+    with ExitStack() as stack:
+        serve += ["--listen", "127.0.0.1:0", "--metrics-listen", "127.0.0.1:0"]
+        server = stack.enter_context(
+            subprocess.Popen(serve, cwd=folder, stderr=subprocess.PIPE, text=True)
+        )
+        stack.callback(server.terminate)
+        address = re.search(
+            r"serving on ([\d.:]+)", next(x for x in server.stderr if "serving" in x)
+        )[1]
+        select[select.index("--server") + 1] = address
+        rows = subprocess.check_output(select, cwd=folder, text=True).splitlines()[2:]
+    assert [row.split()[1] for row in rows] == ["mmse-pic"] * 4
+    assert len({row.split()[4] for row in rows}) == 1  # one modulation for all
+
+
+@pytest.mark.parametrize(("page", "lines"), [("api.md", 3), ("abstraction.md", 1)])
+def test_the_python_examples_run(page, lines, monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    (code,) = blocks(page, "python")
+    exec(code, {})
+    assert len(capsys.readouterr().out.splitlines()) == lines
+
+
+def test_the_server_page_lists_every_setting_and_metric(tmp_path):
+    listed = set(re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "server.md").read_text(), re.M))
+    families = [
+        one for one in Metrics("", ()).registry.collect() if one.name.startswith("linkadapt")
+    ]
+    metrics = {one.name + "_total" * (one.type == "counter") for one in families}
+    assert listed == metrics | set(Settings.model_fields)
+    (path := tmp_path / "settings.toml").write_text(blocks("server.md", "toml")[0])
+    assert load_settings(path).adapter().detectors == ("lmmse", "kbest32", "ep")
+
+
+def flags_of(command):
+    own = {flag for parameter in command.params for flag in parameter.opts}
+    return own.union(*map(flags_of, getattr(command, "commands", {}).values()))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_flags_and_links_exist(page):
+    text = page.read_text()
+    assert set(re.findall(r"(?<![\w-])--[a-z][\w-]+", text)) <= flags_of(
+        typer.main.get_command(app)
+    ) | {"--help"}
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_public_names_load():
+    assert [getattr(linkadapt, name).__name__ for name in linkadapt.__all__] == linkadapt.__all__
