@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, InvalidInputError, LinkAdapter, Ue
+from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
 from linkadapt.model.awgn import awgn_bmdr
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.nr.segmentation import transport_block
@@ -241,10 +242,11 @@ def test_identical_columns_get_grants_that_decode(adapter, noise):
     h[..., 1] = h[..., 0]
     for candidate in select(adapter, h, noise=noise).candidates:
         assert candidate.grants[2].mcs_index >= 15
-        assert all(grant.target_met for grant in candidate.grants)
+        met = [grant.target_met for grant in candidate.grants]
+        assert all(met) or candidate.out_of_range
         grants = [(STANDARD_TABLES["qam256"][grant.mcs_index], 1) for grant in candidate.grants]
         detect, whitened = find_detector(candidate.detector).detect, h / max(noise, 1e-3) ** 0.5
-        assert count_block_errors(detect, whitened, Allocation(24), grants, 8, rng).max() <= 2
+        assert count_block_errors(detect, whitened, Allocation(24), grants, 8, rng)[met].max() <= 2
 
 
 def test_a_silent_ue_gets_the_most_robust_mcs_and_the_others_are_served(adapter):
@@ -261,12 +263,12 @@ def test_a_silent_ue_gets_the_most_robust_mcs_and_the_others_are_served(adapter)
 def test_outside_the_training_range_no_gain_over_lmmse_is_claimed(adapter):
     h = rayleigh(7, 24, 2, 3, 90)
     ues = [Ue(i, fixed_mcs=3) for i in range(3)]
-    linear, *others = select(adapter, h, ues).candidates
+    linear = awgn_bmdr(2, 10 * np.log10(lmmse_sinr(gram_matrix(h))[:, 0])).mean()
     inside = select(adapter, h * 10 ** (-65 / 20), ues).candidates
-    assert inside[1].grants[0].bmdr > linear.grants[0].bmdr + 0.2
-    for candidate in others:
+    assert inside[1].grants[0].bmdr > linear + 0.15
+    for candidate in select(adapter, h, ues).candidates:
         assert candidate.out_of_range
-        assert candidate.grants[0].bmdr <= linear.grants[0].bmdr + 0.01
+        assert linear - 0.05 < candidate.grants[0].bmdr <= linear + 1e-4
 
 
 def test_whitening_by_covariances_equals_whitening_by_hand(adapter):

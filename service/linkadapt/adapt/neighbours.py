@@ -9,13 +9,23 @@ from linkadapt.adapt.trials import Orders, Trials, missed_score
 from linkadapt.arrays import Ints, Real, kernel
 from linkadapt.model.allocation_stats import BMDR
 
-_GUESSES = 4
-# Effects do not quite add up, so a guess gets the benefit of this much BMDR.
-_OPTIMISM = 0.003
+_GUESSES = 8
+# Effects do not quite add up, so a guess gets the benefit of this share of the largest sway.
+_OPTIMISM = 0.25
+
+
+def largest_sway(trials: Trials, centre: Orders, moves: Mapping[tuple[int, int], Orders]) -> float:
+    """The most BMDR by which one of `moves` changes another UE."""
+    largest = 0.0
+    for (ue, _), orders in moves.items():
+        change = abs(trials.known[orders].stats[:, BMDR] - trials.known[centre].stats[:, BMDR])
+        change[ue] = 0
+        largest = max(largest, float(change.max()))
+    return largest
 
 
 def promising_sets(
-    trials: Trials, centre: Orders, moves: Mapping[tuple[int, int], Orders]
+    trials: Trials, centre: Orders, moves: Mapping[tuple[int, int], Orders], sway: float
 ) -> list[Orders]:
     """Sets that would beat the best so far if the moves' effects on each BMDR added up.
 
@@ -35,7 +45,8 @@ def promising_sets(
         options,
         np.array([trial.surplus for trial in tried]),
         np.array([trial.stats[:, BMDR] for trial in tried]),
-        trials.known[trials.best()].score,
+        trials.score(trials.best()),
+        _OPTIMISM * sway,
     )
     sets = [centre, *moves.values()]
     return [tuple(sets[row][ue] for ue, row in enumerate(pick)) for pick in picks.tolist()]
@@ -43,7 +54,13 @@ def promising_sets(
 
 @kernel
 def _best_combinations(
-    rungs: Real, starts: Ints, options: Ints, surplus: Real, bmdr: Real, to_beat: float
+    rungs: Real,
+    starts: Ints,
+    options: Ints,
+    surplus: Real,
+    bmdr: Real,
+    to_beat: float,
+    optimism: float,
 ) -> Ints:
     ues = len(options)
     best, scores = np.zeros((_GUESSES, ues), np.int64), np.full(_GUESSES, to_beat)
@@ -61,7 +78,7 @@ def _best_combinations(
             continue
         score = 0.0
         for ue in range(ues):
-            change = _OPTIMISM
+            change = optimism
             for other in range(ues):
                 if other != ue:
                     change += bmdr[rows[other], ue] - bmdr[0, ue]

@@ -3,11 +3,13 @@
 import numpy as np
 
 from linkadapt.adapt.ladder import EFFICIENCY, ORDER
-from linkadapt.adapt.neighbours import promising_sets
+from linkadapt.adapt.neighbours import largest_sway, promising_sets
 from linkadapt.adapt.trials import Orders, Trials
 from linkadapt.adapt.types import Search
 
-_MAX_ROUNDS = 4
+_ROUNDS_TIMES_UES = 32
+# The share of the best spectral efficiency that a runner-up may lack, for each unit of BMDR.
+_REACH_PER_SWAY = 1.0
 
 
 def choose_orders(trials: Trials, search: Search) -> Orders:
@@ -50,7 +52,7 @@ def _algorithm2(trials: Trials) -> Orders:
     ]
     lowered = _lower(choices, orders, beaten)
     trials.run([lowered])
-    return max(orders, lowered, key=lambda tried: trials.known[tried].score)
+    return max(orders, lowered, key=trials.score)
 
 
 def _lower(choices: tuple[Orders, ...], orders: Orders, which: list[bool]) -> Orders:
@@ -71,9 +73,13 @@ def _separable_best(trials: Trials) -> Orders:
 
 
 def _climb(trials: Trials, centre: Orders) -> Orders:
-    """Tries each UE's other orders, then the combinations of those moves that promise most."""
-    choices = trials.ladders.orders
-    for _ in range(_MAX_ROUNDS):
+    """Tries each UE's next orders, then the combinations of those moves that promise most.
+
+    Where one UE's order sways another's BMDR strongly, effects no longer add up and the best set
+    may lie behind a worse one. So runners-up get their turn too, the more the stronger the sway.
+    """
+    choices, visited, sway = trials.ladders.orders, set[Orders](), 0.0
+    for _ in range(max(_ROUNDS_TIMES_UES // len(choices), 1)):
         moves = {
             (ue, order): (*centre[:ue], order, *centre[ue + 1 :])
             for ue, own in enumerate(choices)
@@ -81,11 +87,17 @@ def _climb(trials: Trials, centre: Orders) -> Orders:
             if abs(own.index(order) - own.index(centre[ue])) == 1
         }
         trials.run([centre, *moves.values()])
-        trials.run(promising_sets(trials, centre, moves))
-        if trials.known[trials.best()].score <= trials.known[centre].score:
+        sway = max(sway, largest_sway(trials, centre, moves))
+        trials.run(promising_sets(trials, centre, moves, sway))
+        visited.add(centre)
+        centre = max(
+            (o for o in trials.known if o not in visited), key=trials.score, default=centre
+        )
+        best = trials.best()
+        reach = _REACH_PER_SWAY * sway * trials.known[best].scores.clip(min=0).sum()
+        if centre in visited or trials.score(centre) < trials.score(best) - reach:
             break
-        centre = trials.best()
-    return centre
+    return trials.best()
 
 
 def _most_robust_where_missed(trials: Trials, orders: Orders) -> Orders:

@@ -51,8 +51,11 @@ class Trials:
         trials = map(Trial, scores.sum(1).tolist(), scores, rows, surplus, stats, running)
         self.known.update(zip(new, trials, strict=True))
 
+    def score(self, orders: Orders) -> float:
+        return self.known[orders].score
+
     def best(self) -> Orders:
-        return max(self.known, key=lambda orders: self.known[orders].score)
+        return max(self.known, key=self.score)
 
     def candidate(self, orders: Orders, ue_ids: Sequence[int]) -> Candidate:
         """The grants, each judged under the group's final modulation set."""

@@ -18,6 +18,7 @@ LOG_STD_RANGE = (-4.0, 2.0)
 OUT_OF_RANGE_WIDENING = 3.0
 # The top of the training range has few rows, so a stand-in channel keeps this far below it.
 _INSIDE_DB = 10.0
+_AMPLE_SNR = 1e3
 _ROWS_AT_ONCE = 1 << 11
 
 
@@ -89,10 +90,15 @@ class Predictor:
         return *_finish(rows, outputs, ceiling, outside), outside
 
     def _nearest_rows(self, gram: Complex, orders: Ints) -> Real:
-        """The features of a like channel that the network knows: its strongest layers weakened,
-        and then any column that is still out of range moved to the edge."""
+        """The features of a like channel that the network knows.
+
+        All layers are weakened alike while that harms none, and then the strongest alone. Any
+        column that is still out of range moves to the edge.
+        """
         highest = 10 ** ((self.network.snr_db[1] - _INSIDE_DB) / 10)
-        gain = np.sqrt(highest / np.maximum(np.einsum("sii->si", gram).real, highest))
+        snr = np.einsum("sii->si", gram).real
+        excess = np.minimum(snr.max(1) / highest, snr.min(1) / _AMPLE_SNR).clip(min=1)
+        gain = 1 / np.sqrt(np.maximum(snr / highest, excess[:, None]))
         rows = features(self._kind, gram * gain[:, :, None] * gain[:, None, :], orders)
         rows[..., LMMSE_DB:] = rows[..., LMMSE_DB:].clip(*self._box[:, LMMSE_DB:])
         return rows
