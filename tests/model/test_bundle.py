@@ -8,6 +8,7 @@ import pytest
 from helpers import rayleigh
 from linkadapt import BundleError
 from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
+from linkadapt.model.allocation_stats import STD, summarise
 from linkadapt.model.awgn import awgn_bmdr
 from linkadapt.model.bundle import load_bundle
 from linkadapt.model.columns import BOUND, LMMSE
@@ -108,3 +109,15 @@ def test_features_stay_what_stored_predictors_were_trained_on(kind):
     gram = np.tile(stored["gram"], (7, 1, 1))  # more samples than SIMD lanes
     rows = features(kind, gram, stored["orders"])
     np.testing.assert_allclose(rows, np.tile(stored[kind], (1, 7, 1, 1)), atol=1e-3)
+
+
+def test_errors_average_out_only_over_many_different_samples():
+    def deviation(values):
+        bmdr = np.array(values, float).reshape(1, -1, 1)
+        return summarise(bmdr, np.full_like(bmdr, 0.01), np.arange(2), (1.0, 0.2, 0.01))[0][
+            0, 0, STD
+        ]
+
+    assert deviation([0.5] * 24) == pytest.approx(0.01)
+    assert deviation([0.2, 0.8] * 12) == pytest.approx(0.002)
+    assert deviation([0.2, 0.8]) == pytest.approx(0.01 / np.sqrt(2), rel=0.05)

@@ -9,6 +9,7 @@ from linkadapt.arrays import Ints, Real, kernel
 BMDR = 0  # the paper's: each sample is clamped at 0, then they are averaged
 STD = 1  # of the error in that mean
 SPREAD = 2  # the standard deviation of the BMDR over the UE's samples and layers
+CALIBRATED_SAMPLES = 12  # of the selective allocations that `manifest.Uncertainty` is fitted on
 
 
 @kernel
@@ -24,6 +25,8 @@ def summarise(
     sets, samples, _ = bmdr.shape
     ues = len(layer_starts) - 1
     scale, shared, decay = calibration
+    # Errors cannot average out over more samples than there are.
+    few = max(CALIBRATED_SAMPLES / samples - 1, 0) / (CALIBRATED_SAMPLES - 1)
     stats, running = np.zeros((sets, ues, 3)), np.zeros((sets, ues, samples + 1))
     for choice in range(sets):
         for ue in range(ues):
@@ -40,6 +43,7 @@ def summarise(
                     running[choice, ue, sample + 1] += share * total
                 spread = math.sqrt(max(own_squares / samples - (total / samples) ** 2, 0))
                 kept = shared + (1 - shared) * math.exp(-spread / decay)
+                kept = math.sqrt(kept**2 + (1 - kept**2) * few)
                 # Layers of one UE share their channel's surroundings, so their errors add in full.
                 stats[choice, ue, STD] += share * scale * kept * math.sqrt(variance / samples)
                 squares += share * own_squares / samples

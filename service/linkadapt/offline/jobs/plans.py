@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from linkadapt.arrays import Complex
+from linkadapt.model.allocation_stats import CALIBRATED_SAMPLES
 from linkadapt.model.features import FeatureKind
 from linkadapt.offline.groups import NUM_PRBS
 from linkadapt.offline.jobs.runner import generator
@@ -65,7 +66,10 @@ def plan_networks(
         return Shard(purpose, index, seed, layers, *shape, common_order, pool, antennas, backoff_db)
 
     # Calibration takes selective and flat allocations in turn, and every fourth link shard is flat.
-    exact = [(12, 12, size.calibration_draws // 12), (12, 1, size.calibration_draws // 2)]
+    exact = [
+        (12, CALIBRATED_SAMPLES, size.calibration_draws // CALIBRATED_SAMPLES),
+        (12, 1, size.calibration_draws // 2),
+    ]
     decoded = [(12, NUM_PRBS, 192)] * 3 + [(12, 1, 2048)]
     plans = []
     for low, high in spans:
