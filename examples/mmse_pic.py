@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from sionna.phy.mimo import MMSEPICDetector
 
-ITERATIONS = 3
+ITERATIONS = 2
+BATCH = 256  # Sionna's demapper is faster on what fits in the cache
 
 
 @cache
@@ -16,6 +17,9 @@ def _detector(order: int) -> MMSEPICDetector:
 
 def detect(y: np.ndarray, h: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
     """y [vectors, antennas] and h [vectors, antennas, layers] to LLRs [vectors, bits]."""
+    if len(y) > BATCH:
+        spans = [slice(start, start + BATCH) for start in range(0, len(y), BATCH)]
+        return np.concatenate([detect(y[span], h[span], orders) for span in spans])
     vectors, antennas, layers = h.shape
     (order,) = set(orders)  # Sionna takes one modulation for all layers: use --common-order
     noise = torch.eye(antennas, dtype=torch.complex64)

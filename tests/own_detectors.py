@@ -32,5 +32,9 @@ def misshapen(y, h, orders):
     return zero_forcing(y, h, orders).T
 
 
+def overflowing(y, h, orders):
+    return np.where(abs(y[:, :1]) > 50, np.nan, zero_forcing(y, h, orders))
+
+
 def not_a_number(y, h, orders):
     return zero_forcing(y, h, orders) * np.nan

@@ -30,7 +30,7 @@ def test_the_own_detector_page_leads_to_a_served_bundle(tmp_path):
         ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("my-*", ".*")
     )
     text = "".join(blocks("own-detector.md", "sh")).replace(
-        "--size medium", "--size quick --workers 0"
+        "--size small", "--size quick --workers 0"
     )
     *jobs, serve, select = (
         [sys.executable, "-m", *shlex.split(line)] for line in text.splitlines()

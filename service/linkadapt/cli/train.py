@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from linkadapt.offline.jobs.runner import Runner
     from linkadapt.offline.jobs.train import Training
 
-Size = Annotated[Literal["quick", "medium", "full"], Option(help="quick is only for tests.")]
+Size = Annotated[
+    Literal["quick", "small", "medium", "full"], Option(help="quick is only for tests.")
+]
 MaxLayers = Annotated[int | None, Option(min=1, help="[default: 4 for your own detector, or all]")]
 CommonOrder = Annotated[
     bool, Option("--common-order", help="The detector takes one modulation for all layers.")

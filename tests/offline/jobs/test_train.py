@@ -8,6 +8,8 @@ from helpers import rayleigh, run_cli
 from linkadapt import Allocation, ChannelEstimate, LinkAdapter, Ue
 from linkadapt.model.awgn import awgn_bmdr
 from linkadapt.model.bundle import load_bundle
+from linkadapt.offline.phy.bmdr import monte_carlo_bmdr
+from linkadapt.offline.phy.detectors import find_detector
 
 QUICK = ("--size", "quick", "--max-layers", 2)
 
@@ -73,6 +75,14 @@ def test_a_wrong_detector_is_named_before_any_work(tmp_path, here, capsys, optio
     assert run_cli("train", "--out", tmp_path / "mine", *here, "--detector", *options) == 2
     assert message in capsys.readouterr().err
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_nan_on_an_extreme_channel_counts_as_no_information():
+    h, rng = np.array([[[1e3]], [[10]]], np.complex64), np.random.default_rng(0)
+    detect = find_detector("own_detectors:overflowing").detect
+    assert monte_carlo_bmdr(detect, h, np.array([2]), 32, rng)[:, 0] == pytest.approx(
+        [0, 1], abs=1e-4
+    )
 
 
 def answer(path):

@@ -24,14 +24,16 @@ class Size:
     calibration_shards: int
     calibration_draws: int  # for each allocation
     link_shards: int
+    link_groups: int
     steps: int
     hidden: tuple[int, ...]
 
 
 SIZES = {
-    "quick": Size(4, 800, 16, 8, 1536, 4, 600, (32, 16)),
-    "medium": Size(32, 1000, 32, 24, 3072, 12, 5_000, (64, 48, 32)),
-    "full": Size(200, 1500, 64, 80, 12_288, 30, 24_000, (128, 64, 48)),
+    "quick": Size(4, 800, 16, 8, 768, 4, 3, 600, (32, 16)),
+    "small": Size(16, 800, 16, 16, 1536, 6, 8, 1_500, (32, 16)),
+    "medium": Size(32, 1000, 32, 24, 3072, 12, 12, 5_000, (64, 48, 32)),
+    "full": Size(200, 1500, 64, 80, 12_288, 30, 12, 24_000, (128, 64, 48)),
 }
 _POOL_SNAPSHOTS = 128
 # Above 4 layers, plain K-best's list overflows at modulations that LMMSE still carries.
@@ -70,7 +72,7 @@ def plan_networks(
         (12, CALIBRATED_SAMPLES, size.calibration_draws // CALIBRATED_SAMPLES),
         (12, 1, size.calibration_draws // 2),
     ]
-    decoded = [(12, NUM_PRBS, 192)] * 3 + [(12, 1, 2048)]
+    decoded = [(size.link_groups, NUM_PRBS, 192)] * 3 + [(size.link_groups, 1, 2048)]
     plans = []
     for low, high in spans:
         counts = partial(_layer_counts, low, high, linear=linear)

@@ -18,6 +18,8 @@ def check_llrs(source: str, llrs: Real, bits: Bits, h: Complex, orders: Ints) ->
     sure = np.broadcast_to(np.repeat(easy, orders, axis=1)[..., None], llrs.shape)
     if sure.sum() < 200:
         return
+    if not llrs[sure].any():
+        raise InvalidInputError(source, "the LLRs of easy bits are all NaN or 0")
     right = float(np.mean(np.sign(llrs[sure]) * (2.0 * bits[sure] - 1)) + 1) / 2
     if right < 0.3:
         raise InvalidInputError(

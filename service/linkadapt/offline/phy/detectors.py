@@ -88,6 +88,5 @@ def _call(function: Callable[..., Any], source: str, y: Complex, h: Complex, ord
 def checked_llrs(llrs: Real, source: str) -> Real:
     if llrs.dtype.kind not in "fi":
         raise InvalidInputError(source, f"LLRs must be real numbers with a sign, not {llrs.dtype}")
-    if np.isnan(llrs).any():
-        raise InvalidInputError(source, "an LLR is NaN")
-    return np.asarray(llrs.clip(-MAX_LLR, MAX_LLR), np.float32)
+    # Training has extreme channels, on which a sound detector may overflow. NaN says nothing.
+    return np.nan_to_num(llrs.astype(np.float64).clip(-MAX_LLR, MAX_LLR)).astype(np.float32)
