@@ -89,4 +89,4 @@ def checked_llrs(llrs: Real, source: str) -> Real:
     if llrs.dtype.kind not in "fi":
         raise InvalidInputError(source, f"LLRs must be real numbers with a sign, not {llrs.dtype}")
     # Training has extreme channels, on which a sound detector may overflow. NaN says nothing.
-    return np.nan_to_num(llrs.astype(np.float64).clip(-MAX_LLR, MAX_LLR)).astype(np.float32)
+    return np.asarray(np.nan_to_num(llrs.astype(np.float64).clip(-MAX_LLR, MAX_LLR)), np.float32)
