@@ -100,3 +100,10 @@ def test_implausible_curves_write_nothing(bundle, tmp_path, capsys):
     )
     assert "Check --mcs-table" in capsys.readouterr().err
     assert not (tmp_path / "mine").exists()
+
+
+def test_too_many_curves_are_refused(tmp_path, capsys):
+    rows = "".join(f"2,{bits},-4,0.1\n" for bits in range(100, 2200))
+    (csv := tmp_path / "curves.csv").write_text("mcs,tbs,snr,bler\n" + rows)
+    assert run_cli("tables", "import", csv, "--out", tmp_path / "mine") == 2
+    assert "limit of 2000 curves" in capsys.readouterr().err

@@ -20,6 +20,7 @@ from linkadapt.nr.segmentation import (
 from linkadapt.offline.jobs.curve_fit import measured_probits
 from linkadapt.offline.measured_csv import Point, read_points
 
+MAX_CURVES = 2000
 _MAX_TBS_BITS = 1_400_000
 # A gap beyond these is a wrong MCS table or SNR definition, not another decoder.
 _LEAST_EXTRA_DB, _MOST_EXTRA_DB = -3.0, 10.0
@@ -33,6 +34,8 @@ def import_curves(
     table, curves = table.uncorrected(), dict[tuple[Code, int], list[Point]]()
     for point in read_points(path):
         curves.setdefault(_code(f"{path}, line {point.line}", point, mcs_table), []).append(point)
+        if len(curves) > MAX_CURVES:
+            raise InvalidInputError(str(path), f"has more than the limit of {MAX_CURVES} curves")
     corrections, notes = [], []
     for (code, blocks), points in curves.items():
         where = f"{path}, line {points[0].line} (MCS {points[0].mcs}, {points[0].size_bits} bits)"
