@@ -19,7 +19,7 @@ from linkadapt.adapt.types import (
     Ue,
 )
 from linkadapt.arrays import Complex
-from linkadapt.channel.estimate import ChannelEstimate, complex_array
+from linkadapt.channel.estimate import ChannelEstimate, complex_array, impairments
 from linkadapt.errors import InvalidInputError, quoted
 from linkadapt.nr.tbs import Allocation
 from linkadapt.v1 import link_adaptation_pb2 as pb
@@ -160,14 +160,7 @@ def _fill_channel(message: pb.ChannelEstimate, channel: ChannelEstimate) -> None
     peak = float(np.abs(h).max(initial=0))
     unit = 1.0 if 1e-12 < peak < 1e12 else 2.0 ** -min(max(math.frexp(peak)[1], -500), 500)
     _fill_tensor(message.h, h * unit if unit != 1 else h)
-    for name, power, covariance in (
-        ("noise", channel.noise_power, channel.noise_covariance),
-        ("error", channel.error_power, channel.error_covariance),
-    ):
-        if power is not None and covariance is not None:
-            raise InvalidInputError(
-                f"channel.{name}_power", f"cannot be set with {name}_covariance"
-            )
+    for name, power, covariance in impairments(channel):
         fill(message, "channel.", **{f"{name}_power": power})
         if power is not None:
             setattr(message, f"{name}_power", float(power) * unit**2)

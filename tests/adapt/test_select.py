@@ -189,7 +189,7 @@ def test_detector_selection():
     assert select(adapter, hard, efficiency_weight=0).detector == "lmmse"
     assert select(adapter, rayleigh(2, 24, 16, 4, 30)).detector == "lmmse"  # both reach the top
     assert select(LinkAdapter(costs={"lmmse": 99}), hard, efficiency_weight=0).detector == "kbest32"
-    # Equation (10) changes its mind where the two terms balance.
+    # Equation (12) changes its mind where the two terms balance.
     linear, kbest = (one.spectral_efficiency for one in select(adapter, hard).candidates)
     gain, extra_cost = (kbest - linear) / (4 * 8 * 948 / 1024), 1 - 1 / 4
     turn, priced = extra_cost / (gain + extra_cost), LinkAdapter(costs={"kbest32": 4})

@@ -1,4 +1,4 @@
-"""Which detector to use: equations (9) and (10) of the paper."""
+"""Which detector to use: equations (11) and (12) of the paper."""
 
 from collections.abc import Sequence
 

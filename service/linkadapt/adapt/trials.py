@@ -13,7 +13,7 @@ from linkadapt.arrays import Complex, Ints, Real, inline, kernel
 from linkadapt.model.allocation_stats import BMDR, STD, summarise
 
 Orders = tuple[int, ...]  # a modulation order for each UE
-# A UE that misses its target counts for less than any rate: it is a constraint of equation (7).
+# A UE that misses its target counts for less than any rate: it is a constraint of equation (9).
 MISSED = -1000.0
 
 

@@ -1,6 +1,7 @@
-"""A channel estimate, its checks, and its whitening (equation 3 of the paper)."""
+"""A channel estimate, its checks, and its whitening (equation 4 of the paper)."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real as RealNumber
 
@@ -107,6 +108,19 @@ def _peak(field: str, values: Complex) -> float:
     return peak if peak > 1e-300 else 0.0
 
 
+def impairments(channel: ChannelEstimate) -> Iterator[tuple[str, float | None, ArrayLike | None]]:
+    """The (name, power, covariance) of the noise and of the error, each in one form at most."""
+    for name, power, covariance in (
+        ("noise", channel.noise_power, channel.noise_covariance),
+        ("error", channel.error_power, channel.error_covariance),
+    ):
+        if power is not None and covariance is not None:
+            raise InvalidInputError(
+                f"channel.{name}_power", f"cannot be set with {name}_covariance"
+            )
+        yield name, power, covariance
+
+
 def _impairment(
     channel: ChannelEstimate, samples: int, antennas: int
 ) -> tuple[float, Complex | None]:
@@ -117,14 +131,7 @@ def _impairment(
             "is missing: give it (linear, not dB; 1 if h is whitened) or noise_covariance",
         )
     white, coloured = 0.0, []
-    for name, power, covariance in (
-        ("noise", channel.noise_power, channel.noise_covariance),
-        ("error", channel.error_power, channel.error_covariance),
-    ):
-        if power is not None and covariance is not None:
-            raise InvalidInputError(
-                f"channel.{name}_power", f"cannot be set with {name}_covariance"
-            )
+    for name, power, covariance in impairments(channel):
         if power is not None:
             white += _power(f"channel.{name}_power", power, may_vanish=name == "error")
         elif covariance is not None:

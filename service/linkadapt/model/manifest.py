@@ -4,13 +4,13 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from linkadapt.channel.estimate import MAX_LAYERS
 from linkadapt.model.features import WIDTHS, FeatureKind
 from linkadapt.model.stored import FORMAT_VERSION, Provenance, Stored
 from linkadapt.nr.mcs import MODULATION_ORDERS
 
 FILE_NAME = "manifest.json"
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$"
-MAX_LAYERS = 16
 
 
 class FileRef(Stored):

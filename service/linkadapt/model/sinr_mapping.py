@@ -1,4 +1,4 @@
-"""The effective-SINR mappings of linear receivers: equation (11) of the paper."""
+"""The effective-SINR mappings of linear receivers: equation (13) of the paper."""
 
 from collections.abc import Sequence
 from typing import Literal

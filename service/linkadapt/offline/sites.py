@@ -9,7 +9,6 @@ from linkadapt.arrays import Complex
 
 CARRIER_HZ = 3.5e9
 PRB_HZ = 360e3
-UE_PORTS = 4
 
 
 @dataclass(frozen=True)

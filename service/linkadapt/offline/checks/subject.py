@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from linkadapt.adapt.adapter import LinkAdapter
-from linkadapt.adapt.checks import check_ues
-from linkadapt.adapt.ladder import LadderCache, Ladders
+from linkadapt.adapt.catalogue import Catalogue
+from linkadapt.adapt.ladder import Ladders
 from linkadapt.adapt.receiver import Receiver
 from linkadapt.adapt.search import choose_orders
 from linkadapt.adapt.trials import Trials
@@ -18,7 +18,6 @@ from linkadapt.channel.linalg import gram_matrix
 from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle import Bundle
 from linkadapt.model.predictor import Samples
-from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.nr.tbs import Allocation
 from linkadapt.offline.checks.cases import Case
 from linkadapt.offline.jobs.probe import check_detector
@@ -49,7 +48,7 @@ class Subject:
     ) -> None:
         self.bundle, self.mcs_table = bundle, mcs_table
         self.adapter = LinkAdapter(bundle.folder, names)
-        self._ladders = LadderCache(bundle.table, STANDARD_TABLES)
+        self._catalogue = Catalogue(bundle, names, {}, {})
         self.detectors = {}
         for name in self.adapter.detectors:
             entry = bundle.detectors[name].entry
@@ -75,8 +74,8 @@ class Subject:
         return self.adapter.select_mcs(channel, Allocation(case.num_prbs), ues, search=search)
 
     def ladders(self, case: Case, target: float) -> Ladders:
-        needs, _ = check_ues(self.ues(case, target), STANDARD_TABLES)
-        return self._ladders.for_group(Allocation(case.num_prbs), needs)
+        ues = self.ues(case, target)
+        return self._catalogue.group(Allocation(case.num_prbs), ues, len(ues))[0]
 
     def oracle_spec(
         self, case: Case, name: str, targets: Sequence[float], seed: int

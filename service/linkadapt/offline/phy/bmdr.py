@@ -1,4 +1,4 @@
-"""Monte Carlo BMDR: equation (4) of the paper, without its clamp at 0."""
+"""Monte Carlo BMDR: equation (5) of the paper, without its clamp at 0."""
 
 from collections.abc import Callable
 
