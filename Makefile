@@ -35,7 +35,9 @@ check-packages: $(VENV)/.developing
 # The shipped bundle, from nothing.
 models: $(VENV)/.developing
 	$(BIN)/linkadapt tables build --out models --size full --seed 1
-	for detector in lmmse kbest32 kbest32-plain ep; do \
+	$(BIN)/linkadapt train --detector lmmse --out models --size full --seed 1
+	$(BIN)/linkadapt train --detector kbest32 --out models --size lean --seed 1
+	for detector in kbest32-plain ep; do \
 		$(BIN)/linkadapt train --detector $$detector --out models --size full --seed 1 || exit; \
 	done
 	$(BIN)/linkadapt tables eesm --out models --size full --seed 1

@@ -62,9 +62,7 @@ def test_the_python_examples_run(page, lines, monkeypatch, capsys):
 
 def test_the_server_page_lists_every_setting_and_metric(tmp_path):
     listed = set(re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "server.md").read_text(), re.M))
-    families = [
-        one for one in Metrics("", ()).registry.collect() if one.name.startswith("linkadapt")
-    ]
+    families = [one for one in Metrics().registry.collect() if one.name.startswith("linkadapt")]
     metrics = {one.name + "_total" * (one.type == "counter") for one in families}
     assert listed == metrics | set(Settings.model_fields)
     (path := tmp_path / "settings.toml").write_text(blocks("server.md", "toml")[0])

@@ -10,10 +10,24 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from linkadapt.adapt.abstraction import LinkPredictions
     from linkadapt.adapt.adapter import LinkAdapter
-    from linkadapt.adapt.types import Candidate, Decision, Grant, LinkPrediction, Ue
+    from linkadapt.adapt.types import (
+        Candidate,
+        Decision,
+        Decisions,
+        Feedback,
+        Grant,
+        LinkPrediction,
+        Ue,
+    )
     from linkadapt.channel.estimate import ChannelEstimate
     from linkadapt.client import Client
-    from linkadapt.errors import BundleError, InvalidInputError, LinkAdaptError, ServerError
+    from linkadapt.errors import (
+        BundleError,
+        InvalidInputError,
+        LimitError,
+        LinkAdaptError,
+        ServerError,
+    )
     from linkadapt.nr.tbs import Allocation
 
 __all__ = [
@@ -23,8 +37,11 @@ __all__ = [
     "ChannelEstimate",
     "Client",
     "Decision",
+    "Decisions",
+    "Feedback",
     "Grant",
     "InvalidInputError",
+    "LimitError",
     "LinkAdaptError",
     "LinkAdapter",
     "LinkPrediction",

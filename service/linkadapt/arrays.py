@@ -16,9 +16,27 @@ Flags = NDArray[np.bool_]
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
+_kernels: list[Any] = []
+
+
+def _cached(function: _F, **options: object) -> _F:
+    _kernels.append(numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
+    return cast(_F, _kernels[-1])
+
+
 def kernel(function: _F) -> _F:
     """Compiles `function` with numba, cached on disk, free of the GIL and of zero checks."""
-    return cast(_F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return _cached(function)
+
+
+def summing_kernel(function: _F) -> _F:
+    """A `kernel` whose sums may be taken in any order, so that they vectorise."""
+    return _cached(function, fastmath={"reassoc", "contract"})
+
+
+def compiled_signatures() -> int:
+    """How many this process has had to compile, since the cache did not hold them."""
+    return sum(sum(one.stats.cache_misses.values()) for one in _kernels)
 
 
 def inline(function: _F) -> _F:

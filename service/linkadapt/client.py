@@ -1,31 +1,51 @@
 """A small typed client, with the calls of `LinkAdapter`."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Self
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, Self
 
 import grpc
 
 from linkadapt import wire
-from linkadapt.adapt.checks import one_of
-from linkadapt.adapt.types import Decision, LinkMapping, LinkPrediction, Search, Ue
+from linkadapt.adapt.checks import check_feedback, one_of
+from linkadapt.adapt.types import Decision, Feedback, LinkMapping, LinkPrediction, Search, Ue
 from linkadapt.channel.estimate import ChannelEstimate
 from linkadapt.errors import InvalidInputError, ServerError
 from linkadapt.nr.tbs import Allocation
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
 
+_MOVES_ON = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
+
+
+def connect(address: str, credentials: grpc.ChannelCredentials | None) -> grpc.Channel:
+    options = [("grpc.max_receive_message_length", wire.MAX_MESSAGE_BYTES)]
+    if credentials is None:
+        return grpc.insecure_channel(address, options)
+    return grpc.secure_channel(address, credentials, options)
+
 
 class Client:
-    """One connection to the server at `HOST:PORT`, for any number of threads.
+    """A connection to the server at `HOST:PORT`, for any number of threads.
 
-    A bad request raises `InvalidInputError`, and a failed call `ServerError`.
+    With several addresses it stays with one replica, and moves to the next when that one fails to
+    answer. `credentials`, from `grpc.ssl_channel_credentials`, turn on TLS. A bad request raises
+    `InvalidInputError`, and a failed call `ServerError`.
     """
 
-    def __init__(self, address: str = "127.0.0.1:50051", *, timeout_seconds: float = 10.0) -> None:
-        self._address, self._timeout_seconds = address, timeout_seconds
-        self._channel = grpc.insecure_channel(address)
-        self._stub = LinkAdaptationServiceStub(self._channel)
+    def __init__(
+        self,
+        address: str | Sequence[str] = "127.0.0.1:50051",
+        *,
+        timeout_seconds: float = 10.0,
+        credentials: grpc.ChannelCredentials | None = None,
+    ) -> None:
+        self._addresses = [address] if isinstance(address, str) else list(address)
+        if not self._addresses:
+            raise InvalidInputError("address", "is empty")
+        self._channels = [connect(one, credentials) for one in self._addresses]
+        self._stubs = [LinkAdaptationServiceStub(channel) for channel in self._channels]
+        self._timeout_seconds, self._current = timeout_seconds, 0
 
     def select_mcs(
         self,
@@ -36,15 +56,23 @@ class Client:
         detectors: Sequence[str] = (),
         efficiency_weight: float = 1.0,
         search: Search | None = None,
+        cell_id: int = 0,
+        slot: int | None = None,
     ) -> Decision:
         """As `LinkAdapter.select_mcs`."""
         search = None if search is None else one_of("search", search, Search)
         request = pb.SelectMcsRequest(search=wire.SEARCHES[search])
         names = [detectors] if isinstance(detectors, str) else detectors
-        wire.fill(request, "", detectors=names, efficiency_weight=efficiency_weight)
+        wire.fill(
+            request,
+            "",
+            detectors=names,
+            efficiency_weight=efficiency_weight,
+            cell_id=cell_id,
+            slot=slot,
+        )
         wire.fill_group(request, channel, allocation, ues)
-        with self._errors():
-            return wire.read_decision(self._stub.SelectMcs(request, timeout=self._timeout_seconds))
+        return wire.read_decision(self._call("SelectMcs", request))
 
     def predict_link(
         self,
@@ -61,21 +89,38 @@ class Client:
         )
         wire.fill(request, "", detector=detector)
         wire.fill_group(request, channel, allocation, ues)
-        with self._errors():
-            return wire.read_links(self._stub.PredictLink(request, timeout=self._timeout_seconds))
+        return wire.read_links(self._call("PredictLink", request))
 
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
-        try:
-            yield
-        except grpc.RpcError as error:
-            details = error.details() or ""
-            if error.code() == grpc.StatusCode.INVALID_ARGUMENT:
-                raise InvalidInputError(*details.partition(": ")[::2]) from None
-            raise ServerError(error.code().name, f"{self._address}: {details}") from error
+    def report_feedback(self, feedback: Sequence[Feedback], *, cell_id: int = 0) -> int:
+        """As `LinkAdapter.report_feedback`."""
+        check_feedback(feedback)
+        entries = [asdict(one) | {"outcome": wire.OUTCOMES[one.outcome]} for one in feedback]
+        request = pb.ReportFeedbackRequest()
+        wire.fill(request, "", cell_id=cell_id, feedback=entries)
+        return int(self._call("ReportFeedback", request).applied)
+
+    def release_ues(self, ue_ids: Sequence[int], *, cell_id: int = 0) -> int:
+        """As `LinkAdapter.release_ues`."""
+        request = pb.ReleaseUesRequest()
+        wire.fill(request, "", cell_id=cell_id, ue_ids=ue_ids)
+        return int(self._call("ReleaseUes", request).released)
+
+    def _call(self, method: str, request: Any) -> Any:
+        place, untried = self._current, len(self._stubs)
+        while True:
+            try:
+                return getattr(self._stubs[place], method)(request, timeout=self._timeout_seconds)
+            except grpc.RpcError as error:
+                code, details, untried = error.code(), error.details() or "", untried - 1
+                if code == grpc.StatusCode.INVALID_ARGUMENT:
+                    raise InvalidInputError(*details.partition(": ")[::2]) from None
+                if code not in _MOVES_ON or not untried:
+                    raise ServerError(code.name, f"{self._addresses[place]}: {details}") from error
+            place = self._current = (place + 1) % len(self._stubs)
 
     def close(self) -> None:
-        self._channel.close()
+        for channel in self._channels:
+            channel.close()
 
     def __enter__(self) -> Self:
         return self

@@ -16,6 +16,14 @@ class InvalidInputError(LinkAdaptError, ValueError):
     def __str__(self) -> str:
         return f"{self.field}: {self.cause}"
 
+    def within(self, parent: str) -> "InvalidInputError":
+        """The same error, for a field that is part of `parent`."""
+        return type(self)(f"{parent}.{self.field}", self.cause)
+
+
+class LimitError(InvalidInputError):
+    """A sound request for which there is no room. `field` names the part, `cause` the limit."""
+
 
 class BundleError(LinkAdaptError):
     """A model bundle that cannot be loaded. The message names the file."""

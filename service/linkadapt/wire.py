@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from linkadapt.adapt.checks import check_group_size
 from linkadapt.adapt.types import (
     Candidate,
     Decision,
     Grant,
     LinkMapping,
     LinkPrediction,
+    Outcome,
     Search,
     Ue,
 )
@@ -38,46 +38,51 @@ MAPPINGS: dict[LinkMapping, pb.Mapping.ValueType] = {
     "cesm": pb.MAPPING_CESM,
     "lesm": pb.MAPPING_LESM,
 }
+OUTCOMES: dict[Outcome, pb.Feedback.Outcome.ValueType] = {
+    "ack": pb.Feedback.OUTCOME_ACK,
+    "nack": pb.Feedback.OUTCOME_NACK,
+    "dtx": pb.Feedback.OUTCOME_DTX,
+}
 GroupRequest = pb.SelectMcsRequest | pb.PredictLinkRequest
+_PAIRS = np.dtype("<c8")
 _T = TypeVar("_T")
 _GRANT_FIELDS = tuple(field.name for field in fields(Grant))
 
 
-def _given(message: Any) -> dict[str, Any]:
+def given(message: Any) -> dict[str, Any]:
     """The fields that are set. Those that are not take the defaults of the Python types."""
     return {descriptor.name: value for descriptor, value in message.ListFields()}
 
 
-def _read_tensor(field: str, tensor: pb.ComplexTensor) -> Complex:
-    shape, data = tuple(tensor.shape[:5]), tensor.data
+def read_tensor(field: str, tensor: pb.ComplexTensor) -> Complex:
+    shape, data = tensor.shape[:5], tensor.data
     if len(shape) not in (2, 3) or 0 in shape:
-        raise InvalidInputError(field, f"shape {list(shape)} needs 2 or 3 axes, none of them empty")
-    if len(data) != 8 * math.prod(shape):
-        raise InvalidInputError(
-            field,
-            f"data has {len(data)} bytes, but shape {list(shape)} needs {8 * math.prod(shape)} "
-            "(float32 pairs)",
-        )
-    return np.frombuffer(data, "<c8").reshape(shape)
+        raise InvalidInputError(field, f"shape {shape} needs 2 or 3 axes, none of them empty")
+    if len(data) != (needed := 8 * math.prod(shape)):
+        cause = f"data has {len(data)} bytes, but shape {shape} needs {needed} (float32 pairs)"
+        raise InvalidInputError(field, cause)
+    return np.ndarray(shape, _PAIRS, data)
 
 
-def _read_channel(message: pb.ChannelEstimate) -> ChannelEstimate:
-    given = _given(message)
-    if "h" not in given:
+def read_channel(message: pb.ChannelEstimate) -> ChannelEstimate:
+    values = given(message)
+    if "h" not in values:
         raise InvalidInputError("channel.h", "is missing")
     for name in ("h", "noise_covariance", "error_covariance"):
-        if name in given:
-            given[name] = _read_tensor(f"channel.{name}", given[name])
-    return ChannelEstimate(**{name: given.get(name) for name in ChannelEstimate.__slots__})  # type: ignore[arg-type]
+        if name in values:
+            values[name] = read_tensor(f"channel.{name}", values[name])
+    values.pop("source", None)
+    return ChannelEstimate(**values)
 
 
-def read_group(request: GroupRequest) -> tuple[ChannelEstimate, Allocation, list[Ue]]:
-    check_group_size(len(request.ues))
-    return (
-        _read_channel(request.channel),
-        Allocation(**{"num_prbs": 0, **_given(request.allocation)}),
-        [Ue(**{"ue_id": 0, **_given(ue)}) for ue in request.ues],
-    )
+def read_allocation(message: pb.Allocation) -> Allocation:
+    return Allocation(**{"num_prbs": 0, **given(message)})
+
+
+def read_ue(message: pb.Ue) -> Ue:
+    values = {"ue_id": 0, **given(message)}
+    values.pop("srs", None)
+    return Ue(**values)
 
 
 def read_enum(field: str, value: int, numbers: Mapping[_T, int]) -> _T:
@@ -95,26 +100,6 @@ def write_links(links: Iterable[LinkPrediction], model_version: str) -> pb.Predi
 def read_links(reply: pb.PredictLinkResponse) -> tuple[LinkPrediction, ...]:
     names = [field.name for field in fields(LinkPrediction)]
     return tuple(LinkPrediction(*(getattr(link, name) for name in names)) for link in reply.links)
-
-
-def write_decision(decision: Decision) -> pb.SelectMcsResponse:
-    reply = pb.SelectMcsResponse(
-        detector=decision.detector,
-        decision_id=decision.decision_id,
-        model_version=decision.model_version,
-        out_of_range=decision.out_of_range,
-    )
-    for candidate in decision.candidates:
-        written = reply.candidates.add(
-            detector=candidate.detector,
-            spectral_efficiency=candidate.spectral_efficiency,
-            out_of_range=candidate.out_of_range,
-        )
-        for grant in candidate.grants:
-            written.grants.add(**{name: getattr(grant, name) for name in _GRANT_FIELDS})
-        if candidate.detector == decision.detector:
-            reply.grants.extend(written.grants)
-    return reply
 
 
 def read_decision(reply: pb.SelectMcsResponse) -> Decision:
@@ -160,6 +145,7 @@ def _fill_channel(message: pb.ChannelEstimate, channel: ChannelEstimate) -> None
     peak = float(np.abs(h).max(initial=0))
     unit = 1.0 if 1e-12 < peak < 1e12 else 2.0 ** -min(max(math.frexp(peak)[1], -500), 500)
     _fill_tensor(message.h, h * unit if unit != 1 else h)
+    fill(message, "channel.", slot=channel.slot)
     for name, power, covariance in impairments(channel):
         fill(message, "channel.", **{f"{name}_power": power})
         if power is not None:

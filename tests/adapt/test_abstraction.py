@@ -83,13 +83,11 @@ def test_the_mappings_follow_their_formulas():
         assert effective_sinr_db(name, np.full(3, 100.0), 8, 0.1) == pytest.approx(20)
 
 
-def test_predict_link_over_the_wire(server):
+def test_predict_link_over_the_wire(server, adapter):
     given = ChannelEstimate(H[0], 1.0), Allocation(24), [Ue(i, fixed_mcs=14) for i in range(3)]
     with Client(server.address) as client:
         for options in ({}, {"detector": "kbest32"}, {"mapping": "eesm"}):
-            assert client.predict_link(*given, **options) == server.adapter.predict_link(
-                *given, **options
-            )
+            assert client.predict_link(*given, **options) == adapter.predict_link(*given, **options)
         with pytest.raises(InvalidInputError, match=r"ues\[0\].fixed_mcs: is missing"):
             client.predict_link(*given[:2], [Ue(0, 3)])
         with pytest.raises(InvalidInputError, match="mapping: eesm needs an SINR"):

@@ -72,7 +72,7 @@ def test_the_shipped_bundle_records_how_it_was_made(bundle):
 @pytest.mark.parametrize("kind", WIDTHS)
 def test_features_follow_their_layers_and_start_with_the_closed_forms(kind):
     gram, orders = gram_matrix(rayleigh(0, 5, 6, 5, 8)), np.array([2, 8, 4, 6, 4])
-    rows = features(kind, gram, orders[None, None])[0]
+    rows = features(kind, gram[None], orders[None])
     assert rows.shape == (5, 5, WIDTHS[kind])
     for layer, order in enumerate(orders):
         for column, sinr in (
@@ -84,8 +84,8 @@ def test_features_follow_their_layers_and_start_with_the_closed_forms(kind):
             )
     shuffle = np.array([3, 0, 4, 1, 2])
     shuffled = features(
-        kind, np.ascontiguousarray(gram[:, shuffle][:, :, shuffle]), orders[shuffle][None, None]
-    )[0]
+        kind, np.ascontiguousarray(gram[None, :, shuffle][..., shuffle]), orders[shuffle][None]
+    )
     np.testing.assert_allclose(shuffled, rows[:, shuffle], atol=1e-3)
 
 
@@ -95,11 +95,12 @@ def test_features_follow_their_layers_and_start_with_the_closed_forms(kind):
 )
 def test_a_predictor_agrees_with_its_detector(bundle, name, antennas, orders, snr_db):
     h, orders = rayleigh(1, 24, antennas, len(orders), snr_db), np.array(orders)
-    predicted = bundle.detectors[name].predictor(len(orders))(gram_matrix(h), orders[None])
+    predictor = bundle.detectors[name].predictor(len(orders))
+    predicted, _, _ = predictor.each_group(gram_matrix(h)[None], orders[None])
     measured = monte_carlo_bmdr(
         find_detector(name).detect, h, orders, 1024, np.random.default_rng(0)
     )
-    np.testing.assert_allclose(predicted.bmdr[0].mean(0), measured.mean(0), atol=0.02)
+    np.testing.assert_allclose(predicted[0].mean(0), measured.mean(0), atol=0.02)
 
 
 @pytest.mark.parametrize("kind", WIDTHS)
@@ -107,16 +108,17 @@ def test_features_stay_what_stored_predictors_were_trained_on(kind):
     """The vectors come from a scalar, double-precision computation of format 1's features."""
     stored = np.load(Path(__file__).with_name("format1_features.npz"))
     gram = np.tile(stored["gram"], (7, 1, 1))  # more samples than SIMD lanes
-    rows = features(kind, gram, stored["orders"])
+    sets = stored["orders"][:, 0]
+    rows = features(kind, np.array([gram] * len(sets)), sets).reshape(
+        len(sets), len(gram), -1, WIDTHS[kind]
+    )
     np.testing.assert_allclose(rows, np.tile(stored[kind], (1, 7, 1, 1)), atol=1e-3)
 
 
 def test_errors_average_out_only_over_many_different_samples():
     def deviation(values):
         bmdr = np.array(values, float).reshape(1, -1, 1)
-        return summarise(bmdr, np.full_like(bmdr, 0.01), np.arange(2), (1.0, 0.2, 0.01))[0][
-            0, 0, STD
-        ]
+        return summarise(bmdr, np.full_like(bmdr, 0.01), np.arange(2), (1.0, 0.2, 0.01))[0, 0, STD]
 
     assert deviation([0.5] * 24) == pytest.approx(0.01)
     assert deviation([0.2, 0.8] * 12) == pytest.approx(0.002)

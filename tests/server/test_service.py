@@ -16,7 +16,15 @@ from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
 from helpers import rayleigh
-from linkadapt import Allocation, ChannelEstimate, Client, InvalidInputError, ServerError, Ue
+from linkadapt import (
+    Allocation,
+    ChannelEstimate,
+    Client,
+    InvalidInputError,
+    LinkAdapter,
+    ServerError,
+    Ue,
+)
 from linkadapt.server.app import SERVICE, Server
 from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
@@ -24,6 +32,11 @@ from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
 
 H = rayleigh(0, 6, 4, 2, 10)
 GOOD = {"channel": ChannelEstimate(H, 1.0), "allocation": Allocation(6), "ues": [Ue(1), Ue(2)]}
+
+
+@pytest.fixture(scope="module")
+def local():
+    return LinkAdapter()
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +69,7 @@ def metric(server, name, **labels):
     return sum(s.value for s in samples if s.name == name and labels.items() <= s.labels.items())
 
 
-def test_the_server_decides_as_the_python_call_does(server, client):
+def test_the_server_decides_as_the_python_call_does(local, client):
     channel = ChannelEstimate(
         rayleigh(1, 24, 4, 4, 12), noise_covariance=2 * np.eye(4), error_power=0.1
     )
@@ -67,19 +80,16 @@ def test_the_server_decides_as_the_python_call_does(server, client):
         {"efficiency_weight": 0, "search": "algorithm2"},
         {"detectors": ["kbest32"]},
     ):
-        remote, local = (
-            client.select_mcs(*given, **options),
-            server.adapter.select_mcs(*given, **options),
-        )
-        assert remote == replace(local, decision_id=remote.decision_id)
+        remote, here = client.select_mcs(*given, **options), local.select_mcs(*given, **options)
+        assert remote == replace(here, decision_id=remote.decision_id)
 
 
-def test_unset_fields_take_the_documented_defaults(server, connection):
+def test_unset_fields_take_the_documented_defaults(local, connection):
     reply = LinkAdaptationServiceStub(connection).SelectMcs(raw_request())
     spelled = [Ue(i, 1, "qam64", (2, 4, 6), 0.1, 0.0) for i in (1, 2)]
-    local = server.adapter.select_mcs(GOOD["channel"], Allocation(6, 14, 12, 0), spelled)
+    here = local.select_mcs(GOOD["channel"], Allocation(6, 14, 12, 0), spelled)
     assert [(g.tbs_bits, g.margin) for g in reply.grants] == [
-        (g.tbs_bits, g.margin) for g in local.grants
+        (g.tbs_bits, g.margin) for g in here.grants
     ]
 
 
@@ -150,8 +160,8 @@ BAD = [
 
 
 @pytest.mark.parametrize(("change", "field", "cause"), BAD, ids=[field for _, field, _ in BAD])
-def test_bad_input_names_its_field_here_and_over_the_wire(server, client, change, field, cause):
-    for selector in (server.adapter, client):
+def test_bad_input_names_its_field_here_and_over_the_wire(local, client, change, field, cause):
+    for selector in (local, client):
         with pytest.raises(InvalidInputError) as caught:
             selector.select_mcs(**{**GOOD, **change})
         assert caught.value.field == field
@@ -231,7 +241,7 @@ def test_metrics_count_what_happened(server, client):
         client.select_mcs(**{**GOOD, "ues": []})
     for (name, labels, rise), old in zip(series, before, strict=True):
         assert metric(server, name, **labels) - old == rise, name
-    assert metric(server, "linkadapt_model_info", version=server.adapter.model_version) == 1
+    assert metric(server, "linkadapt_model_info", version=server.model_version) == 1
 
 
 def test_a_second_server_does_not_share_a_port(server):

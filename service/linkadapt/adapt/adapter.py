@@ -1,22 +1,28 @@
 """Link adaptation and PHY abstraction as plain Python calls. The server runs this same code."""
 
-import itertools
-import secrets
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from linkadapt.adapt import abstraction, checks
+from linkadapt.adapt import abstraction, checks, grants, steering
 from linkadapt.adapt.abstraction import LinkPredictions
-from linkadapt.adapt.catalogue import Catalogue
-from linkadapt.adapt.detector_choice import choose_detector
-from linkadapt.adapt.search import choose_orders, shared_orders
-from linkadapt.adapt.trials import Trials
-from linkadapt.adapt.types import Decision, LinkMapping, LinkPrediction, Search, Ue
+from linkadapt.adapt.catalogue import Catalogue, check_layers
+from linkadapt.adapt.decide import decide_all
+from linkadapt.adapt.engine import Engine
+from linkadapt.adapt.group import Estimate, Group
+from linkadapt.adapt.state import StateLimits
+from linkadapt.adapt.types import (
+    Decision,
+    Decisions,
+    Feedback,
+    LinkMapping,
+    LinkPrediction,
+    Search,
+    Ue,
+)
 from linkadapt.channel.estimate import ChannelEstimate, whitened_gram, whitened_grams
-from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle import load_bundle
 from linkadapt.nr.tbs import Allocation
 
@@ -40,10 +46,10 @@ class LinkAdapter:
         mcs_tables: Mapping[str, Sequence[tuple[int, float]]] | None = None,
         costs: Mapping[str, float] | None = None,
     ) -> None:
-        self._catalogue = Catalogue(load_bundle(models), detectors, mcs_tables or {}, costs or {})
-        self._search = checks.one_of("search", search, Search)
-        # A random start keeps the ids of a restarted server apart from its earlier ones.
-        self._decision_ids = itertools.count(1 + (secrets.randbits(20) << 32))
+        self._catalogue = Catalogue(
+            load_bundle(models), detectors, mcs_tables or {}, costs or {}, search
+        )
+        self._engine = Engine(StateLimits())
 
     @property
     def detectors(self) -> tuple[str, ...]:
@@ -62,28 +68,66 @@ class LinkAdapter:
         detectors: Sequence[str] = (),
         efficiency_weight: float = 1.0,
         search: Search | None = None,
+        cell_id: int = 0,
+        slot: int | None = None,
     ) -> Decision:
-        """An MCS for each UE and one detector for the group."""
-        gram = whitened_gram(channel)
-        layers = gram.shape[-1]
-        ladders, offsets = self._catalogue.group(allocation, ues, layers)
-        weight = checks.number("efficiency_weight", efficiency_weight, 0, 1)
-        search = self._search if search is None else checks.one_of("search", search, Search)
-        can_share = bool(shared_orders(ladders.orders))
-        receivers = self._catalogue.receivers("detectors", detectors, layers, can_share)
-        ue_ids, candidates = [ue.ue_id for ue in ues], []
-        for receiver in receivers:
-            trials = Trials(receiver, gram, ladders, np.array(offsets))
-            candidates.append(trials.candidate(choose_orders(trials, search), ue_ids))
-        costs = [receiver.cost for receiver in receivers]
-        chosen = choose_detector(candidates, costs, ladders.top_efficiency, weight)
-        return Decision(
-            detector=chosen.detector,
-            grants=chosen.grants,
-            candidates=tuple(candidates),
-            decision_id=next(self._decision_ids),
-            model_version=self.model_version,
-            out_of_range=chosen.out_of_range,
+        """An MCS for each UE and one detector for the group, for a transmission in `slot`."""
+        cell_id, slot = checks.check_cell_and_slot(cell_id, slot)
+        plan = self._catalogue.plan(allocation, ues, detectors, efficiency_weight, search)
+        ue_ids, offsets = checks.identities(ues)
+        estimate = Estimate.of(channel, allocation, plan, slot)
+        result = self._engine.select(Group(plan, estimate, cell_id, ue_ids, offsets, slot))
+        return result.as_decision(self.model_version)
+
+    def report_feedback(self, feedback: Sequence[Feedback], *, cell_id: int = 0) -> int:
+        """Tells the outer loop of CRC results. Returns how many entries reached it."""
+        cell_id, _ = checks.check_cell_and_slot(cell_id, None)
+        checks.check_feedback(feedback)
+        crcs = [
+            (int(one.decision_id), int(one.ue_id), one.outcome == "ack", one.used_mcs)
+            for one in feedback
+            if one.harq_round == 0 and one.outcome != "dtx"
+        ]
+        return len(self._engine.learn(cell_id, crcs))
+
+    def release_ues(self, ue_ids: Sequence[int], *, cell_id: int = 0) -> int:
+        """Forgets these UEs. Returns how many of them were known."""
+        cell_id, _ = checks.check_cell_and_slot(cell_id, None)
+        checks.check_count("ue_ids", len(ue_ids), checks.MAX_ITEMS)
+        ids = [checks.whole_number("ue_ids", ue_id, 0, checks.MAX_ID) for ue_id in ue_ids]
+        return self._engine.release(cell_id, ids)
+
+    def select_batch(
+        self,
+        h: ArrayLike,
+        allocation: Allocation,
+        ues: Sequence[Ue],
+        *,
+        noise_power: ArrayLike = 1.0,
+        detectors: Sequence[str] = (),
+        efficiency_weight: float = 1.0,
+        search: Search | None = None,
+    ) -> Decisions:
+        """Decides for many groups at once, each with the same `ues`. It uses and keeps no state.
+
+        `h` and `noise_power` are as in `predict_links`.
+        """
+        plan = self._catalogue.plan(allocation, ues, detectors, efficiency_weight, search)
+        offsets, gram = checks.identities(ues)[1], whitened_grams(h, noise_power)
+        check_layers("h", gram.shape[-1], plan.ladders)
+        steered = plan.no_steering(len(gram))
+        steered[..., steering.OFFSET] = [offset or 0.0 for offset in offsets]
+        tables, out_of_range, chosen = decide_all(plan, gram, steered)
+        own = chosen, np.arange(len(gram))
+        table = tables[own]
+        return Decisions(
+            detector=tuple(plan.receivers[place].name for place in chosen.tolist()),
+            out_of_range=out_of_range[own],
+            mcs_index=table[..., grants.MCS_INDEX].astype(np.int64),
+            tbs_bits=table[..., grants.TBS_BITS].astype(np.int64),
+            bmdr=table[..., grants.BMDR],
+            predicted_bler=table[..., grants.PREDICTED_BLER],
+            target_met=table[..., grants.TARGET_MET] > 0,
         )
 
     def predict_link(
@@ -97,21 +141,7 @@ class LinkAdapter:
     ) -> tuple[LinkPrediction, ...]:
         """The error rates of one group, each of whose UEs has its `fixed_mcs` set."""
         gram = whitened_gram(channel)
-        ladders, offsets = self._catalogue.group(allocation, ues, gram.shape[-1])
-        for place, ue in enumerate(ues):
-            if ue.fixed_mcs is None:
-                raise InvalidInputError(f"ues[{place}].fixed_mcs", "is missing")
-        groups = abstraction.Groups(
-            gram[None], ladders.rungs[None], ladders.layer_starts, np.array(offsets)
-        )
-        links = abstraction.predict(self._catalogue, groups, detector, mapping)
-        columns = (links.bmdr, links.code_block_error_rate, links.bler, links.tbs_bits)
-        return tuple(
-            LinkPrediction(int(ue.ue_id), bmdr, cer, bler, tbs_bits, bool(links.out_of_range[0]))
-            for ue, bmdr, cer, bler, tbs_bits in zip(
-                ues, *(c[0].tolist() for c in columns), strict=True
-            )
-        )
+        return abstraction.predict_group(self._catalogue, gram, allocation, ues, detector, mapping)
 
     def predict_links(
         self,

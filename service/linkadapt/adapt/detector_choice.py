@@ -1,22 +1,32 @@
 """Which detector to use: equations (11) and (12) of the paper."""
 
-from collections.abc import Sequence
+import numpy as np
 
-from linkadapt.adapt.types import Candidate
+from linkadapt.adapt.grants import EFFICIENCY, TARGET_MET
+from linkadapt.arrays import Ints, Real, kernel
+
+_TIE = 1e-12
 
 
-def choose_detector(
-    candidates: Sequence[Candidate], costs: Sequence[float], top_efficiency: float, weight: float
-) -> Candidate:
-    """Maximises weight × efficiency / top_efficiency − (1 − weight) × cost / highest cost.
+@kernel
+def choose_detectors(tables: Real, costs: Real, top_efficiency: float, weight: float) -> Ints:
+    """For grant `tables` [detectors, groups, UEs, columns], each group's detector with the largest
+    weight × efficiency / top_efficiency − (1 − weight) × cost / highest cost.
 
     A tie goes to the detector with which more UEs meet their targets, and then to the cheaper.
     """
-
-    def merit(place: int) -> tuple[float, int, float]:
-        candidate = candidates[place]
-        gain = weight * candidate.spectral_efficiency / top_efficiency
-        value = round(gain - (1 - weight) * costs[place] / max(costs), 12)
-        return value, sum(grant.target_met for grant in candidate.grants), -costs[place]
-
-    return candidates[max(range(len(candidates)), key=merit)]
+    detectors, groups, ues, _ = tables.shape
+    chosen, highest = np.zeros(groups, np.int64), 0.0
+    for cost in costs:
+        highest = max(highest, cost)
+    for group in range(groups):
+        best, most_met = -np.inf, 0.0
+        for place in range(detectors):
+            merit, met = -(1 - weight) * costs[place] / highest, 0.0
+            for ue in range(ues):
+                merit += weight * tables[place, group, ue, EFFICIENCY] / top_efficiency
+                met += tables[place, group, ue, TARGET_MET]
+            wins_tie = met > most_met or (met == most_met and costs[place] < costs[chosen[group]])
+            if merit > best + _TIE or (merit > best - _TIE and wins_tie):
+                chosen[group], best, most_met = place, merit, met
+    return chosen

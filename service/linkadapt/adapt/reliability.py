@@ -9,18 +9,19 @@ import math
 import numpy as np
 
 from linkadapt.adapt.ladder import (
+    BLOCK_PROBIT,
     BLOCKS,
     NODES,
-    ORDER,
     RATE,
+    REQUIRED,
     SLOPES,
     SWEEPS,
     TARGET,
     TARGET_PROBIT,
     USABLE,
 )
-from linkadapt.arrays import Ints, Real, inline, kernel
-from linkadapt.model.allocation_stats import BMDR, SPREAD, STD
+from linkadapt.arrays import Real, inline, kernel
+from linkadapt.model.allocation_stats import FORECAST_STD, RUNNING, SPREAD, STD
 from linkadapt.model.table_format import PROBITS
 
 # A grant must hold even if the BMDR is this many deviations lower than predicted. A search picks
@@ -31,6 +32,8 @@ Link = tuple[float, float, float, float, float]
 NO_LINK_ERROR: Link = (0.0, 0.0, 0.0, 0.0, 0.0)
 _MIDDLE = PROBITS.index(0.0)
 _PROBITS = np.array(PROBITS)
+CURVE_POINTS = len(PROBITS)
+_MARGIN_PRECISION = 2e-4
 
 
 @inline
@@ -92,15 +95,15 @@ def _rates(rung: Real, running: Real, curve: Real, shift: float) -> tuple[float,
 
 
 @inline
-def _surplus(rung: Real, running: Real, curve: Real, shift: float, steps: int) -> float:
+def _surplus(rung: Real, running: Real, curve: Real, shift: float, precision: float) -> float:
     """How much BMDR could be lost before the target is missed; negative if it is missed.
 
     It lies between the surplus of the worst code block and of the best. The sign is always
-    right, and each of `steps` halves the error.
+    right, and the value at most `precision` too low.
     """
     if not rung[USABLE]:
         return -1.0
-    needed = _along(_PROBITS, curve, rung[TARGET_PROBIT]) - shift
+    needed = _along(_PROBITS, curve, rung[BLOCK_PROBIT]) - shift
     low, high = np.inf, -np.inf
     for block in range(int(rung[BLOCKS])):
         surplus = _block_bmdr(rung, running, block) - needed
@@ -110,7 +113,7 @@ def _surplus(rung: Real, running: Real, curve: Real, shift: float, steps: int) -
             high = 0.0
         else:
             low = 0.0
-    for _ in range(steps if high - low > 1e-6 else 0):
+    while high - low > precision:
         middle = (low + high) / 2
         if _rates(rung, running, curve, shift - middle)[1] > rung[TARGET]:
             high = middle
@@ -119,49 +122,62 @@ def _surplus(rung: Real, running: Real, curve: Real, shift: float, steps: int) -
     return low
 
 
-@kernel
-def surpluses(
-    rungs: Real, starts: Ints, sets: Ints, stats: Real, running: Real, offsets: Real, link: Link
-) -> Real:
-    """[sets, rungs]: each rung's surplus, and -inf for a rung of another modulation order."""
-    out = np.full((len(sets), len(rungs)), -np.inf)
-    curve = np.empty(len(_PROBITS))
-    for choice in range(len(sets)):
-        for ue in range(len(offsets)):
-            own_stats, own_running = stats[choice, ue], running[choice, ue]
-            for row in range(starts[ue], starts[ue + 1]):
-                if rungs[row, ORDER] == sets[choice, ue]:
-                    shift = offsets[ue] - _widen(rungs[row], own_stats, link, curve)
-                    out[choice, row] = _surplus(rungs[row], own_running, curve, shift, 0)
-    return out
+@inline
+def _width(curve: Real) -> float:
+    """The waterfall's own deviation in BMDR."""
+    return float((curve[_MIDDLE + 1] - curve[_MIDDLE]) / _PROBITS[_MIDDLE + 1])
+
+
+@inline
+def _held_back(rung: Real, stats: Real, link: Link, curve: Real) -> float:
+    """As `_widen`, with the BMDR for the forecast's error. All code blocks share that error."""
+    held = _widen(rung, stats, link, curve)
+    if stats[FORECAST_STD] > 0:
+        width = _width(curve)
+        held += rung[TARGET_PROBIT] * (math.hypot(width, stats[FORECAST_STD]) - width)
+    return held
+
+
+@inline
+def best_rung(
+    rungs: Real, first: int, end: int, stats: Real, offset: float, link: Link, curve: Real
+) -> tuple[int, float]:
+    """The last rung from `first` to `end` that meets its target, or else `first`; its surplus."""
+    running, surplus = stats[RUNNING:], -1.0
+    offered = running[-1] / (len(running) - 1) + offset
+    for row in range(end - 1, first - 1, -1):
+        rung = rungs[row]
+        # No margin is negative for a target under one half.
+        if row == first or offered >= rung[REQUIRED] or rung[TARGET] >= 0.5:
+            shift = offset - _held_back(rung, stats, link, curve)
+            surplus = _surplus(rung, running, curve, shift, np.inf)
+            if surplus >= 0:
+                return row, surplus
+    return first, surplus
+
+
+@inline
+def surplus_and_bler(
+    rung: Real, stats: Real, offset: float, link: Link, curve: Real
+) -> tuple[float, float]:
+    running, held = stats[RUNNING:], _held_back(rung, stats, link, curve)
+    surplus = _surplus(rung, running, curve, offset - held, _MARGIN_PRECISION)
+    width = _width(curve)
+    if stats[FORECAST_STD] < 0.25 * width or not rung[USABLE]:
+        return surplus, _rates(rung, running, curve, offset)[1]
+    above_middle = surplus + held + rung[TARGET_PROBIT] * width
+    z = above_middle / math.hypot(width, stats[FORECAST_STD])
+    return surplus, 0.5 * math.erfc(z / math.sqrt(2))
 
 
 @kernel
-def explain(rungs: Real, stats: Real, running: Real, offsets: Real, link: Link) -> Real:
-    """[UEs, (required BMDR, margin, predicted BLER, surplus)] for one rung of each UE."""
-    out = np.empty((len(rungs), 4))
-    curve = np.empty(len(_PROBITS))
-    for ue in range(len(rungs)):
-        rung, offered = rungs[ue], stats[ue, BMDR] + offsets[ue]
-        shift = offsets[ue] - _widen(rung, stats[ue], link, curve)
-        surplus = _surplus(rung, running[ue], curve, shift, 12)
-        required = min(max(_along(_PROBITS, rung[NODES:SLOPES], rung[TARGET_PROBIT]), 0.0), 1.0)
-        margin = offered - required - surplus
-        if not rung[USABLE]:
-            margin = max(offered - required, 0.0) + 1e-6
-        out[ue, 0], out[ue, 1], out[ue, 3] = required, margin, surplus
-        out[ue, 2] = _rates(rung, running[ue], curve, offsets[ue])[1]
-    return out
-
-
-@kernel
-def error_rates(rungs: Real, stats: Real, running: Real, offsets: Real, link: Link) -> Real:
+def error_rates(rungs: Real, stats: Real, offsets: Real, link: Link) -> Real:
     """[(CER, BLER), groups, UEs] for `rungs` [groups, UEs, WIDTH]."""
     out = np.empty((2, len(rungs), len(offsets)))
-    curve = np.empty(len(_PROBITS))
+    curve = np.empty(CURVE_POINTS)
     for group in range(len(rungs)):
         for ue in range(len(offsets)):
             _widen(rungs[group, ue], stats[group, ue], link, curve)
-            rates = _rates(rungs[group, ue], running[group, ue], curve, offsets[ue])
+            rates = _rates(rungs[group, ue], stats[group, ue, RUNNING:], curve, offsets[ue])
             out[0, group, ue], out[1, group, ue] = rates
     return out

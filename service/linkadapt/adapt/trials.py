@@ -1,110 +1,119 @@
-"""The modulation sets tried so far for one group and one detector, and what each would grant."""
-
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+"""Tries a modulation set on groups of a batch, and finds what it would grant each UE."""
 
 import numpy as np
 
-from linkadapt.adapt import reliability
-from linkadapt.adapt.ladder import EFFICIENCY, INDEX, ORDER, RATE, TBS_BITS, Ladders
+from linkadapt.adapt.ladder import EFFICIENCY, LOWEST, ORDERS, REQUIRED, TARGET_PROBIT, Ladders
 from linkadapt.adapt.receiver import Receiver
-from linkadapt.adapt.types import Candidate, Grant
-from linkadapt.arrays import Complex, Ints, Real, inline, kernel
-from linkadapt.model.allocation_stats import BMDR, STD, summarise
+from linkadapt.adapt.reliability import CURVE_POINTS, Link, best_rung
+from linkadapt.adapt.steering import (
+    OFFSET,
+    cautious_shift_db,
+    find_equivalent_snrs,
+    mean_bmdr,
+    steer,
+)
+from linkadapt.arrays import Ints, Real, inline, kernel
+from linkadapt.channel.batch import ALONE, Batch
+from linkadapt.model.allocation_stats import RUNNING, Calibration, summarise_ue
+from linkadapt.model.awgn import lookup_tables
 
-Orders = tuple[int, ...]  # a modulation order for each UE
+# The columns of a trial, for each UE.
+SCORE = 0  # its spectral efficiency, or `missed_score`
+ROW = 1  # the best rung that meets the target, or else the order's most robust
+MARGIN = 2  # what that rung kept back, the forecast's part aside
+GAP = 3  # the BMDR lost to the other layers
+# From here, for each of ORDERS: the BMDR less the margin, if the equivalent SNRs stayed the same.
+USABLE_BMDR = 4
+STATS = USABLE_BMDR + len(ORDERS)  # from here, those of `allocation_stats`
 # A UE that misses its target counts for less than any rate: it is a constraint of equation (9).
 MISSED = -1000.0
-
-
-class Trial(NamedTuple):
-    score: float
-    scores: Real  # [UEs]: spectral efficiency, or about MISSED
-    rows: Ints  # [UEs]: the best rung that meets the target, or else the order's most robust
-    surplus: Real  # [rungs]
-    stats: Real
-    running: Real
+# It must then get its most robust MCS: with any other, a set loses to all else.
+FORBIDDEN = 100 * MISSED
 
 
 class Trials:
-    def __init__(self, receiver: Receiver, gram: Complex, ladders: Ladders, offsets: Real) -> None:
-        self.receiver, self.ladders = receiver, ladders
-        self._gram, self._offsets = gram, offsets
-        self._out_of_range = False
-        self.known: dict[Orders, Trial] = {}
+    """One detector on groups that share their ladders. `steering` is [groups, UEs, columns]."""
 
-    def run(self, sets: Iterable[Orders]) -> None:
-        """Tries the sets that are new, in one call of the predictor."""
-        new = [orders for orders in dict.fromkeys(sets) if orders not in self.known]
-        if not new:
-            return
-        ladders, receiver, by_ue = self.ladders, self.receiver, np.array(new)
-        samples = receiver.predict(self._gram, by_ue.take(ladders.ue_of_layer, axis=1))
-        self._out_of_range |= samples.out_of_range
-        stats, running = summarise(
-            samples.bmdr, samples.std, ladders.layer_starts, receiver.calibration
-        )
-        surplus = reliability.surpluses(
-            ladders.rungs, ladders.starts, by_ue, stats, running, self._offsets, receiver.link
-        )
-        scores, rows = _best_rungs(ladders.rungs, ladders.starts, surplus)
-        trials = map(Trial, scores.sum(1).tolist(), scores, rows, surplus, stats, running)
-        self.known.update(zip(new, trials, strict=True))
+    __slots__ = ("_predict", "batch", "ladders", "out_of_range", "receiver", "steering")
 
-    def score(self, orders: Orders) -> float:
-        return self.known[orders].score
+    def __init__(self, receiver: Receiver, batch: Batch, ladders: Ladders, steering: Real) -> None:
+        self.receiver, self.batch, self.ladders, self.steering = receiver, batch, ladders, steering
+        self._predict, self.out_of_range = receiver.prepare(batch)
 
-    def best(self) -> Orders:
-        return max(self.known, key=self.score)
+    def run(self, orders: Ints, groups: Ints) -> Real:
+        """[`groups`, UEs, columns], for `orders` [all groups, layers]."""
+        ladders, receiver = self.ladders, self.receiver
+        bmdr, std = self._predict(orders, groups)
+        return judge(
+            bmdr,
+            std,
+            self.batch.levels_db,
+            orders,
+            groups,
+            self.steering,
+            ladders.rungs,
+            ladders.starts,
+            ladders.layer_starts,
+            receiver.calibration,
+            receiver.link,
+            lookup_tables(),
+        )
 
-    def candidate(self, orders: Orders, ue_ids: Sequence[int]) -> Candidate:
-        """The grants, each judged under the group's final modulation set."""
-        self.run([orders])
-        trial = self.known[orders]
-        rungs = self.ladders.rungs[trial.rows]
-        reasons = reliability.explain(
-            rungs, trial.stats, trial.running, self._offsets, self.receiver.link
-        )
-        columns = (rungs.tolist(), trial.stats.tolist(), self._offsets.tolist(), reasons.tolist())
-        grants = tuple(
-            Grant(
-                ue_id=int(ue_id),
-                mcs_index=int(rung[INDEX]),
-                modulation_order=int(rung[ORDER]),
-                code_rate=rung[RATE],
-                tbs_bits=int(rung[TBS_BITS]),
-                bmdr=stats[BMDR],
-                required_bmdr=required,
-                bmdr_offset=offset,
-                predicted_bler=bler,
-                target_met=surplus >= 0,
-                margin=margin,
-                bmdr_std=stats[STD],
-            )
-            for ue_id, rung, stats, offset, (required, margin, bler, surplus) in zip(
-                ue_ids, *columns, strict=True
-            )
-        )
-        efficiency = sum(rung[EFFICIENCY] for rung in columns[0])
-        return Candidate(self.receiver.name, efficiency, grants, self._out_of_range)
+    def run_all(self, orders: Ints) -> Real:
+        """Every group, for `orders` [UEs] or [groups, UEs]."""
+        by_ue = np.broadcast_to(orders, self.steering.shape[:2])
+        by_layer = np.repeat(by_ue, np.diff(self.ladders.layer_starts), axis=1)
+        return self.run(np.ascontiguousarray(by_layer, np.int64), np.arange(len(by_ue)))
 
 
 @inline
-def missed_score(rungs: Real, starts: Ints, ue: int, row: int) -> float:
-    """A UE that misses its target must get its most robust MCS: any other loses to all else."""
-    return MISSED if rungs[row, ORDER] == rungs[starts[ue], ORDER] else 100 * MISSED
+def missed_score(rungs: Real, row: int) -> float:
+    return MISSED if rungs[row, LOWEST] else FORBIDDEN
 
 
 @kernel
-def _best_rungs(rungs: Real, starts: Ints, surplus: Real) -> tuple[Real, Ints]:
-    ues = len(starts) - 1
-    scores, rows = np.empty((len(surplus), ues)), np.empty((len(surplus), ues), np.int64)
-    for choice in range(len(surplus)):
-        for ue in range(ues):
-            for row in range(starts[ue + 1] - 1, starts[ue] - 1, -1):
-                if surplus[choice, row] >= 0:
-                    scores[choice, ue], rows[choice, ue] = rungs[row, EFFICIENCY], row
-                    break
-                if surplus[choice, row] > -np.inf:
-                    scores[choice, ue], rows[choice, ue] = missed_score(rungs, starts, ue, row), row
-    return scores, rows
+def judge(
+    bmdr: Real,
+    std: Real,
+    levels_db: Real,
+    orders: Ints,
+    groups: Ints,
+    steering: Real,
+    rungs: Real,
+    starts: Ints,
+    layer_starts: Ints,
+    calibration: Calibration,
+    link: Link,
+    tables: Real,
+) -> Real:
+    _, samples, layers = bmdr.shape
+    trials = np.zeros((len(groups), len(starts), STATS + RUNNING + samples + 1))
+    curve, snrs_db = np.empty(CURVE_POINTS), np.empty((samples, layers), np.float32)
+    for job in range(len(groups)):
+        group, own_bmdr, own_std = groups[job], bmdr[job], std[job]
+        levels = levels_db[group * samples : (group + 1) * samples]
+        for ue in range(len(starts)):
+            first, end = layer_starts[ue], layer_starts[ue + 1]
+            trial, own, order = trials[job, ue], steering[group, ue], orders[group, first]
+            stats, place = trial[STATS:], order >> 1
+            probit = rungs[starts[ue, place], TARGET_PROBIT]
+            summarise_ue(own_bmdr, own_std, first, end, calibration, stats)
+            mean = stats[RUNNING + samples] / samples
+            find_equivalent_snrs(own_bmdr, levels, first, end, order, tables, snrs_db)
+            steer(snrs_db, first, end, order, own, probit, tables, stats)
+            row, surplus = best_rung(
+                rungs, starts[ue, place], starts[ue, place + 1], stats, own[OFFSET], link, curve
+            )
+            trial[SCORE] = rungs[row, EFFICIENCY] if surplus >= 0 else missed_score(rungs, row)
+            trial[GAP] = mean_bmdr(levels[:, :, ALONE], first, end, order, 0.0, tables) - mean
+            shift_db = cautious_shift_db(own, probit)
+            for other in range(len(ORDERS)):
+                if starts[ue, other] < starts[ue, other + 1]:
+                    trial[USABLE_BMDR + other] = own[OFFSET] + mean_bmdr(
+                        snrs_db, first, end, ORDERS[other], shift_db, tables
+                    )
+            margin = trial[USABLE_BMDR + place] - rungs[row, REQUIRED] - surplus
+            trial[ROW], trial[MARGIN] = row, max(margin, 0.0) if surplus > -1 else 0.0
+            for other in range(len(ORDERS)):
+                trial[USABLE_BMDR + other] -= trial[MARGIN]
+    return trials

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from linkadapt.arrays import Flags, Ints, Real
+
 Search = Literal["joint", "algorithm2"]
+Outcome = Literal["ack", "nack", "dtx"]
 LinkMapping = Literal["bmdr", "eesm", "miesm", "cesm", "lesm"]
 
 
@@ -19,6 +22,8 @@ class Ue:
     min_mcs: int | None = None
     max_mcs: int | None = None
     fixed_mcs: int | None = None
+    transform_precoding: bool = False
+    pi2_bpsk: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +42,9 @@ class Grant:
     target_met: bool
     margin: float
     bmdr_std: float
+    offset_db: float
+    forecast_db: float
+    forecast_std_db: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +65,28 @@ class Decision:
     decision_id: int
     model_version: str
     out_of_range: bool
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Decisions:
+    """The chosen detector's grants for many groups, as arrays of shape [groups, UEs]."""
+
+    detector: tuple[str, ...]  # [groups]
+    out_of_range: Flags  # [groups]
+    mcs_index: Ints
+    tbs_bits: Ints
+    bmdr: Real
+    predicted_bler: Real
+    target_met: Flags
+
+
+@dataclass(frozen=True, slots=True)
+class Feedback:
+    decision_id: int
+    ue_id: int
+    outcome: Outcome
+    harq_round: int = 0
+    used_mcs: int | None = None
 
 
 @dataclass(frozen=True, slots=True)

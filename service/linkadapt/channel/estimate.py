@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from linkadapt.arrays import Complex
-from linkadapt.channel.linalg import gram_matrices, gram_matrix
+from linkadapt.channel.linalg import gram_matrix, white_grams
 from linkadapt.errors import InvalidInputError, quoted
 
 MAX_SAMPLES = 4096
 MAX_ANTENNAS = 256
 MAX_LAYERS = 16
+_AXES = (("samples", MAX_SAMPLES), ("antennas", MAX_ANTENNAS), ("layers", MAX_LAYERS))
 # 120 dB. Above it, noise is added: double precision could no longer tell HᴴH + I from HᴴH.
 MAX_SNR = 1e12
 # What float32 rounding may do to a covariance, relative to its largest entry.
@@ -27,7 +28,7 @@ class ChannelEstimate:
 
     Give the noise plus interference as a linear power or as a covariance, [antennas, antennas] or
     [samples, antennas, antennas], on the scale of `h`. The estimation error, summed over the
-    layers, is optional and takes the same two forms.
+    layers, is optional and takes the same two forms. `slot` is when it was measured.
     """
 
     h: ArrayLike
@@ -35,11 +36,23 @@ class ChannelEstimate:
     noise_covariance: ArrayLike | None = None
     error_power: float | None = None
     error_covariance: ArrayLike | None = None
+    slot: int | None = None
 
 
 def whitened_gram(channel: ChannelEstimate) -> Complex:
     """HᴴH at unit noise, [samples, layers, layers]: all that a detector's BMDR depends on."""
-    return gram_matrix(whiten(channel))
+    h, white = channel.h, channel.noise_covariance is None and channel.error_covariance is None
+    if not (white and isinstance(h, np.ndarray) and h.dtype == np.complex64):
+        return gram_matrix(whiten(channel))
+    # The usual request. Squares of single precision cannot leave the range of double.
+    check_shape("channel.h", h.shape)
+    power = channel.noise_power
+    if not (type(power) is float and 0 < power < 1e300 and channel.error_power is None):
+        power = _impairment(channel, 0, 0)[0]
+    gram, finite = white_grams(np.ascontiguousarray(h)[None], np.array([power]), MAX_SNR)
+    if not finite:
+        raise InvalidInputError("channel.h", "holds NaN or infinity")
+    return np.asarray(gram[0])
 
 
 def whitened_grams(h: ArrayLike, noise_power: ArrayLike) -> Complex:
@@ -54,14 +67,10 @@ def whitened_grams(h: ArrayLike, noise_power: ArrayLike) -> Complex:
         raise InvalidInputError("noise_power", "must be one real number, or one for each group")
     for extreme in (power.min(), power.max()):
         _power("noise_power", float(extreme), may_vanish=False)
-    layers = h.shape[-1]
-    gram = gram_matrices(np.ascontiguousarray(h).reshape(-1, *h.shape[2:]))
-    gram = gram.reshape(*h.shape[:2], layers, layers)
-    strongest = np.einsum("gsii->gsi", gram).real.max(axis=(1, 2))
-    if not np.isfinite(strongest).all():
+    powers = np.full(len(h), power, np.float64)
+    gram, finite = white_grams(np.ascontiguousarray(h), powers, MAX_SNR)
+    if not finite:
         raise InvalidInputError("h", "holds NaN or infinity, or its square does")
-    parts = gram.view(np.float64)
-    parts *= 1 / np.maximum(power, strongest / MAX_SNR + 1e-300)[:, None, None, None]
     return gram
 
 
@@ -84,8 +93,7 @@ def whiten(channel: ChannelEstimate) -> Complex:
 def check_shape(field: str, shape: tuple[int, ...]) -> None:
     if len(shape) != 3:
         raise InvalidInputError(field, f"shape {quoted(shape)} is not [samples, antennas, layers]")
-    limits = {"samples": MAX_SAMPLES, "antennas": MAX_ANTENNAS, "layers": MAX_LAYERS}
-    for size, (axis, limit) in zip(shape, limits.items(), strict=True):
+    for size, (axis, limit) in zip(shape, _AXES, strict=True):
         if not 1 <= size <= limit:
             raise InvalidInputError(field, f"has {size} {axis}, outside 1 to {limit}")
 
@@ -145,7 +153,7 @@ def _impairment(
 
 
 def _power(field: str, value: float, may_vanish: bool) -> float:
-    if not isinstance(value, RealNumber) or not math.isfinite(value):
+    if not isinstance(value, (float, RealNumber)) or not math.isfinite(value):
         raise InvalidInputError(field, f"must be a finite number, not {quoted(value)}")
     if value < 0 or (value == 0 and not may_vanish):
         need = "must not be negative" if may_vanish else "must be positive"

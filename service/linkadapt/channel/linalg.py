@@ -1,8 +1,10 @@
 """Small dense kernels on one Gram matrix HᴴH, shared by the detectors and the features."""
 
+import math
+
 import numpy as np
 
-from linkadapt.arrays import Complex, Ints, Real, inline, kernel
+from linkadapt.arrays import Complex, Ints, Real, inline, kernel, summing_kernel
 
 
 @inline
@@ -88,21 +90,35 @@ def lmmse_sinr(gram: Complex) -> Real:
     return sinr
 
 
-@kernel
-def gram_matrices(h: Complex) -> Complex:
-    """As `gram_matrix` for [count, antennas, layers]: faster for very many small matrices."""
-    count, antennas, n = h.shape
-    gram = np.empty((count, n, n), np.complex128)
-    for sample in range(count):
-        for i in range(n):
-            for j in range(i + 1):
-                total = 0j
+@summing_kernel
+def white_grams(h: Complex, noise_power: Real, max_snr: float) -> tuple[Complex, bool]:
+    """HᴴH over each group's noise power, for `h` [groups, samples, antennas, layers], and whether
+    all is finite. Noise is added where a layer would be above `max_snr`."""
+    groups, samples, antennas, n = h.shape
+    gram = np.empty((groups, samples, n, n), np.complex128)
+    # Each column as real numbers, and the same turned by a quarter.
+    plain, turned, total = np.empty((n, 2 * antennas)), np.empty((n, 2 * antennas)), 0.0
+    for group in range(groups):
+        strongest = 0.0
+        for sample in range(samples):
+            for i in range(n):
                 for antenna in range(antennas):
-                    total += (
-                        np.complex128(h[sample, antenna, i]).conjugate() * h[sample, antenna, j]
-                    )
-                gram[sample, i, j], gram[sample, j, i] = total, total.conjugate()
-    return gram
+                    value = h[group, sample, antenna, i]
+                    plain[i, antenna], plain[i, antennas + antenna] = value.real, value.imag
+                    turned[i, antenna], turned[i, antennas + antenna] = -value.imag, value.real
+                for j in range(i + 1):
+                    re = im = 0.0
+                    for k in range(2 * antennas):
+                        re, im = re + plain[i, k] * plain[j, k], im + turned[i, k] * plain[j, k]
+                    gram[group, sample, i, j] = complex(re, im)
+                    gram[group, sample, j, i] = complex(re, -im)
+                gram[group, sample, i, i] = re
+                strongest, total = max(strongest, re), total + re
+        scale = 1 / max(noise_power[group], strongest / max_snr + 1e-300)
+        parts = gram[group].reshape(-1).view(np.float64)
+        for k in range(len(parts)):
+            parts[k] *= scale
+    return gram, math.isfinite(total)
 
 
 def gram_matrix(h: Complex) -> Complex:

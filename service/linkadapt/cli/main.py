@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from linkadapt.cli import models, select, serve, study, tables, train, verify
+from linkadapt.cli import bench, models, select, serve, study, tables, train, verify
 from linkadapt.cli.output import note
 from linkadapt.errors import InvalidInputError, LinkAdaptError
 
@@ -30,6 +30,7 @@ def _group(text: str) -> typer.Typer:
 app = _group("Uplink MU-MIMO link adaptation for any detector.")
 app.command()(serve.serve)
 app.command()(select.select)
+app.command()(bench.bench)
 app.command()(verify.verify)
 app.command()(train.train)
 app.command()(study.study)

@@ -1,10 +1,14 @@
 """`linkadapt serve`."""
 
+import os
+import sys
 from typing import Annotated
 
 from typer import Option
 
 from linkadapt.cli import options
+
+_RESTARTED = "_LINKADAPT_RESTARTED"
 
 
 def serve(
@@ -15,6 +19,9 @@ def serve(
     detectors: options.Detectors = None,
     models: options.Models = None,
     search: options.SearchName = None,
+    allow_plaintext: Annotated[
+        bool, Option("--allow-plaintext", help="Listen beyond loopback without TLS.")
+    ] = False,
     config: options.Config = None,
 ) -> None:
     """Run the gRPC service."""
@@ -28,5 +35,16 @@ def serve(
         detectors=detectors,
         models=models,
         search=search,
+        allow_plaintext=allow_plaintext or None,
     )
-    app.serve(settings)
+    app.serve(settings, _start_afresh_after_compiling)
+
+
+def _start_afresh_after_compiling() -> None:
+    """The compiler never gives its memory back. A new process finds the kernels in the cache."""
+    from linkadapt.arrays import compiled_signatures
+
+    if compiled_signatures() and os.name == "posix" and not os.environ.get(_RESTARTED):
+        os.execve(
+            sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {_RESTARTED: "1"}
+        )

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from linkadapt.offline.jobs.train import Training
 
 Size = Annotated[
-    Literal["quick", "small", "medium", "full"], Option(help="quick is only for tests.")
+    Literal["quick", "small", "medium", "full", "lean"],
+    Option(help="quick is only for tests; lean is full with a faster network."),
 ]
 MaxLayers = Annotated[int | None, Option(min=1, help="[default: 4 for your own detector, or all]")]
 CommonOrder = Annotated[

@@ -5,11 +5,9 @@ Features are computed with one sample in each SIMD lane, in arrays of [a, b, LAN
 
 import math
 
-import numpy as np
-
 from linkadapt import simd
-from linkadapt.arrays import Ints, Real, inline
-from linkadapt.model.awgn import MIN_SNR_DB, STEP_DB
+from linkadapt.arrays import Real, inline
+from linkadapt.model.awgn import AWGN_BMDR, MIN_SNR_DB, STEP_DB
 from linkadapt.simd import LANES, Vec
 
 BASE = 0  # the closed-form estimate that the network corrects
@@ -19,8 +17,6 @@ LMMSE_DB = 3  # in units of DB_UNIT
 SNR_DB = 4
 COMMON = 7  # 5 and 6 are the modulation
 DB_UNIT = 20.0
-# The two tables of `awgn.curves`.
-AWGN_BMDR, AWGN_ERROR = 0, 1
 
 
 @inline
@@ -43,7 +39,7 @@ def awgn(tables: Real, which: int, order: Vec, snr_db: Vec) -> Vec:
     points = tables.shape[2]
     place = simd.clip((snr_db - MIN_SNR_DB) * (1 / STEP_DB), 0, points - 1.001)
     below = simd.floor(place)
-    index = (4 * which + order * 0.5 - 1) * points + below
+    index = (tables.shape[1] * which + order * 0.5) * points + below
     low = simd.gather(tables, index)
     return low + (place - below) * (simd.gather(tables, index + 1) - low)
 
@@ -57,22 +53,3 @@ def put_common(out: Real, i: int, tables: Real, order: Vec, lmmse_db: Vec, snr_d
     put(out, i, SNR_DB, snr_db * (1 / DB_UNIT))
     put(out, i, 5, order * 0.25 - 1)
     put(out, i, 6, simd.if_less(order, 3, 1, 0))
-
-
-@inline
-def spread_orders(orders: Ints, first: int, layers: Ints, count: int, out: Real) -> None:
-    """out[0, i]: the order of layer `layers[lane, i]` in the `count` samples from `first`."""
-    for lane in range(count):
-        sample = first + lane if len(orders) > 1 else 0
-        for i in range(orders.shape[1]):
-            out[0, i, lane] = orders[sample, np.uint64(layers[lane, i])]
-
-
-@inline
-def write_rows(out: Real, layers: Ints, count: int, rows: Real) -> None:
-    """From [i, columns, LANES] to `rows` [samples, layers, columns]."""
-    for lane in range(count):
-        for i in range(len(out)):
-            layer = np.uint64(layers[lane, i])
-            for column in range(out.shape[1]):
-                rows[lane, layer, column] = out[i, column, lane]

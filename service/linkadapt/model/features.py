@@ -4,14 +4,14 @@ A row describes one layer and its surroundings, so one network serves any number
 antennas. A change to any column needs a new kind, since stored predictors depend on it.
 """
 
-from functools import cache
 from typing import Literal
 
 import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real
+from linkadapt.channel.batch import Batch
 from linkadapt.model import linear_features, tree_features
-from linkadapt.model.awgn import curves
+from linkadapt.model.awgn import lookup_tables
 
 # "linear": a layer's BMDR does not depend on the others' modulations.
 # "tree" and "tree-by-norm": it does. They differ in the order of detection that they describe.
@@ -23,14 +23,28 @@ WIDTHS = {
 }
 
 
-@cache
-def _tables() -> Real:
-    return curves().astype(np.float32)
+class Features:
+    """The work on a batch that no modulation changes, done once for a whole search."""
+
+    __slots__ = ("_batch", "_factored")
+
+    def __init__(self, kind: FeatureKind, batch: Batch) -> None:
+        self._batch, self._factored = batch, None
+        if kind != "linear":
+            by_norm = kind == "tree-by-norm"
+            self._factored = tree_features.factor(batch.gram, batch.covariance, by_norm)
+
+    def rows(self, orders: Ints, groups: Ints) -> Real:
+        """[samples of `groups`, layers, width], for `orders` [all groups, layers]."""
+        _, covariance, levels_db, samples = self._batch
+        tables = lookup_tables()
+        if self._factored is None:
+            return linear_features.rows_of(covariance, levels_db, samples, orders, groups, tables)
+        return tree_features.rows_of(self._factored, samples, orders, groups, tables)
 
 
 def features(kind: FeatureKind, gram: Complex, orders: Ints) -> Real:
-    """[sets, samples, layers, width] for `orders` [sets, samples or 1, layers]."""
-    orders = np.ascontiguousarray(orders)
-    if kind == "linear":
-        return linear_features.rows_of(gram, orders, _tables())
-    return tree_features.rows_of(gram, orders, _tables(), kind == "tree-by-norm")
+    """[groups × samples, layers, width], for `gram` [groups, samples, layers, layers] and `orders`
+    [groups, layers]."""
+    orders = np.ascontiguousarray(orders, np.int64)
+    return Features(kind, Batch.of(gram)).rows(orders, np.arange(len(gram)))

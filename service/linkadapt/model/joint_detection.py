@@ -6,7 +6,8 @@ before its imaginary part. `m` is [(order, half the point spacing, levels), n, L
 
 from linkadapt import simd
 from linkadapt.arrays import Real, inline
-from linkadapt.model.columns import AWGN_ERROR, awgn, decibels, get, put
+from linkadapt.model.awgn import AWGN_ERROR
+from linkadapt.model.columns import awgn, decibels, get, put
 from linkadapt.simd import Vec
 
 # A squared distance, in noise powers, beyond which an error no longer counts.

@@ -3,41 +3,44 @@
 import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real, kernel
-from linkadapt.channel.linalg import error_covariance, power
-from linkadapt.model.columns import COMMON, decibels, get, put_common, spread_orders, write_rows
-from linkadapt.simd import LANES
+from linkadapt.channel.batch import ALONE, LINEAR
+from linkadapt.channel.linalg import power
+from linkadapt.model.awgn import BPSK_GAIN_DB, bmdr_at
+from linkadapt.model.columns import BASE, BOUND, COMMON, DB_UNIT, LMMSE, LMMSE_DB, SNR_DB
+from linkadapt.nr.mcs import PI2_BPSK
 
 WIDTH = COMMON + 2
 
 
 @kernel
-def rows_of(gram: Complex, orders: Ints, tables: Real) -> Real:
-    samples, n, _ = gram.shape
-    rows = np.empty((len(orders), samples, n, WIDTH), np.float32)
-    covariance, layers = np.empty((n, n), np.complex128), np.empty((LANES, n), np.int64)
-    layers[:] = np.arange(n)
-    out, levels = np.empty((n, WIDTH, LANES), np.float32), np.ones((2, n, LANES), np.float32)
-    m = np.full((1, n, LANES), 2, np.float32)
-    for first in range(0, samples, LANES):
-        count = min(LANES, samples - first)
-        for lane in range(count):
-            error_covariance(gram[first + lane], covariance)
-            for i in range(n):
-                error = covariance[i, i].real
+def rows_of(
+    covariance: Complex, levels_db: Real, samples: int, orders: Ints, groups: Ints, tables: Real
+) -> Real:
+    """As `features.Features.rows`. The first columns are those of `columns.put_common`."""
+    n = orders.shape[1]
+    rows = np.empty((len(groups) * samples, n, WIDTH), np.float32)
+    for job in range(len(groups)):
+        for i in range(n):
+            order, gain_db = orders[groups[job], i], 0.0
+            if order == PI2_BPSK:  # to the network, QPSK at twice the SNR
+                order, gain_db = 2, BPSK_GAIN_DB
+            for sample in range(samples):
+                at, row = (
+                    np.uint64(groups[job] * samples + sample),
+                    np.uint64(job * samples + sample),
+                )
+                lmmse_db = levels_db[at, i, LINEAR] + gain_db
+                snr_db = levels_db[at, i, ALONE] + gain_db
+                rows[row, i, BASE] = rows[row, i, LMMSE] = bmdr_at(tables, order, lmmse_db)
+                rows[row, i, BOUND] = bmdr_at(tables, order, snr_db)
+                rows[row, i, LMMSE_DB] = lmmse_db * (1 / DB_UNIT)
+                rows[row, i, SNR_DB] = snr_db * (1 / DB_UNIT)
+                rows[row, i, 5], rows[row, i, 6] = order * 0.25 - 1, order == 2
                 # Each interferer's share of the error: few large ones make it far from Gaussian.
+                error = covariance[at, i, i].real
                 total, squares, unit = 0.0, 0.0, 1 / max(error * (1 - error), 1e-15)
                 for j in range(n):
-                    share = 0.0 if j == i else min(power(covariance[i, j]) * unit, 1.0)
+                    share = 0.0 if j == i else min(power(covariance[at, i, j]) * unit, 1.0)
                     total, squares = total + share, squares + share * share
-                out[i, COMMON, lane], out[i, COMMON + 1, lane] = total, squares
-                levels[0, i, lane], levels[1, i, lane] = (
-                    1 / error - 1,
-                    gram[first + lane, i, i].real,
-                )
-        for choice in range(len(orders)):
-            spread_orders(orders[choice], first, layers, count, m)
-            for i in range(n):
-                lmmse_db, snr_db = decibels(get(levels, 0, i)), decibels(get(levels, 1, i))
-                put_common(out, i, tables, get(m, 0, i), lmmse_db, snr_db)
-            write_rows(out, layers, count, rows[choice, first:])
+                rows[row, i, COMMON], rows[row, i, COMMON + 1] = total, squares
     return rows

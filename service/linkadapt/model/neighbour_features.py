@@ -4,7 +4,8 @@ import math
 
 from linkadapt import simd
 from linkadapt.arrays import Real, inline
-from linkadapt.model.columns import AWGN_BMDR, BASE, BOUND, awgn, decibels, get, put
+from linkadapt.model.awgn import AWGN_BMDR
+from linkadapt.model.columns import BASE, BOUND, awgn, decibels, get, put
 from linkadapt.simd import LANES, Vec
 
 COUNT, EACH = 3, 12

@@ -8,6 +8,7 @@ import numpy as np
 from linkadapt.arrays import Real
 from linkadapt.model.awgn import awgn_bmdr, awgn_snr_db
 from linkadapt.model.manifest import EesmBeta
+from linkadapt.nr.mcs import PI2_BPSK
 
 SinrMapping = Literal["eesm", "miesm", "cesm", "lesm"]
 _LEAST_SINR = 1e-6
@@ -34,6 +35,8 @@ def effective_sinr_db(
 
 def eesm_beta(fitted: Sequence[EesmBeta], order: int, code_rate: float) -> float:
     """The β of an MCS; between fitted rates of its modulation order for a custom one."""
+    if order == PI2_BPSK:  # only ever on the one SINR after de-spreading, where β has no effect
+        return 1.0
     rates, betas = zip(
         *sorted((f.code_rate, f.beta) for f in fitted if f.modulation_order == order), strict=True
     )

@@ -1,12 +1,14 @@
 """The map between BMDR and code block error rate, for any code."""
 
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
 
 from linkadapt.arrays import Real
-from linkadapt.model.awgn import SNR_GRID_DB, awgn_bmdr, awgn_snr_db
+from linkadapt.model.awgn import BPSK_GAIN_DB, SNR_GRID_DB, awgn_bmdr, awgn_snr_db
 from linkadapt.model.table_format import PROBITS, Curve, TableFile
+from linkadapt.nr.mcs import PI2_BPSK
 from linkadapt.nr.segmentation import Code
 
 # Nodes keep at least this distance, so that a curve can be read both ways.
@@ -74,6 +76,8 @@ class CerTable:
 
     def snr_nodes_db(self, code: Code) -> Real:
         """The AWGN SNR at which `code` reaches each of `PROBITS`."""
+        if code.modulation_order == PI2_BPSK:
+            return self.snr_nodes_db(replace(code, modulation_order=2)) - BPSK_GAIN_DB
         nodes = self._sheets[code.base_graph].snr_db(code)
         if len(self._places):
             # Inverse-distance weights: exact on a measured curve, and local between them.

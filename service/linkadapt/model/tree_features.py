@@ -9,18 +9,8 @@ import numpy as np
 from linkadapt import simd
 from linkadapt.arrays import Complex, Ints, Real, inline, kernel
 from linkadapt.channel.linalg import cancel_successively, error_covariance
-from linkadapt.model.columns import (
-    AWGN_BMDR,
-    BASE,
-    BOUND,
-    awgn,
-    decibels,
-    get,
-    put,
-    put_common,
-    spread_orders,
-    write_rows,
-)
+from linkadapt.model.awgn import AWGN_BMDR
+from linkadapt.model.columns import BASE, BOUND, awgn, decibels, get, put, put_common
 from linkadapt.model.joint_detection import FAR, cavity_sinr, near_errors, soft_cancel
 from linkadapt.model.neighbour_features import (
     CANCELLED,
@@ -42,42 +32,83 @@ WIDTH = _NEIGHBOURS + COUNT * EACH
 _ZERO_FORCING_GAIN = 1e3
 
 
+# What no modulation changes, for each block of LANES samples:
+# - the layers in the order of detection;
+# - HᴴH, the error covariance, and the pull of `near_errors`;
+# - the LMMSE SINR, the SNR, the SINR after cancelling earlier layers, and the gain;
+# - the links and the nearest layers of `rank_neighbours`.
+Factored = tuple[Ints, Real, Real, Real, Real]
+
+
 @kernel
-def rows_of(gram: Complex, orders: Ints, tables: Real, by_norm: bool) -> Real:
+def factor(gram: Complex, covariance: Complex, by_norm: bool) -> Factored:
     samples, n, _ = gram.shape
-    rows = np.empty((len(orders), samples, n, WIDTH), np.float32)
-    scratch, error = np.empty((3, n, n), np.complex128), np.empty(n)
-    layers = np.empty((LANES, n), np.int64)
-    # HᴴH, the error covariance, the pull of `near_errors`, and the covariance as it evolves.
-    matrices = np.ones((4, n, 2 * n, LANES), np.float32)
-    # The LMMSE SINR, the SNR, the SINR after cancelling earlier layers, and the gain.
-    levels, m = np.ones((4, n, LANES), np.float32), np.full((3, n, LANES), 2, np.float32)
-    links, nearest = (
-        np.empty((LINK_ROWS, n * n, LANES), np.float32),
-        np.empty((n, COUNT, LANES), np.float32),
-    )
+    blocks = -(-samples // LANES)
+    scratch, error = np.empty((2, n, n), np.complex128), np.empty(n)
+    layers = np.empty((blocks, LANES, n), np.int64)
+    matrices = np.empty((blocks, 3, n, 2 * n, LANES), np.float32)
+    levels = np.empty((blocks, 4, n, LANES), np.float32)
+    links = np.empty((blocks, LINK_ROWS, n * n, LANES), np.float32)
+    nearest = np.empty((blocks, n, COUNT, LANES), np.float32)
+    matrices[blocks - 1 :].fill(1)  # for the lanes that no sample takes
+    levels[blocks - 1 :].fill(1)
+    for block in range(blocks):
+        own, lanes = slice(block * LANES, (block + 1) * LANES), matrices[block]
+        _factor(
+            gram[own], covariance[own], by_norm, scratch, error, layers[block], lanes, levels[block]
+        )
+        rank_neighbours(lanes[0], lanes[1], links[block], nearest[block])
+    return layers, matrices, levels, links, nearest
+
+
+@kernel
+def rows_of(factored: Factored, samples: int, orders: Ints, groups: Ints, tables: Real) -> Real:
+    """As `features.Features.rows`."""
+    layers, matrices, levels, links, nearest = factored
+    n, total = orders.shape[1], len(groups) * samples
+    rows = np.empty((total, n, WIDTH), np.float32)
+    m, evolving = np.full((3, n, LANES), 2, np.float32), np.empty((n, 2 * n, LANES), np.float32)
     work, near = np.empty((3, n, LANES), np.float32), np.empty((4, n, LANES), np.float32)
-    out = np.zeros((n, WIDTH, LANES), np.float32)
-    for first in range(0, samples, LANES):
-        count = min(LANES, samples - first)
-        _factor(gram[first : first + count], by_norm, scratch, error, layers, matrices, levels)
-        rank_neighbours(matrices[0], matrices[1], links, nearest)
-        for choice in range(len(orders)):
-            spread_orders(orders[choice], first, layers, count, m)
-            _put_own(out, matrices, levels, m, tables, work, near)
-            _put_tree(out, m)
+    out, lanes = np.zeros((n, WIDTH, LANES), np.float32), np.empty(LANES, np.uint64)
+    done = 0
+    while done < total:
+        block, count = (groups[done // samples] * samples + done % samples) // LANES, 0
+        while done + count < total:
+            job, sample = divmod(done + count, samples)
+            own_block, lane = divmod(groups[job] * samples + sample, LANES)
+            if own_block != block:
+                break
+            lanes[count], count = lane, count + 1
             for i in range(n):
-                put_sums(out, i, _SUMS, links)
-                for rank in range(min(COUNT, n - 1)):
-                    at, j = _NEIGHBOURS + rank * EACH, get(nearest, i, rank)
-                    put_neighbour(out, i, at, j, matrices[0], links, m, tables)
-            write_rows(out, layers, count, rows[choice, first:])
+                m[0, i, lane] = orders[groups[job], np.uint64(layers[block, lane, i])]
+        own, own_links = matrices[block], links[block]
+        _put_own(out, own, evolving, levels[block], m, tables, work, near)
+        _put_tree(out, m)
+        for i in range(n):
+            put_sums(out, i, _SUMS, own_links)
+            for rank in range(min(COUNT, n - 1)):
+                at, j = _NEIGHBOURS + rank * EACH, get(nearest[block], i, rank)
+                put_neighbour(out, i, at, j, own[0], own_links, m, tables)
+        _write_rows(out, layers[block], lanes[:count], rows[done:])
+        done += count
     return rows
+
+
+@inline
+def _write_rows(out: Real, layers: Ints, lanes: Ints, rows: Real) -> None:
+    """From [i, columns, LANES] to `rows` [samples, layers, columns]."""
+    for sample in range(len(lanes)):
+        lane = lanes[sample]
+        for i in range(len(out)):
+            layer = np.uint64(layers[lane, i])
+            for column in range(WIDTH):
+                rows[sample, layer, column] = out[i, column, lane]
 
 
 @inline
 def _factor(
     gram: Complex,
+    covariances: Complex,
     by_norm: bool,
     scratch: Complex,
     error: Real,
@@ -85,10 +116,9 @@ def _factor(
     matrices: Real,
     levels: Real,
 ) -> None:
-    n, covariance, tree, scaled = len(error), scratch[0], scratch[1], scratch[2]
+    n, tree, scaled = len(error), scratch[0], scratch[1]
     for lane in range(len(gram)):
-        g, sequence, total = gram[lane], layers[lane], 1.0
-        error_covariance(g, covariance)
+        g, covariance, sequence, total = gram[lane], covariances[lane], layers[lane], 1.0
         for i in range(n):
             total += g[i, i].real
         gain = min(_ZERO_FORCING_GAIN, 1e12 / total) if by_norm else 1.0  # plain QR knows no noise
@@ -113,9 +143,16 @@ def _factor(
 
 @inline
 def _put_own(
-    out: Real, matrices: Real, levels: Real, m: Real, tables: Real, work: Real, near: Real
+    out: Real,
+    matrices: Real,
+    evolving: Real,
+    levels: Real,
+    m: Real,
+    tables: Real,
+    work: Real,
+    near: Real,
 ) -> None:
-    n, evolving = len(out), matrices[3]
+    n = len(out)
     for i in range(n):
         count = simd.two_to(get(m, 0, i) * 0.5)
         put(m, 1, i, simd.sqrt(1.5 / (count * count - 1)))

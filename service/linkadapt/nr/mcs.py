@@ -1,9 +1,10 @@
-"""The PUSCH MCS tables without transform precoding (TS 38.214 clause 6.1.4.1)."""
+"""The PUSCH MCS tables (TS 38.214 clause 6.1.4.1)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 MODULATION_ORDERS = (2, 4, 6, 8)
+PI2_BPSK = 1  # its modulation order. It needs transform precoding.
 MIN_RATE_X1024 = 30
 MAX_RATE_X1024 = 948
 
@@ -27,6 +28,7 @@ class Mcs:
 
 
 McsTable = tuple[Mcs, ...]
+_Variants = Mapping[bool, McsTable]
 
 
 def _table(rates_by_order: Mapping[int, tuple[float, ...]]) -> McsTable:
@@ -59,5 +61,37 @@ STANDARD_TABLES: Mapping[str, McsTable] = {
             4: (340, 378, 434, 490, 553, 616),
             6: (438, 466, 517, 567, 616, 666, 719, 772),
         }
+    ),
+}
+
+
+def _precoded(lowest: tuple[float, ...], rest: Mapping[int, tuple[float, ...]]) -> _Variants:
+    """The `lowest` QPSK rates, or in their place π/2-BPSK at twice the rate: the clause's q."""
+    return {
+        False: _table({**rest, 2: lowest + rest[2]}),
+        True: _table({PI2_BPSK: tuple(2 * rate for rate in lowest), **rest}),
+    }
+
+
+# With transform precoding, by name and then by whether π/2-BPSK is on.
+PRECODED_TABLES: Mapping[str, _Variants] = {
+    # Table 6.1.4.1-1
+    "qam64": _precoded(
+        (120, 157),
+        {
+            2: (193, 251, 308, 379, 449, 526, 602, 679),
+            4: (340, 378, 434, 490, 553, 616, 658),
+            6: (466, 517, 567, 616, 666, 719, 772, 822, 873, 910, 948),
+        },
+    ),
+    "qam256": dict.fromkeys((False, True), STANDARD_TABLES["qam256"]),
+    # Table 6.1.4.1-2
+    "qam64_low_se": _precoded(
+        (30, 40, 50, 64, 78, 99),
+        {
+            2: (120, 157, 193, 251, 308, 379, 449, 526, 602, 679),
+            4: (378, 434, 490, 553, 616, 658, 699, 772),
+            6: (567, 616, 666, 772),
+        },
     ),
 }

@@ -28,6 +28,7 @@ class Allocation:
     num_symbols: int = 14
     dmrs_res_per_prb: int = 12
     overhead_res_per_prb: int = 0
+    start_prb: int = 0
 
     @property
     def data_res_per_prb(self) -> int:
@@ -58,6 +59,11 @@ def transport_block_size(allocation: Allocation, mcs: Mcs, num_layers: int) -> i
     else:
         num_blocks = 1
     return 8 * num_blocks * math.ceil((quantised + 24) / (8 * num_blocks)) - 24
+
+
+def allows_transform_precoding(num_prbs: int) -> bool:
+    """TS 38.211 clause 6.3.1.4: the DFT's size has no prime factor but 2, 3 and 5."""
+    return 30**8 % num_prbs == 0
 
 
 def _floor_log2(value: float) -> int:

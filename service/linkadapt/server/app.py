@@ -1,114 +1,152 @@
-"""Starts and stops the gRPC server and its metrics endpoint."""
+"""Starts, reloads and stops the server."""
 
+import gc
 import logging
 import signal
-import threading
+import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from queue import SimpleQueue
 
 import grpc
-import numpy as np
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
-from prometheus_client import start_http_server
+from grpc_reflection.v1alpha import reflection, reflection_pb2_grpc
 
 from linkadapt import wire
-from linkadapt.adapt.adapter import LinkAdapter
-from linkadapt.adapt.types import Ue
-from linkadapt.channel.estimate import ChannelEstimate
+from linkadapt.adapt.engine import Engine
 from linkadapt.errors import InvalidInputError
-from linkadapt.nr.tbs import Allocation
-from linkadapt.server import handlers
+from linkadapt.server import logs
+from linkadapt.server.admission import Admission
+from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
-from linkadapt.server.servicer import Servicer
+from linkadapt.server.monitoring import Monitoring
+from linkadapt.server.security import server_credentials
+from linkadapt.server.servicer import DESCRIPTOR, Servicer
 from linkadapt.server.settings import Settings, split_address
-from linkadapt.v1 import link_adaptation_pb2 as pb
-from linkadapt.v1.link_adaptation_pb2_grpc import add_LinkAdaptationServiceServicer_to_server
+from linkadapt.server.warm_up import warm_up
 
-SERVICE = pb.DESCRIPTOR.services_by_name["LinkAdaptationService"].full_name
-_GRACE_SECONDS = 10
+SERVICE = DESCRIPTOR.full_name
+OPTIONS = (
+    ("grpc.so_reuseport", 0),  # or else a second server would silently share the port
+    ("grpc.max_receive_message_length", wire.MAX_MESSAGE_BYTES),
+    # A scheduler that vanishes without closing its stream must not keep the stream's place.
+    ("grpc.keepalive_time_ms", 20_000),
+    ("grpc.keepalive_timeout_ms", 10_000),
+)
+_GRACE_SECONDS, _IDLE_SECONDS = 10, 0.5
+_SPARE_THREADS = 4  # to refuse with, when all others are taken
 _log = logging.getLogger(__name__)
 
 
 class Server:
     """Serving once it is made. `address` and `metrics_address` hold the ports that were bound."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.adapter = settings.adapter()
-        _warm_up(self.adapter)
-        metrics = Metrics(self.adapter.model_version, self.adapter.detectors)
-        self._grpc = grpc.server(
-            ThreadPoolExecutor(settings.threads),
-            options=[
-                # Otherwise a second server would silently share the port.
-                ("grpc.so_reuseport", 0),
-                ("grpc.max_receive_message_length", wire.MAX_MESSAGE_BYTES),
-            ],
+    def __init__(
+        self, settings: Settings, after_warm_up: Callable[[], None] = lambda: None
+    ) -> None:
+        credentials, catalogue = server_credentials(settings), settings.catalogue()
+        warm_up(catalogue)
+        after_warm_up()
+        engine, self._admission = Engine(settings.state_limits()), Admission(settings)
+        self._metrics = Metrics(
+            lambda: (*engine.sizes(), len(self._admission.streams)),
+            (
+                settings.max_cells,
+                settings.max_ues,
+                settings.max_srs_mib << 20,
+                settings.max_streams,
+            ),
         )
-        self._health = health.HealthServicer()
-        self._health.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
-        add_LinkAdaptationServiceServicer_to_server(Servicer(self.adapter, metrics), self._grpc)
-        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._grpc)
-        names = (SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME)
-        reflection.enable_server_reflection(names, self._grpc)
-
-        host, port = split_address(settings.metrics_listen)
+        self._settings, self._ready = settings, False
+        self.handlers = Handlers(catalogue, engine, self._metrics)
+        self._grpc = grpc.server(ThreadPoolExecutor(2), options=OPTIONS)
+        self._servicer = Servicer(self.handlers, self._admission, self._metrics)
+        threads = settings.max_calls + settings.max_streams + _SPARE_THREADS
+        self._servicer.add_to(self._grpc, ThreadPoolExecutor(threads))
+        self._health = _add_health_and_reflection(self._grpc)
+        self._monitoring = Monitoring(
+            settings.metrics_listen, self._metrics.registry, lambda: self._ready
+        )
+        self.metrics_address = self._monitoring.address
         try:
-            self._http, _ = start_http_server(port, host.strip("[]"), metrics.registry)
-        except OSError as error:
-            cause = f"cannot listen on {settings.metrics_listen}: {error.strerror}"
-            raise InvalidInputError("metrics_listen", cause) from error
-        self.metrics_address = f"{host}:{self._http.server_port}"
-        try:
-            port = self._grpc.add_insecure_port(settings.listen)
+            if credentials is None:
+                port = self._grpc.add_insecure_port(settings.listen)
+            else:
+                port = self._grpc.add_secure_port(settings.listen, credentials)
         except RuntimeError as error:
-            self._stop_metrics()
+            self._monitoring.stop()
             cause = f"cannot listen on {settings.listen}: it is in use or not this machine's"
             raise InvalidInputError("listen", cause) from error
         self.address = f"{split_address(settings.listen)[0]}:{port}"
         self._grpc.start()
+        self._ready = True
+
+    @property
+    def model_version(self) -> str:
+        return self.handlers.reader.catalogue.bundle.version
+
+    def reload(self) -> None:
+        """Loads the bundle again, and then swaps it in. A bad one changes nothing."""
+        try:
+            catalogue = self._settings.catalogue()
+            warm_up(catalogue)
+        except Exception as error:
+            self._metrics.count_reload(False)
+            fields = {"cause": str(error), "model_version": self.model_version}
+            _log.error("the reload failed, and the old bundle stays", extra={"fields": fields})
+            return
+        self.handlers.use(catalogue)
+        self._metrics.count_reload(True)
+        _log.info("reloaded", extra={"fields": {"model_version": self.model_version}})
 
     def stop(self) -> None:
-        """Takes no new calls, and answers the accepted ones."""
+        """Warns for `drain_seconds`, then takes no new calls and answers the accepted ones."""
+        self._ready, self.handlers.draining = False, True
         self._health.enter_graceful_shutdown()
-        self._grpc.stop(_GRACE_SECONDS).wait()
-        self._stop_metrics()
-
-    def _stop_metrics(self) -> None:
-        self._http.shutdown()
-        self._http.server_close()
-
-
-def _warm_up(adapter: LinkAdapter) -> None:
-    """Compiles every kernel through the real request path, before the first caller waits on it."""
-    for layers in (1, 2):
-        channel, ues = ChannelEstimate(np.ones((2, 2, layers)), 0.1), [Ue(i) for i in range(layers)]
-        selection, link = pb.SelectMcsRequest(), pb.PredictLinkRequest()
-        wire.fill_group(selection, channel, Allocation(4), ues)
-        wire.fill_group(link, channel, Allocation(4), [replace(ue, fixed_mcs=0) for ue in ues])
-        try:
-            wire.write_decision(handlers.select_mcs(adapter, selection))
-            handlers.predict_link(adapter, link)
-            link.mapping = pb.MAPPING_MIESM
-            handlers.predict_link(adapter, link)
-        except InvalidInputError:  # a bundle may serve single layers only
-            if layers == 1:
-                raise
+        time.sleep(self._settings.drain_seconds)
+        self._servicer.stopping = True
+        stopped = self._grpc.stop(_GRACE_SECONDS)
+        while not stopped.wait(0.05):
+            self._admission.cancel_streams_idle_for(_IDLE_SECONDS)
+        self._monitoring.stop()
 
 
-def serve(settings: Settings) -> None:
-    """Runs until SIGINT or SIGTERM."""
-    logging.basicConfig(level=settings.log_level.upper(), format="%(asctime)s %(message)s")
-    server, stopping = Server(settings), threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stopping.set())
-    _log.info(
-        "serving on %s, metrics on http://%s/metrics, detectors %s, model %s",
-        server.address,
-        server.metrics_address,
-        ",".join(server.adapter.detectors),
-        server.adapter.model_version,
+def _add_health_and_reflection(server: grpc.Server) -> health.HealthServicer:
+    servicer = health.HealthServicer()
+    servicer.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+    health_pb2_grpc.add_HealthServicer_to_server(servicer, server)
+    reflector = reflection.ReflectionServicer(
+        (SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME)
     )
-    stopping.wait()
+    # Each open reflection stream holds a thread, which must not be one of health's.
+    answer = reflector.ServerReflectionInfo
+    reflector.ServerReflectionInfo = lambda requests, context: answer(requests, context)
+    reflector.ServerReflectionInfo.experimental_thread_pool = ThreadPoolExecutor(4)
+    reflection_pb2_grpc.add_ServerReflectionServicer_to_server(reflector, server)
+    return servicer
+
+
+def serve(settings: Settings, after_warm_up: Callable[[], None]) -> None:
+    """Runs until SIGINT or SIGTERM, and reloads the bundle on SIGHUP."""
+    logs.configure(settings.log_level)
+    signals = SimpleQueue[int]()
+    signal.signal(signal.SIGHUP, lambda number, _: signals.put(number))
+    server = Server(settings, after_warm_up)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda number, _: signals.put(number))
+    # A full collection would otherwise stall a call while it walks numba's many objects.
+    gc.collect()
+    gc.freeze()
+    fields = {
+        "address": server.address,
+        "metrics_address": server.metrics_address,
+        "detectors": settings.detectors,
+        "model_version": server.model_version,
+        "tls": settings.tls_cert is not None,
+    }
+    _log.info("serving on %s", server.address, extra={"fields": fields})
+    while signals.get() == signal.SIGHUP:
+        server.reload()
+    _log.info("draining")
     server.stop()
     _log.info("stopped")

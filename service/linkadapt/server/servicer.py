@@ -1,57 +1,97 @@
-"""The gRPC methods: status codes and metrics around the handlers."""
+"""The gRPC methods: admission, status codes and metrics around the handlers."""
 
-import logging
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from typing import Any
 
 import grpc
 
-from linkadapt import wire
-from linkadapt.adapt.adapter import LinkAdapter
-from linkadapt.errors import InvalidInputError
-from linkadapt.server import handlers
+from linkadapt.server.admission import Admission
+from linkadapt.server.handlers import Handlers, expired
 from linkadapt.server.metrics import Metrics
+from linkadapt.server.status import Refused, as_message, status_of
 from linkadapt.v1 import link_adaptation_pb2 as pb
-from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceServicer
 
-_log = logging.getLogger(__name__)
+DESCRIPTOR = pb.DESCRIPTOR.services_by_name["LinkAdaptationService"]
+_STREAM = "StreamSlots"
 
 
-class Servicer(LinkAdaptationServiceServicer):
-    def __init__(self, adapter: LinkAdapter, metrics: Metrics) -> None:
-        self._adapter, self._metrics = adapter, metrics
+class Servicer:
+    """Messages come and go as bytes, so that one that does not parse gets a status of ours."""
 
-    def SelectMcs(
-        self, request: pb.SelectMcsRequest, context: grpc.ServicerContext
-    ) -> pb.SelectMcsResponse:
-        with self._call("SelectMcs", context):
-            decision = handlers.select_mcs(self._adapter, request)
-            self._metrics.count_decision(decision)
-            return wire.write_decision(decision)
+    def __init__(self, handlers: Handlers, admission: Admission, metrics: Metrics) -> None:
+        self._handlers, self._admission, self._metrics = handlers, admission, metrics
+        self.stopping = False
 
-    def PredictLink(
-        self, request: pb.PredictLinkRequest, context: grpc.ServicerContext
-    ) -> pb.PredictLinkResponse:
-        with self._call("PredictLink", context):
-            return handlers.predict_link(self._adapter, request)
+    def add_to(self, server: grpc.Server, pool: Executor) -> None:
+        """The calls run in `pool`, so that the server's own stays free for health checks."""
+        methods: dict[str, Any] = {}
+        for method in DESCRIPTOR.methods:
+            behaviour: Any
+            if method.name == _STREAM:
+                behaviour = lambda contents, context: self._stream(contents, context)  # noqa: E731
+                methods[method.name] = grpc.stream_stream_rpc_method_handler(behaviour)
+            else:
+                behaviour = self._unary(method.name, getattr(pb, method.input_type.name).FromString)
+                methods[method.name] = grpc.unary_unary_rpc_method_handler(behaviour)
+            behaviour.experimental_thread_pool = pool
+        server.add_generic_rpc_handlers(
+            [grpc.method_handlers_generic_handler(DESCRIPTOR.full_name, methods)]
+        )
 
-    def ReportFeedback(
-        self, request: pb.ReportFeedbackRequest, context: grpc.ServicerContext
-    ) -> pb.ReportFeedbackResponse:
-        context.abort(grpc.StatusCode.UNIMPLEMENTED, "this release has no outer loop")
+    def _unary(self, name: str, parse: Callable[[bytes], Any]) -> Callable[..., bytes]:
+        handle, admission = getattr(self._handlers, name), self._admission
 
-    @contextmanager
-    def _call(self, method: str, context: grpc.ServicerContext) -> Iterator[None]:
-        """The one place where errors become status codes."""
-        start, code, details = time.perf_counter(), grpc.StatusCode.OK, ""
+        def call(content: bytes, context: grpc.ServicerContext) -> bytes:
+            start = time.perf_counter()
+            try:
+                admission.enter_call()
+                try:
+                    if not (context.is_active() and context.time_remaining() > 0):
+                        raise expired()
+                    reply: bytes = handle(parse(content), context.is_active)
+                finally:
+                    admission.leave_call()
+            except Exception as error:
+                context.abort(*self._failed(name, error, start))
+            self._metrics.count_call(name, "OK", time.perf_counter() - start)
+            return reply
+
+        return call
+
+    def _stream(self, contents: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
         try:
-            yield
-        except InvalidInputError as error:
-            code, details = grpc.StatusCode.INVALID_ARGUMENT, str(error)
-        except Exception:
-            _log.exception("%s failed", method)
-            code, details = grpc.StatusCode.INTERNAL, "the server's log has the cause"
-        self._metrics.count_call(method, code.name, time.perf_counter() - start)
-        if code != grpc.StatusCode.OK:
-            context.abort(code, details)
+            stream = self._admission.open_stream(context)
+        except Refused as error:
+            context.abort(*self._failed(_STREAM, error, time.perf_counter()))
+        try:
+            for content in contents:
+                stream.idle_since = None
+                yield self._one_slot(content, context)
+                if self.stopping:
+                    context.abort(grpc.StatusCode.UNAVAILABLE, "the server is stopping")
+                stream.idle_since = time.monotonic()
+        finally:
+            self._admission.close_stream(stream)
+
+    def _one_slot(self, content: bytes, context: grpc.ServicerContext) -> bytes:
+        start, request = time.perf_counter(), pb.SlotRequest()
+        try:
+            request.ParseFromString(content)
+            reply = self._handlers.StreamSlots(request, context.is_active)
+        except Exception as error:  # an abort would end the stream
+            return pb.SlotResponse(
+                slot=request.slot if request.HasField("slot") else None,
+                errors=[as_message(*self._failed(_STREAM, error, start))],
+                draining=self._handlers.draining,
+            ).SerializeToString()
+        self._metrics.count_call(_STREAM, "OK", time.perf_counter() - start)
+        return reply
+
+    def _failed(self, name: str, error: Exception, start: float) -> tuple[grpc.StatusCode, str]:
+        code, details = status_of(error)
+        if isinstance(error, Refused):
+            self._metrics.count_shed(error.reason)
+        self._metrics.count_call(name, code.name, time.perf_counter() - start)
+        return code, details

@@ -13,8 +13,11 @@ from pydantic_settings import (
 )
 
 from linkadapt.adapt.adapter import DEFAULT_DETECTORS, LinkAdapter
+from linkadapt.adapt.catalogue import Catalogue
+from linkadapt.adapt.state import StateLimits
 from linkadapt.adapt.types import Search
 from linkadapt.errors import InvalidInputError, quoted
+from linkadapt.model.bundle import load_bundle
 from linkadapt.storage import read_toml
 
 
@@ -48,10 +51,29 @@ class Settings(BaseSettings):
     )
     models: Path | None = None
     search: Search = "joint"
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    tls_client_ca: Path | None = None
+    allow_plaintext: bool = False
+    allow_plaintext_metrics: bool = False
     threads: int = Field(4, ge=1, le=256)
+    max_calls: int = Field(64, ge=1, le=1024)
+    max_streams: int = Field(64, ge=1, le=1024)
+    max_cells: int = Field(StateLimits.max_cells, ge=1)
+    max_ues: int = Field(StateLimits.max_ues, ge=1)
+    max_srs_mib: int = Field(StateLimits.max_srs_mib, ge=1)
+    expiry_seconds: float = Field(StateLimits.expiry_seconds, gt=0, le=1e9)
+    drain_seconds: float = Field(0.0, ge=0, le=3600)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     costs: dict[str, float] = {}
     mcs_tables: dict[str, list[tuple[int, float]]] = {}
+
+    def catalogue(self) -> Catalogue:
+        bundle = load_bundle(self.models)
+        return Catalogue(bundle, self.detectors, self.mcs_tables, self.costs, self.search)
+
+    def state_limits(self) -> StateLimits:
+        return StateLimits(self.max_cells, self.max_ues, self.max_srs_mib, self.expiry_seconds)
 
     def adapter(self) -> LinkAdapter:
         return LinkAdapter(
@@ -81,6 +103,7 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
 
 def _read_file(path: Path) -> dict[str, Any]:
     values = read_toml(path)
-    if isinstance(values.get("models"), str):
-        values["models"] = path.parent / values["models"]
+    for name in ("models", "tls_cert", "tls_key", "tls_client_ca"):
+        if isinstance(values.get(name), str):
+            values[name] = path.parent / values[name]
     return values

@@ -176,12 +176,15 @@ class Allocation(_message.Message):
     NUM_SYMBOLS_FIELD_NUMBER: _builtins.int
     DMRS_RES_PER_PRB_FIELD_NUMBER: _builtins.int
     OVERHEAD_RES_PER_PRB_FIELD_NUMBER: _builtins.int
+    START_PRB_FIELD_NUMBER: _builtins.int
     num_prbs: _builtins.int
     num_symbols: _builtins.int
     """Default 14."""
     dmrs_res_per_prb: _builtins.int
     """Including CDM groups without data. Default 12."""
     overhead_res_per_prb: _builtins.int
+    start_prb: _builtins.int
+    """The first PRB, counted as in SrsReport. It also keeps the histories of subbands apart."""
     def __init__(
         self,
         *,
@@ -189,10 +192,11 @@ class Allocation(_message.Message):
         num_symbols: _builtins.int | None = ...,
         dmrs_res_per_prb: _builtins.int | None = ...,
         overhead_res_per_prb: _builtins.int = ...,
+        start_prb: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_dmrs_res_per_prb", b"_dmrs_res_per_prb", "_num_symbols", b"_num_symbols", "dmrs_res_per_prb", b"dmrs_res_per_prb", "num_symbols", b"num_symbols"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dmrs_res_per_prb", b"_dmrs_res_per_prb", "_num_symbols", b"_num_symbols", "dmrs_res_per_prb", b"dmrs_res_per_prb", "num_prbs", b"num_prbs", "num_symbols", b"num_symbols", "overhead_res_per_prb", b"overhead_res_per_prb"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dmrs_res_per_prb", b"_dmrs_res_per_prb", "_num_symbols", b"_num_symbols", "dmrs_res_per_prb", b"dmrs_res_per_prb", "num_prbs", b"num_prbs", "num_symbols", b"num_symbols", "overhead_res_per_prb", b"overhead_res_per_prb", "start_prb", b"start_prb"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__dmrs_res_per_prb: _TypeAlias = _typing.Literal["dmrs_res_per_prb"]  # noqa: Y015
     _WhichOneofArgType__dmrs_res_per_prb: _TypeAlias = _typing.Literal["_dmrs_res_per_prb", b"_dmrs_res_per_prb"]  # noqa: Y015
@@ -204,6 +208,106 @@ class Allocation(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__num_symbols) -> _WhichOneofReturnType__num_symbols | None: ...
 
 Global___Allocation: _TypeAlias = Allocation  # noqa: Y015
+
+@_typing.final
+class SrsReport(_message.Message):
+    """One UE's normalised channel matrix, as in FAPI's SRS.indication."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UE_ID_FIELD_NUMBER: _builtins.int
+    SLOT_FIELD_NUMBER: _builtins.int
+    IQ_REPRESENTATION_FIELD_NUMBER: _builtins.int
+    NUM_PORTS_FIELD_NUMBER: _builtins.int
+    NUM_ANTENNAS_FIELD_NUMBER: _builtins.int
+    NUM_PRGS_FIELD_NUMBER: _builtins.int
+    PRG_SIZE_FIELD_NUMBER: _builtins.int
+    START_PRB_FIELD_NUMBER: _builtins.int
+    CHANNEL_MATRIX_FIELD_NUMBER: _builtins.int
+    SNR_DB_FIELD_NUMBER: _builtins.int
+    ue_id: _builtins.int
+    """Not used inside a Ue."""
+    slot: _builtins.int
+    """When it was measured, on a slot counter that does not wrap. Required."""
+    iq_representation: _builtins.int
+    """As in FAPI: 0 for int8 I and Q, 1 for little-endian int16 I and Q."""
+    num_ports: _builtins.int
+    num_antennas: _builtins.int
+    num_prgs: _builtins.int
+    prg_size: _builtins.int
+    """PRBs in each PRG."""
+    start_prb: _builtins.int
+    """Where the first PRG starts."""
+    channel_matrix: _builtins.bytes
+    """[ports, antennas, PRGs] in row-major order, I before Q, at any scale."""
+    snr_db: _builtins.float
+    """The mean SNR of one port at one antenna, over the report. It sets the scale, and its noise
+    includes other cells' interference. Required.
+    """
+    def __init__(
+        self,
+        *,
+        ue_id: _builtins.int = ...,
+        slot: _builtins.int | None = ...,
+        iq_representation: _builtins.int = ...,
+        num_ports: _builtins.int = ...,
+        num_antennas: _builtins.int = ...,
+        num_prgs: _builtins.int = ...,
+        prg_size: _builtins.int = ...,
+        start_prb: _builtins.int = ...,
+        channel_matrix: _builtins.bytes = ...,
+        snr_db: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "_snr_db", b"_snr_db", "slot", b"slot", "snr_db", b"snr_db"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "_snr_db", b"_snr_db", "channel_matrix", b"channel_matrix", "iq_representation", b"iq_representation", "num_antennas", b"num_antennas", "num_ports", b"num_ports", "num_prgs", b"num_prgs", "prg_size", b"prg_size", "slot", b"slot", "snr_db", b"snr_db", "start_prb", b"start_prb", "ue_id", b"ue_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__slot: _TypeAlias = _typing.Literal["slot"]  # noqa: Y015
+    _WhichOneofArgType__slot: _TypeAlias = _typing.Literal["_slot", b"_slot"]  # noqa: Y015
+    _WhichOneofReturnType__snr_db: _TypeAlias = _typing.Literal["snr_db"]  # noqa: Y015
+    _WhichOneofArgType__snr_db: _TypeAlias = _typing.Literal["_snr_db", b"_snr_db"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__slot) -> _WhichOneofReturnType__slot | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__snr_db) -> _WhichOneofReturnType__snr_db | None: ...
+
+Global___SrsReport: _TypeAlias = SrsReport  # noqa: Y015
+
+@_typing.final
+class SrsSource(_message.Message):
+    """How a UE's PUSCH channel follows from its SRS."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REPORT_FIELD_NUMBER: _builtins.int
+    POWER_OFFSET_DB_FIELD_NUMBER: _builtins.int
+    PRECODER_FIELD_NUMBER: _builtins.int
+    power_offset_db: _builtins.float
+    """The PUSCH's power on a resource element, over that of one SRS port."""
+    @_builtins.property
+    def report(self) -> Global___SrsReport:
+        """For this request only. Unset: the UE's stored report."""
+
+    @_builtins.property
+    def precoder(self) -> Global___ComplexTensor:
+        """[ports, layers], normalised as in TS 38.211 clause 6.3.1.5. Unset: each layer takes a port
+        in turn, and the layers share the power.
+        """
+
+    def __init__(
+        self,
+        *,
+        report: Global___SrsReport | None = ...,
+        power_offset_db: _builtins.float = ...,
+        precoder: Global___ComplexTensor | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["precoder", b"precoder", "report", b"report"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["power_offset_db", b"power_offset_db", "precoder", b"precoder", "report", b"report"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SrsSource: _TypeAlias = SrsSource  # noqa: Y015
 
 @_typing.final
 class Ue(_message.Message):
@@ -218,6 +322,9 @@ class Ue(_message.Message):
     MIN_MCS_FIELD_NUMBER: _builtins.int
     MAX_MCS_FIELD_NUMBER: _builtins.int
     FIXED_MCS_FIELD_NUMBER: _builtins.int
+    SRS_FIELD_NUMBER: _builtins.int
+    TRANSFORM_PRECODING_FIELD_NUMBER: _builtins.int
+    PI2_BPSK_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     num_layers: _builtins.int
     """1 to 4. Default 1."""
@@ -231,9 +338,17 @@ class Ue(_message.Message):
     max_mcs: _builtins.int
     fixed_mcs: _builtins.int
     """Use this MCS whatever the channel, as for a retransmission."""
+    transform_precoding: _builtins.bool
+    """DFT-s-OFDM: one layer, a linear detector, and the MCS tables of TS 38.214 clause 6.1.4.1."""
+    pi2_bpsk: _builtins.bool
+    """tp-pi2BPSK: the lowest MCS use pi/2-BPSK, whose modulation order is 1."""
     @_builtins.property
     def modulation_orders(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The bits per symbol that this UE may use. Empty: all in its table."""
+
+    @_builtins.property
+    def srs(self) -> Global___SrsSource:
+        """Only for a SelectMcsRequest that has no `channel`."""
 
     def __init__(
         self,
@@ -247,10 +362,13 @@ class Ue(_message.Message):
         min_mcs: _builtins.int | None = ...,
         max_mcs: _builtins.int | None = ...,
         fixed_mcs: _builtins.int | None = ...,
+        srs: Global___SrsSource | None = ...,
+        transform_precoding: _builtins.bool = ...,
+        pi2_bpsk: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "min_mcs", b"min_mcs", "num_layers", b"num_layers", "target_bler", b"target_bler"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "min_mcs", b"min_mcs", "num_layers", b"num_layers", "srs", b"srs", "target_bler", b"target_bler"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "mcs_table", b"mcs_table", "min_mcs", b"min_mcs", "modulation_orders", b"modulation_orders", "num_layers", b"num_layers", "target_bler", b"target_bler", "ue_id", b"ue_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "mcs_table", b"mcs_table", "min_mcs", b"min_mcs", "modulation_orders", b"modulation_orders", "num_layers", b"num_layers", "pi2_bpsk", b"pi2_bpsk", "srs", b"srs", "target_bler", b"target_bler", "transform_precoding", b"transform_precoding", "ue_id", b"ue_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__bmdr_offset: _TypeAlias = _typing.Literal["bmdr_offset"]  # noqa: Y015
     _WhichOneofArgType__bmdr_offset: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset"]  # noqa: Y015
@@ -295,10 +413,14 @@ class SelectMcsRequest(_message.Message):
     efficiency_weight: _builtins.float
     """1 (default) takes the cheapest detector of best spectral efficiency; 0 takes the cheapest."""
     slot: _builtins.int
-    """When the UEs will transmit, on the counter of `channel.slot`."""
+    """When the UEs will transmit, on the counter of `channel.slot`. With both slots given, the
+    grants are for a forecast of the channel.
+    """
     search: Global___Search.ValueType
     @_builtins.property
-    def channel(self) -> Global___ChannelEstimate: ...
+    def channel(self) -> Global___ChannelEstimate:
+        """Unset: it is put together from each UE's SRS report."""
+
     @_builtins.property
     def allocation(self) -> Global___Allocation: ...
     @_builtins.property
@@ -350,6 +472,9 @@ class Grant(_message.Message):
     TARGET_MET_FIELD_NUMBER: _builtins.int
     MARGIN_FIELD_NUMBER: _builtins.int
     BMDR_STD_FIELD_NUMBER: _builtins.int
+    OFFSET_DB_FIELD_NUMBER: _builtins.int
+    FORECAST_DB_FIELD_NUMBER: _builtins.int
+    FORECAST_STD_DB_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     mcs_index: _builtins.int
     modulation_order: _builtins.int
@@ -360,16 +485,25 @@ class Grant(_message.Message):
     required_bmdr: _builtins.float
     """What this MCS needs to meet the UE's target."""
     bmdr_offset: _builtins.float
+    """The request's, or what the outer loop's `offset_db` is worth in BMDR here."""
     predicted_bler: _builtins.float
     """The expected BLER, over the uncertainty of the prediction."""
     target_met: _builtins.bool
     """False when no allowed MCS meets the target; the most robust allowed one is then given."""
     margin: _builtins.float
-    """The BMDR held back for the predictor's uncertainty and for an uneven channel. `target_met`
-    holds exactly when bmdr + bmdr_offset - margin >= required_bmdr.
+    """The BMDR held back for the predictor's uncertainty, an uneven channel and the forecast. It is
+    negative if the channel is expected to improve by more than that. `target_met` holds exactly
+    when bmdr + bmdr_offset - margin >= required_bmdr.
     """
     bmdr_std: _builtins.float
     """The standard deviation of the error in `bmdr`."""
+    offset_db: _builtins.float
+    """The outer loop's SNR offset for this UE and detector. Positive is bolder."""
+    forecast_db: _builtins.float
+    """How much better the channel is expected to be when the UE transmits, and that forecast's
+    standard deviation.
+    """
+    forecast_std_db: _builtins.float
     def __init__(
         self,
         *,
@@ -385,10 +519,13 @@ class Grant(_message.Message):
         target_met: _builtins.bool = ...,
         margin: _builtins.float = ...,
         bmdr_std: _builtins.float = ...,
+        offset_db: _builtins.float = ...,
+        forecast_db: _builtins.float = ...,
+        forecast_std_db: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bmdr", b"bmdr", "bmdr_offset", b"bmdr_offset", "bmdr_std", b"bmdr_std", "code_rate", b"code_rate", "margin", b"margin", "mcs_index", b"mcs_index", "modulation_order", b"modulation_order", "predicted_bler", b"predicted_bler", "required_bmdr", b"required_bmdr", "target_met", b"target_met", "tbs_bits", b"tbs_bits", "ue_id", b"ue_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bmdr", b"bmdr", "bmdr_offset", b"bmdr_offset", "bmdr_std", b"bmdr_std", "code_rate", b"code_rate", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "margin", b"margin", "mcs_index", b"mcs_index", "modulation_order", b"modulation_order", "offset_db", b"offset_db", "predicted_bler", b"predicted_bler", "required_bmdr", b"required_bmdr", "target_met", b"target_met", "tbs_bits", b"tbs_bits", "ue_id", b"ue_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -658,3 +795,438 @@ class ReportFeedbackResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ReportFeedbackResponse: _TypeAlias = ReportFeedbackResponse  # noqa: Y015
+
+@_typing.final
+class Error(_message.Message):
+    """What went wrong with one part of a message whose other parts were served."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CODE_FIELD_NUMBER: _builtins.int
+    MESSAGE_FIELD_NUMBER: _builtins.int
+    code: _builtins.int
+    """The number of the gRPC status that a call of its own would have got."""
+    message: _builtins.str
+    """"field: cause"."""
+    def __init__(
+        self,
+        *,
+        code: _builtins.int = ...,
+        message: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "message", b"message"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Error: _TypeAlias = Error  # noqa: Y015
+
+@_typing.final
+class SlotRequest(_message.Message):
+    """Its parts take effect in this order: feedback, released UEs, reports, groups."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CELL_ID_FIELD_NUMBER: _builtins.int
+    SLOT_FIELD_NUMBER: _builtins.int
+    FEEDBACK_FIELD_NUMBER: _builtins.int
+    RELEASED_UE_IDS_FIELD_NUMBER: _builtins.int
+    SRS_REPORTS_FIELD_NUMBER: _builtins.int
+    GROUPS_FIELD_NUMBER: _builtins.int
+    WITH_CANDIDATES_FIELD_NUMBER: _builtins.int
+    DEADLINE_UNIX_MICROS_FIELD_NUMBER: _builtins.int
+    cell_id: _builtins.int
+    slot: _builtins.int
+    """For the groups that have no `slot` of their own."""
+    with_candidates: _builtins.bool
+    """Whether decisions list their `candidates`."""
+    deadline_unix_micros: _builtins.int
+    """Groups that are not started by this time get DEADLINE_EXCEEDED. It needs a common clock."""
+    @_builtins.property
+    def feedback(self) -> _containers.RepeatedCompositeFieldContainer[Global___Feedback]: ...
+    @_builtins.property
+    def released_ue_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def srs_reports(self) -> _containers.RepeatedCompositeFieldContainer[Global___SrsReport]:
+        """Stored, as by StoreSrs."""
+
+    @_builtins.property
+    def groups(self) -> _containers.RepeatedCompositeFieldContainer[Global___SelectMcsRequest]:
+        """Each has this message's `cell_id`, or leaves it 0."""
+
+    def __init__(
+        self,
+        *,
+        cell_id: _builtins.int = ...,
+        slot: _builtins.int | None = ...,
+        feedback: _abc.Iterable[Global___Feedback] | None = ...,
+        released_ue_ids: _abc.Iterable[_builtins.int] | None = ...,
+        srs_reports: _abc.Iterable[Global___SrsReport] | None = ...,
+        groups: _abc.Iterable[Global___SelectMcsRequest] | None = ...,
+        with_candidates: _builtins.bool = ...,
+        deadline_unix_micros: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_deadline_unix_micros", b"_deadline_unix_micros", "_slot", b"_slot", "deadline_unix_micros", b"deadline_unix_micros", "slot", b"slot"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline_unix_micros", b"_deadline_unix_micros", "_slot", b"_slot", "cell_id", b"cell_id", "deadline_unix_micros", b"deadline_unix_micros", "feedback", b"feedback", "groups", b"groups", "released_ue_ids", b"released_ue_ids", "slot", b"slot", "srs_reports", b"srs_reports", "with_candidates", b"with_candidates"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__deadline_unix_micros: _TypeAlias = _typing.Literal["deadline_unix_micros"]  # noqa: Y015
+    _WhichOneofArgType__deadline_unix_micros: _TypeAlias = _typing.Literal["_deadline_unix_micros", b"_deadline_unix_micros"]  # noqa: Y015
+    _WhichOneofReturnType__slot: _TypeAlias = _typing.Literal["slot"]  # noqa: Y015
+    _WhichOneofArgType__slot: _TypeAlias = _typing.Literal["_slot", b"_slot"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__deadline_unix_micros) -> _WhichOneofReturnType__deadline_unix_micros | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__slot) -> _WhichOneofReturnType__slot | None: ...
+
+Global___SlotRequest: _TypeAlias = SlotRequest  # noqa: Y015
+
+@_typing.final
+class GroupResult(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def decision(self) -> Global___SelectMcsResponse: ...
+    @_builtins.property
+    def error(self) -> Global___Error: ...
+    def __init__(
+        self,
+        *,
+        decision: Global___SelectMcsResponse | None = ...,
+        error: Global___Error | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "error", b"error", "result", b"result"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "error", b"error", "result", b"result"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_result: _TypeAlias = _typing.Literal["decision", "error"]  # noqa: Y015
+    _WhichOneofArgType_result: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_result) -> _WhichOneofReturnType_result | None: ...
+
+Global___GroupResult: _TypeAlias = GroupResult  # noqa: Y015
+
+@_typing.final
+class SlotResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SLOT_FIELD_NUMBER: _builtins.int
+    RESULTS_FIELD_NUMBER: _builtins.int
+    APPLIED_FIELD_NUMBER: _builtins.int
+    ERRORS_FIELD_NUMBER: _builtins.int
+    DRAINING_FIELD_NUMBER: _builtins.int
+    slot: _builtins.int
+    """The request's."""
+    applied: _builtins.int
+    """As in ReportFeedbackResponse."""
+    draining: _builtins.bool
+    """The server is about to stop: hand the cell's state to another replica now."""
+    @_builtins.property
+    def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___GroupResult]:
+        """In the order of the request's `groups`."""
+
+    @_builtins.property
+    def errors(self) -> _containers.RepeatedCompositeFieldContainer[Global___Error]:
+        """One for each feedback entry or report that was refused, or one for the whole message, which
+        then has no results.
+        """
+
+    def __init__(
+        self,
+        *,
+        slot: _builtins.int | None = ...,
+        results: _abc.Iterable[Global___GroupResult] | None = ...,
+        applied: _builtins.int = ...,
+        errors: _abc.Iterable[Global___Error] | None = ...,
+        draining: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "slot", b"slot"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "applied", b"applied", "draining", b"draining", "errors", b"errors", "results", b"results", "slot", b"slot"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__slot: _TypeAlias = _typing.Literal["slot"]  # noqa: Y015
+    _WhichOneofArgType__slot: _TypeAlias = _typing.Literal["_slot", b"_slot"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__slot) -> _WhichOneofReturnType__slot | None: ...
+
+Global___SlotResponse: _TypeAlias = SlotResponse  # noqa: Y015
+
+@_typing.final
+class StoreSrsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CELL_ID_FIELD_NUMBER: _builtins.int
+    REPORTS_FIELD_NUMBER: _builtins.int
+    cell_id: _builtins.int
+    @_builtins.property
+    def reports(self) -> _containers.RepeatedCompositeFieldContainer[Global___SrsReport]: ...
+    def __init__(
+        self,
+        *,
+        cell_id: _builtins.int = ...,
+        reports: _abc.Iterable[Global___SrsReport] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell_id", b"cell_id", "reports", b"reports"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StoreSrsRequest: _TypeAlias = StoreSrsRequest  # noqa: Y015
+
+@_typing.final
+class StoreSrsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STORED_FIELD_NUMBER: _builtins.int
+    stored: _builtins.int
+    """The UEs whose report was replaced. A report older than the stored one is left out."""
+    def __init__(
+        self,
+        *,
+        stored: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["stored", b"stored"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StoreSrsResponse: _TypeAlias = StoreSrsResponse  # noqa: Y015
+
+@_typing.final
+class ScoreGroupsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GROUPS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def groups(self) -> _containers.RepeatedCompositeFieldContainer[Global___SelectMcsRequest]: ...
+    def __init__(
+        self,
+        *,
+        groups: _abc.Iterable[Global___SelectMcsRequest] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["groups", b"groups"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ScoreGroupsRequest: _TypeAlias = ScoreGroupsRequest  # noqa: Y015
+
+@_typing.final
+class GroupScore(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    EXPECTED_BITS_FIELD_NUMBER: _builtins.int
+    expected_bits: _builtins.float
+    """The sum over the grants of tbs_bits x (1 - predicted_bler)."""
+    @_builtins.property
+    def decision(self) -> Global___SelectMcsResponse:
+        """With a `decision_id` of 0."""
+
+    @_builtins.property
+    def error(self) -> Global___Error: ...
+    def __init__(
+        self,
+        *,
+        decision: Global___SelectMcsResponse | None = ...,
+        error: Global___Error | None = ...,
+        expected_bits: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "error", b"error", "result", b"result"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "error", b"error", "expected_bits", b"expected_bits", "result", b"result"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_result: _TypeAlias = _typing.Literal["decision", "error"]  # noqa: Y015
+    _WhichOneofArgType_result: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_result) -> _WhichOneofReturnType_result | None: ...
+
+Global___GroupScore: _TypeAlias = GroupScore  # noqa: Y015
+
+@_typing.final
+class ScoreGroupsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SCORES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def scores(self) -> _containers.RepeatedCompositeFieldContainer[Global___GroupScore]:
+        """In the order of the request's `groups`."""
+
+    def __init__(
+        self,
+        *,
+        scores: _abc.Iterable[Global___GroupScore] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["scores", b"scores"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ScoreGroupsResponse: _TypeAlias = ScoreGroupsResponse  # noqa: Y015
+
+@_typing.final
+class ReleaseUesRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CELL_ID_FIELD_NUMBER: _builtins.int
+    UE_IDS_FIELD_NUMBER: _builtins.int
+    cell_id: _builtins.int
+    @_builtins.property
+    def ue_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        cell_id: _builtins.int = ...,
+        ue_ids: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell_id", b"cell_id", "ue_ids", b"ue_ids"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReleaseUesRequest: _TypeAlias = ReleaseUesRequest  # noqa: Y015
+
+@_typing.final
+class ReleaseUesResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RELEASED_FIELD_NUMBER: _builtins.int
+    released: _builtins.int
+    """How many of the UEs were known."""
+    def __init__(
+        self,
+        *,
+        released: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["released", b"released"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReleaseUesResponse: _TypeAlias = ReleaseUesResponse  # noqa: Y015
+
+@_typing.final
+class GetCellStateRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CELL_ID_FIELD_NUMBER: _builtins.int
+    cell_id: _builtins.int
+    def __init__(
+        self,
+        *,
+        cell_id: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell_id", b"cell_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetCellStateRequest: _TypeAlias = GetCellStateRequest  # noqa: Y015
+
+@_typing.final
+class UeState(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class OffsetsDbEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    UE_ID_FIELD_NUMBER: _builtins.int
+    OFFSETS_DB_FIELD_NUMBER: _builtins.int
+    DEFAULT_OFFSET_DB_FIELD_NUMBER: _builtins.int
+    NACKS_FIELD_NUMBER: _builtins.int
+    HISTORY_FIELD_NUMBER: _builtins.int
+    ue_id: _builtins.int
+    default_offset_db: _builtins.float
+    """For a detector that is not among them."""
+    nacks: _builtins.int
+    """The NACKs that have moved the offsets, up to 1000. The loop's step shrinks with them."""
+    history: _builtins.bytes
+    """The forecast's memory. Opaque, and empty if no request had slots."""
+    @_builtins.property
+    def offsets_db(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The outer loop's offset, by detector."""
+
+    def __init__(
+        self,
+        *,
+        ue_id: _builtins.int = ...,
+        offsets_db: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        default_offset_db: _builtins.float = ...,
+        nacks: _builtins.int = ...,
+        history: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["default_offset_db", b"default_offset_db", "history", b"history", "nacks", b"nacks", "offsets_db", b"offsets_db", "ue_id", b"ue_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___UeState: _TypeAlias = UeState  # noqa: Y015
+
+@_typing.final
+class CellState(_message.Message):
+    """It may be stored: later releases take every earlier `format_version`."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FORMAT_VERSION_FIELD_NUMBER: _builtins.int
+    CELL_ID_FIELD_NUMBER: _builtins.int
+    UES_FIELD_NUMBER: _builtins.int
+    format_version: _builtins.int
+    cell_id: _builtins.int
+    @_builtins.property
+    def ues(self) -> _containers.RepeatedCompositeFieldContainer[Global___UeState]: ...
+    def __init__(
+        self,
+        *,
+        format_version: _builtins.int = ...,
+        cell_id: _builtins.int = ...,
+        ues: _abc.Iterable[Global___UeState] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell_id", b"cell_id", "format_version", b"format_version", "ues", b"ues"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CellState: _TypeAlias = CellState  # noqa: Y015
+
+@_typing.final
+class SetCellStateResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetCellStateResponse: _TypeAlias = SetCellStateResponse  # noqa: Y015

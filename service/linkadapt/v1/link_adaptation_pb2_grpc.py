@@ -50,6 +50,36 @@ class LinkAdaptationServiceStub:
                 request_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ReportFeedbackRequest.SerializeToString,
                 response_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ReportFeedbackResponse.FromString,
                 _registered_method=True)
+        self.StreamSlots = channel.stream_stream(
+                '/linkadapt.v1.LinkAdaptationService/StreamSlots',
+                request_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.SlotRequest.SerializeToString,
+                response_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.SlotResponse.FromString,
+                _registered_method=True)
+        self.StoreSrs = channel.unary_unary(
+                '/linkadapt.v1.LinkAdaptationService/StoreSrs',
+                request_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.StoreSrsRequest.SerializeToString,
+                response_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.StoreSrsResponse.FromString,
+                _registered_method=True)
+        self.ScoreGroups = channel.unary_unary(
+                '/linkadapt.v1.LinkAdaptationService/ScoreGroups',
+                request_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ScoreGroupsRequest.SerializeToString,
+                response_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ScoreGroupsResponse.FromString,
+                _registered_method=True)
+        self.ReleaseUes = channel.unary_unary(
+                '/linkadapt.v1.LinkAdaptationService/ReleaseUes',
+                request_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ReleaseUesRequest.SerializeToString,
+                response_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ReleaseUesResponse.FromString,
+                _registered_method=True)
+        self.GetCellState = channel.unary_unary(
+                '/linkadapt.v1.LinkAdaptationService/GetCellState',
+                request_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.GetCellStateRequest.SerializeToString,
+                response_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.CellState.FromString,
+                _registered_method=True)
+        self.SetCellState = channel.unary_unary(
+                '/linkadapt.v1.LinkAdaptationService/SetCellState',
+                request_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.CellState.SerializeToString,
+                response_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.SetCellStateResponse.FromString,
+                _registered_method=True)
 
 
 class LinkAdaptationServiceServicer:
@@ -77,6 +107,48 @@ class LinkAdaptationServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def StreamSlots(self, request_iterator, context):
+        """The fast path: one request and one response for each slot, in order.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def StoreSrs(self, request, context):
+        """Keeps each UE's newest SRS report, for later requests that carry no channel.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ScoreGroups(self, request, context):
+        """What SelectMcs would grant each of several candidate groups. Changes no state.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReleaseUes(self, request, context):
+        """Forgets UEs that have left a cell.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetCellState(self, request, context):
+        """What has been learnt of a cell's UEs, to hand to another replica with SetCellState.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetCellState(self, request, context):
+        """Replaces what has been learnt of the UEs in the state. Other UEs stay as they are.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_LinkAdaptationServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -94,6 +166,36 @@ def add_LinkAdaptationServiceServicer_to_server(servicer, server):
                     servicer.ReportFeedback,
                     request_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ReportFeedbackRequest.FromString,
                     response_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ReportFeedbackResponse.SerializeToString,
+            ),
+            'StreamSlots': grpc.stream_stream_rpc_method_handler(
+                    servicer.StreamSlots,
+                    request_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.SlotRequest.FromString,
+                    response_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.SlotResponse.SerializeToString,
+            ),
+            'StoreSrs': grpc.unary_unary_rpc_method_handler(
+                    servicer.StoreSrs,
+                    request_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.StoreSrsRequest.FromString,
+                    response_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.StoreSrsResponse.SerializeToString,
+            ),
+            'ScoreGroups': grpc.unary_unary_rpc_method_handler(
+                    servicer.ScoreGroups,
+                    request_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ScoreGroupsRequest.FromString,
+                    response_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ScoreGroupsResponse.SerializeToString,
+            ),
+            'ReleaseUes': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReleaseUes,
+                    request_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ReleaseUesRequest.FromString,
+                    response_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ReleaseUesResponse.SerializeToString,
+            ),
+            'GetCellState': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetCellState,
+                    request_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.GetCellStateRequest.FromString,
+                    response_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.CellState.SerializeToString,
+            ),
+            'SetCellState': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetCellState,
+                    request_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.CellState.FromString,
+                    response_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.SetCellStateResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -178,6 +280,168 @@ class LinkAdaptationService:
             '/linkadapt.v1.LinkAdaptationService/ReportFeedback',
             linkadapt_dot_v1_dot_link__adaptation__pb2.ReportFeedbackRequest.SerializeToString,
             linkadapt_dot_v1_dot_link__adaptation__pb2.ReportFeedbackResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def StreamSlots(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/linkadapt.v1.LinkAdaptationService/StreamSlots',
+            linkadapt_dot_v1_dot_link__adaptation__pb2.SlotRequest.SerializeToString,
+            linkadapt_dot_v1_dot_link__adaptation__pb2.SlotResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def StoreSrs(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/linkadapt.v1.LinkAdaptationService/StoreSrs',
+            linkadapt_dot_v1_dot_link__adaptation__pb2.StoreSrsRequest.SerializeToString,
+            linkadapt_dot_v1_dot_link__adaptation__pb2.StoreSrsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ScoreGroups(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/linkadapt.v1.LinkAdaptationService/ScoreGroups',
+            linkadapt_dot_v1_dot_link__adaptation__pb2.ScoreGroupsRequest.SerializeToString,
+            linkadapt_dot_v1_dot_link__adaptation__pb2.ScoreGroupsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReleaseUes(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/linkadapt.v1.LinkAdaptationService/ReleaseUes',
+            linkadapt_dot_v1_dot_link__adaptation__pb2.ReleaseUesRequest.SerializeToString,
+            linkadapt_dot_v1_dot_link__adaptation__pb2.ReleaseUesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetCellState(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/linkadapt.v1.LinkAdaptationService/GetCellState',
+            linkadapt_dot_v1_dot_link__adaptation__pb2.GetCellStateRequest.SerializeToString,
+            linkadapt_dot_v1_dot_link__adaptation__pb2.CellState.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetCellState(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/linkadapt.v1.LinkAdaptationService/SetCellState',
+            linkadapt_dot_v1_dot_link__adaptation__pb2.CellState.SerializeToString,
+            linkadapt_dot_v1_dot_link__adaptation__pb2.SetCellStateResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -39,6 +39,18 @@ class LinkAdaptationServiceStub:
     """PHY abstraction: the error rates of a given MCS choice. Changes no state."""
     ReportFeedback: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.ReportFeedbackRequest, _link_adaptation_pb2.ReportFeedbackResponse]
     """Reports CRC results of earlier decisions to the outer loop."""
+    StreamSlots: _grpc.StreamStreamMultiCallable[_link_adaptation_pb2.SlotRequest, _link_adaptation_pb2.SlotResponse]
+    """The fast path: one request and one response for each slot, in order."""
+    StoreSrs: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.StoreSrsRequest, _link_adaptation_pb2.StoreSrsResponse]
+    """Keeps each UE's newest SRS report, for later requests that carry no channel."""
+    ScoreGroups: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.ScoreGroupsRequest, _link_adaptation_pb2.ScoreGroupsResponse]
+    """What SelectMcs would grant each of several candidate groups. Changes no state."""
+    ReleaseUes: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.ReleaseUesRequest, _link_adaptation_pb2.ReleaseUesResponse]
+    """Forgets UEs that have left a cell."""
+    GetCellState: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.GetCellStateRequest, _link_adaptation_pb2.CellState]
+    """What has been learnt of a cell's UEs, to hand to another replica with SetCellState."""
+    SetCellState: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.CellState, _link_adaptation_pb2.SetCellStateResponse]
+    """Replaces what has been learnt of the UEs in the state. Other UEs stay as they are."""
 
 @_typing.type_check_only
 class LinkAdaptationServiceAsyncStub(LinkAdaptationServiceStub):
@@ -51,6 +63,18 @@ class LinkAdaptationServiceAsyncStub(LinkAdaptationServiceStub):
     """PHY abstraction: the error rates of a given MCS choice. Changes no state."""
     ReportFeedback: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.ReportFeedbackRequest, _link_adaptation_pb2.ReportFeedbackResponse]  # type: ignore[assignment]
     """Reports CRC results of earlier decisions to the outer loop."""
+    StreamSlots: _aio.StreamStreamMultiCallable[_link_adaptation_pb2.SlotRequest, _link_adaptation_pb2.SlotResponse]  # type: ignore[assignment]
+    """The fast path: one request and one response for each slot, in order."""
+    StoreSrs: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.StoreSrsRequest, _link_adaptation_pb2.StoreSrsResponse]  # type: ignore[assignment]
+    """Keeps each UE's newest SRS report, for later requests that carry no channel."""
+    ScoreGroups: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.ScoreGroupsRequest, _link_adaptation_pb2.ScoreGroupsResponse]  # type: ignore[assignment]
+    """What SelectMcs would grant each of several candidate groups. Changes no state."""
+    ReleaseUes: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.ReleaseUesRequest, _link_adaptation_pb2.ReleaseUesResponse]  # type: ignore[assignment]
+    """Forgets UEs that have left a cell."""
+    GetCellState: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.GetCellStateRequest, _link_adaptation_pb2.CellState]  # type: ignore[assignment]
+    """What has been learnt of a cell's UEs, to hand to another replica with SetCellState."""
+    SetCellState: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.CellState, _link_adaptation_pb2.SetCellStateResponse]  # type: ignore[assignment]
+    """Replaces what has been learnt of the UEs in the state. Other UEs stay as they are."""
 
 class LinkAdaptationServiceServicer(metaclass=_abc_1.ABCMeta):
     """Uplink link adaptation for one group of UEs that share the same PRBs."""
@@ -78,5 +102,53 @@ class LinkAdaptationServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_link_adaptation_pb2.ReportFeedbackResponse, _abc.Awaitable[_link_adaptation_pb2.ReportFeedbackResponse]]:
         """Reports CRC results of earlier decisions to the outer loop."""
+
+    @_abc_1.abstractmethod
+    def StreamSlots(
+        self,
+        request_iterator: _MaybeAsyncIterator[_link_adaptation_pb2.SlotRequest],
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_link_adaptation_pb2.SlotResponse], _abc.AsyncIterator[_link_adaptation_pb2.SlotResponse]]:
+        """The fast path: one request and one response for each slot, in order."""
+
+    @_abc_1.abstractmethod
+    def StoreSrs(
+        self,
+        request: _link_adaptation_pb2.StoreSrsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_link_adaptation_pb2.StoreSrsResponse, _abc.Awaitable[_link_adaptation_pb2.StoreSrsResponse]]:
+        """Keeps each UE's newest SRS report, for later requests that carry no channel."""
+
+    @_abc_1.abstractmethod
+    def ScoreGroups(
+        self,
+        request: _link_adaptation_pb2.ScoreGroupsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_link_adaptation_pb2.ScoreGroupsResponse, _abc.Awaitable[_link_adaptation_pb2.ScoreGroupsResponse]]:
+        """What SelectMcs would grant each of several candidate groups. Changes no state."""
+
+    @_abc_1.abstractmethod
+    def ReleaseUes(
+        self,
+        request: _link_adaptation_pb2.ReleaseUesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_link_adaptation_pb2.ReleaseUesResponse, _abc.Awaitable[_link_adaptation_pb2.ReleaseUesResponse]]:
+        """Forgets UEs that have left a cell."""
+
+    @_abc_1.abstractmethod
+    def GetCellState(
+        self,
+        request: _link_adaptation_pb2.GetCellStateRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_link_adaptation_pb2.CellState, _abc.Awaitable[_link_adaptation_pb2.CellState]]:
+        """What has been learnt of a cell's UEs, to hand to another replica with SetCellState."""
+
+    @_abc_1.abstractmethod
+    def SetCellState(
+        self,
+        request: _link_adaptation_pb2.CellState,
+        context: _ServicerContext,
+    ) -> _typing.Union[_link_adaptation_pb2.SetCellStateResponse, _abc.Awaitable[_link_adaptation_pb2.SetCellStateResponse]]:
+        """Replaces what has been learnt of the UEs in the state. Other UEs stay as they are."""
 
 def add_LinkAdaptationServiceServicer_to_server(servicer: LinkAdaptationServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -6,9 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from linkadapt.adapt.decide import Plan
+from linkadapt.adapt.ladder import EFFICIENCY
 from linkadapt.adapt.receiver import Receiver
-from linkadapt.adapt.trials import Trials
+from linkadapt.adapt.search import best_of
+from linkadapt.adapt.trials import ROW, Trials
 from linkadapt.adapt.types import Candidate
+from linkadapt.channel.batch import Batch
 from linkadapt.channel.linalg import gram_matrix
 from linkadapt.offline.checks.cases import Case
 from linkadapt.offline.checks.subject import RealDetector, Subject
@@ -100,7 +104,8 @@ def _exhaustive(subject: Subject, case: Case, name: str, target: float) -> float
     """The spectral efficiency of the best of all modulation sets."""
     ladders, layers = subject.ladders(case, target), case.channel.h.shape[-1]
     receiver = Receiver.of(subject.bundle.detectors[name], layers, cost=1)
-    trials = Trials(receiver, gram_matrix(case.channel.h), ladders, np.zeros(layers))
+    steering = Plan.of(ladders, receiver).no_steering(1)[0]
+    trials = Trials(receiver, Batch.of(gram_matrix(case.channel.h)[None]), ladders, steering)
     sets = itertools.product(*ladders.orders)
-    trials.run(orders for orders in sets if len(set(orders)) == 1 or not receiver.common_order)
-    return trials.candidate(trials.best(), range(layers)).spectral_efficiency
+    best = best_of(trials, (one for one in sets if len(set(one)) == 1 or not receiver.common_order))
+    return float(ladders.rungs[best[0, :, ROW].astype(int), EFFICIENCY].sum())

@@ -7,17 +7,17 @@ import numpy as np
 
 from linkadapt.adapt.adapter import LinkAdapter
 from linkadapt.adapt.catalogue import Catalogue
+from linkadapt.adapt.decide import Plan, decide
+from linkadapt.adapt.grants import MCS_INDEX, TARGET_MET
 from linkadapt.adapt.ladder import Ladders
-from linkadapt.adapt.receiver import Receiver
-from linkadapt.adapt.search import choose_orders
-from linkadapt.adapt.trials import Trials
+from linkadapt.adapt.receiver import Hopes, Receiver, hopes_of
 from linkadapt.adapt.types import Decision, Search, Ue
-from linkadapt.arrays import Complex, Ints
+from linkadapt.arrays import Complex, Ints, Real
+from linkadapt.channel.batch import Batch
 from linkadapt.channel.estimate import ChannelEstimate
 from linkadapt.channel.linalg import gram_matrix
 from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle import Bundle
-from linkadapt.model.predictor import Samples
 from linkadapt.nr.tbs import Allocation
 from linkadapt.offline.checks.cases import Case
 from linkadapt.offline.jobs.probe import check_detector
@@ -74,8 +74,7 @@ class Subject:
         return self.adapter.select_mcs(channel, Allocation(case.num_prbs), ues, search=search)
 
     def ladders(self, case: Case, target: float) -> Ladders:
-        ues = self.ues(case, target)
-        return self._catalogue.group(Allocation(case.num_prbs), ues, len(ues))[0]
+        return self._catalogue.ladders_of(Allocation(case.num_prbs), self.ues(case, target))
 
     def oracle_spec(
         self, case: Case, name: str, targets: Sequence[float], seed: int
@@ -84,7 +83,7 @@ class Subject:
         return OracleSpec(
             case,
             self.detectors[name],
-            entry.features == "linear",
+            hopes_of(entry),
             entry.common_order,
             (self.bundle.manifest.table.sha256, self.mcs_table, *map(str, targets)),
             seed,
@@ -96,7 +95,7 @@ class Subject:
 class OracleSpec:
     case: Case
     detector: RealDetector
-    separable: bool
+    hopes: Hopes
     common_order: bool
     ladder_names: tuple[str, ...]  # these stand for `ladders` in the spec's repr
     seed: int
@@ -109,22 +108,15 @@ def oracle_grants(spec: OracleSpec) -> Result:
     detect, h = find_detector(spec.detector.source).detect, spec.detector.channel(spec.case)
     known = {}
 
-    def predict(_: Complex, sets: Ints) -> Samples:
-        for orders in sets:
-            if orders.tobytes() not in known:
-                rng = generator(spec.seed, "oracle", spec.case.setup, spec.case.index)
-                known[orders.tobytes()] = monte_carlo_bmdr(
-                    detect, h, orders, -(-spec.draws // len(h)), rng
-                )
-        bmdr = np.array([known[orders.tobytes()] for orders in sets])
-        return Samples(bmdr, np.zeros_like(bmdr), False)
+    def predict(orders: Ints, _: Ints) -> tuple[Real, Real]:
+        if orders.tobytes() not in known:
+            rng = generator(spec.seed, "oracle", spec.case.setup, spec.case.index)
+            draws = -(-spec.draws // len(h))
+            known[orders.tobytes()] = monte_carlo_bmdr(detect, h, orders[0], draws, rng)[None]
+        bmdr = known[orders.tobytes()]
+        return bmdr, np.zeros_like(bmdr)
 
-    receiver, layers = Receiver("", predict, spec.separable, spec.common_order), h.shape[-1]
-    grants = []
-    for ladders in spec.ladders:
-        trials = Trials(receiver, gram_matrix(h), ladders, np.zeros(layers))
-        grants.append(trials.candidate(choose_orders(trials, "joint"), range(layers)).grants)
-    return {
-        "mcs": np.array([[grant.mcs_index for grant in group] for group in grants]),
-        "met": np.array([[grant.target_met for grant in group] for group in grants]),
-    }
+    receiver = Receiver("", lambda _: (predict, np.zeros(1, bool)), spec.hopes, spec.common_order)
+    plans, batch = [Plan.of(one, receiver) for one in spec.ladders], Batch.of(gram_matrix(h)[None])
+    tables = np.array([decide(plan, batch, plan.no_steering(1)).tables[0, 0] for plan in plans])
+    return {"mcs": tables[..., MCS_INDEX].astype(int), "met": tables[..., TARGET_MET] > 0}

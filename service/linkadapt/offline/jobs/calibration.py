@@ -80,11 +80,9 @@ def calibrate(
 def _errors(predictor: Predictor, shards: Sequence[Result]) -> _Errors:
     rows = []
     for shard in shards:
-        _, groups, samples, layers = shard["bmdr"].shape
-        for group in range(groups):
-            orders = shard["orders"][group, None].astype(np.int64)
-            predicted = predictor(gram_matrix(shard["h"][group]), orders)
-            stats = summarise(*predicted[:2], np.arange(layers + 1), (1.0, 1.0, 1.0))[0][0]
+        samples, layers = shard["bmdr"].shape[2:]
+        bmdr, std, _ = predictor.each_group(gram_matrix(shard["h"]), shard["orders"])
+        for group, stats in enumerate(summarise(bmdr, std, np.arange(layers + 1), (1.0, 1.0, 1.0))):
             halves = shard["bmdr"][:, group]
             error = stats[:, BMDR] - halves.mean(0).clip(min=0).mean(0)
             noise = (((halves[0] - halves[1]) / 2) ** 2).mean(0) / samples

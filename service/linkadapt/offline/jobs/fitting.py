@@ -42,8 +42,7 @@ def training_rows(kind: FeatureKind, labels: Sequence[Result]) -> tuple[Real, Re
     """Inputs [rows, width] and both half labels [rows, 2]."""
     inputs, targets = [], []
     for shard in labels:
-        orders = np.repeat(shard["orders"].astype(np.int64), shard["h"].shape[1], axis=0)
-        rows = features(kind, gram_matrix(np.concatenate(shard["h"])), orders[None])
+        rows = features(kind, gram_matrix(shard["h"]), shard["orders"])
         inputs.append(rows.reshape(-1, rows.shape[-1]))
         targets.append(shard["bmdr"].reshape(2, -1).T)
     return np.concatenate(inputs), np.concatenate(targets)

@@ -27,6 +27,8 @@ class Size:
     link_groups: int
     steps: int
     hidden: tuple[int, ...]
+    # Up to 4 layers: a network of these widths instead, trained for twice the steps.
+    lean_hidden: tuple[int, ...] = ()
 
 
 SIZES = {
@@ -34,6 +36,7 @@ SIZES = {
     "small": Size(16, 800, 16, 16, 1536, 6, 8, 1_500, (32, 16)),
     "medium": Size(32, 1000, 32, 24, 3072, 12, 12, 5_000, (64, 48, 32)),
     "full": Size(200, 1500, 64, 80, 12_288, 30, 12, 24_000, (128, 64, 48)),
+    "lean": Size(200, 1500, 64, 80, 12_288, 30, 12, 24_000, (128, 64, 48), (48, 32, 24)),
 }
 _POOL_SNAPSHOTS = 128
 # Above 4 layers, plain K-best's list overflows at modulations that LMMSE still carries.
@@ -93,6 +96,8 @@ def plan_networks(
             ),
         }
         steps, hidden = (size.steps // 6, (16, 16)) if linear else (size.steps, size.hidden)
+        if size.lean_hidden and high <= 4 and not linear:
+            steps, hidden = 2 * steps, size.lean_hidden
         plans.append(NetworkPlan(high, shards, max(steps, 200), hidden))
     return plans
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from linkadapt.adapt import abstraction
-from linkadapt.adapt.types import Candidate
-from linkadapt.arrays import Complex, Flags, Ints
+from linkadapt.adapt.grants import MCS_INDEX, TARGET_MET
+from linkadapt.arrays import Complex, Flags, Ints, Real
+from linkadapt.channel.batch import Batch
 from linkadapt.channel.estimate import whitened_gram
-from linkadapt.channel.linalg import gram_matrix
 from linkadapt.model.bundle import PackedBundle
 from linkadapt.offline.jobs.runner import Result, generator
 from linkadapt.offline.phy.detectors import find_detector
@@ -32,8 +32,8 @@ class SiteSpec:
 class _Slot:
     """The arrays are [SINGLES, UEs]."""
 
-    gram: Complex  # as the receiver saw it
-    candidates: list[Candidate]  # of the schemes by BMDR
+    gram: Complex  # for the abstraction
+    tables: Real  # the grants of the schemes by BMDR
     mcs: Ints
     met: Flags
     errors: Ints
@@ -42,7 +42,8 @@ class _Slot:
 def run_site(spec: SiteSpec) -> Result:
     scenario = spec.stretch.scenario
     decider = Decider(scenario, spec.bundle)
-    tallies = [Tally(scenario.ues) for _ in scenario.alphas]
+    rng = generator(scenario.seed, "draws", spec.stretch.drop, spec.stretch.first_slot, spec.site)
+    tallies = [Tally(scenario.ues, rng) for _ in scenario.alphas]
     for sector, channels in enumerate(CellChannels.of_site(spec.stretch, spec.site)):
         for alpha, tally in zip(scenario.alphas, tallies, strict=True):
             by_group = _run_cell(spec, 3 * spec.site + sector, channels, alpha, decider)
@@ -83,10 +84,11 @@ def _run_cell(
 def _run_slot(
     decider: Decider, link: CodewordLink, gram: Complex, channel: SlotChannel, layers: list[int]
 ) -> _Slot:
-    candidates = [decider.by_bmdr(scheme, gram, layers) for scheme in SINGLES[1:]]
+    batch = Batch.of(gram[None])
+    tables = np.array([decider.by_bmdr(scheme, batch, layers) for scheme in SINGLES[1:]])
     eesm_mcs, eesm_met = decider.by_eesm(gram, layers)
-    mcs = np.array([eesm_mcs, *([g.mcs_index for g in one.grants] for one in candidates)])
-    met = np.array([eesm_met, *([g.target_met for g in one.grants] for one in candidates)])
+    mcs = np.array([eesm_mcs, *tables[..., MCS_INDEX]], np.int64)
+    met = np.array([eesm_met, *tables[..., TARGET_MET]], bool)
     errors, detected = np.zeros(mcs.shape, np.int64), {}
     for row, scheme in enumerate(SINGLES):
         key = scheme.detector, tuple(ROWS[index].modulation_order for index in mcs[row])
@@ -94,7 +96,7 @@ def _run_slot(
             detected[key] = link.detect(find_detector(key[0]).detect, channel, key[1], layers)
         for ue, llrs in enumerate(detected[key]):
             link.decode(ROWS[mcs[row, ue]], llrs, errors[row, ue:])
-    return _Slot(gram_matrix(channel.assumed), candidates, mcs, met, errors)
+    return _Slot(channel.equivalent_gram(), tables, mcs, met, errors)
 
 
 def _count(
@@ -117,7 +119,7 @@ def _count(
         met=np.array([slot.met for slot in slots]),
         errors=np.array([slot.errors for slot in slots]),
         predictions=predictions,
-        candidates=[slot.candidates for slot in slots],
+        tables=np.stack([slot.tables for slot in slots], axis=1),
         costs=[decider.catalogue.bundle.detectors[one.detector].entry.cost for one in SINGLES],
         top_efficiency=decider.ladders(layers).top_efficiency,
     )

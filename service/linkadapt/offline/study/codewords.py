@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linkadapt.adapt.ladder import BLOCKS, TARGET, TARGET_PROBIT, LadderCache
+from linkadapt.adapt.checks import TableKey, with_custom_tables
+from linkadapt.adapt.ladder import LadderCache
 from linkadapt.arrays import Ints, Real
-from linkadapt.model.table import CerTable, probit
-from linkadapt.nr.mcs import STANDARD_TABLES, Mcs
+from linkadapt.model.table import CerTable
+from linkadapt.nr.mcs import Mcs
 from linkadapt.nr.segmentation import MAX_INFO_BITS, Code, TransportBlock, base_graph
 from linkadapt.nr.tbs import Allocation
 from linkadapt.offline.phy.bmdr import Detect, random_bits_and_symbols, white_noise
@@ -17,7 +18,7 @@ from linkadapt.offline.phy.link import re_map
 from linkadapt.offline.study.estimation import SlotChannel
 from linkadapt.simd import LANES
 
-MCS_TABLE = "qam256"
+MCS_TABLE = TableKey("qam256")
 
 
 def code_of(mcs: Mcs, codeword_bits: int) -> Code:
@@ -30,7 +31,7 @@ class CodewordLadders(LadderCache):
     """The server's ladders, with a slot's codewords in place of a transport block."""
 
     def __init__(self, table: CerTable, codeword_bits: int) -> None:
-        super().__init__(table, STANDARD_TABLES)
+        super().__init__(table, with_custom_tables({}))
         self._codeword_bits = codeword_bits
 
     def _block(self, allocation: Allocation, mcs: Mcs, layers: int) -> TransportBlock:
@@ -38,9 +39,8 @@ class CodewordLadders(LadderCache):
         count = allocation.data_res * mcs.modulation_order * layers // code.coded_bits
         return TransportBlock(count * code.info_bits, (code,) * count)
 
-    def _set_targets(self, rungs: Real, target: float) -> None:
-        rungs[:, TARGET] = 1 - (1 - target) ** rungs[:, BLOCKS]
-        rungs[:, TARGET_PROBIT] = probit(target)
+    def _targets(self, target: float, blocks: int) -> tuple[float, float]:
+        return 1 - (1 - target) ** blocks, target
 
 
 class CodewordLink:

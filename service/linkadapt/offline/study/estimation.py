@@ -6,6 +6,7 @@ import numpy as np
 
 from linkadapt.arrays import Complex
 from linkadapt.channel.estimate import ChannelEstimate
+from linkadapt.channel.linalg import gram_matrix
 
 
 def _adjoint(matrices: Complex) -> Complex:
@@ -27,6 +28,27 @@ class SlotChannel:
         """A whitened channel that the receiver knows exactly."""
         r = np.linalg.qr(h)[1].astype(np.complex64)
         return cls(r, r, np.eye(r.shape[1], dtype=np.complex64))
+
+    def equivalent_gram(self) -> Complex:
+        """HᴴH of a known channel that carries what this one does, for the abstraction.
+
+        The estimation error is the same all through a slot, so it does not average out as noise
+        does. Each assumed layer is scaled until its mean capacity after LMMSE equals the
+        generalised mutual information that it has on the actual channel.
+        """
+        gram, identity = gram_matrix(self.assumed), np.eye(self.assumed.shape[-1])
+        covariance = np.linalg.inv(gram + identity)
+        error = np.einsum("sii->si", covariance).real
+        weights = covariance @ _adjoint(self.assumed)
+        signal, noise = weights @ self.actual, (abs(weights @ self.colour) ** 2).sum(-1)
+        actual_error = (abs(signal - identity) ** 2).sum(-1) + noise
+        # The receiver takes s given y for normal, around the LMMSE estimate with `error`.
+        wanted = (1 - actual_error / error - np.log(error)).mean(0).clip(min=1e-9)
+        sinr, gain = np.maximum(1 / error - 1, 1e-12), np.ones(len(identity))
+        for _ in range(4):  # Newton's steps in the log of the gain
+            slope = (gain * sinr / (1 + gain * sinr)).mean(0)
+            gain *= np.exp(((wanted - np.log1p(gain * sinr).mean(0)) / slope).clip(-2, 2))
+        return np.asarray(gram * np.sqrt(np.outer(gain, gain)))
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,9 @@ class SchemeRow:
     met_pooled_cer: float | None
     abstraction_error_p95: float
     abstraction_error_p99: float
+    # The same for an abstraction that is exactly right: what chance alone does to so few codewords.
+    chance_error_p95: float
+    chance_error_p99: float
     kbest_avoided: float | None  # the hybrid's share of slots with LMMSE
     right_detector: float | None
 
@@ -74,8 +77,8 @@ class UeSums:
     def cer(self) -> Real:
         return self.of(tally.ERRORS) / self.of(tally.CODEWORDS)
 
-    def abstraction_error(self) -> Real:
-        real = self.of(tally.BITS)
+    def abstraction_error(self, against: int = tally.BITS) -> Real:
+        real = self.of(against)
         return np.asarray(
             abs(self.of(tally.ABSTRACT_BITS) - real) / np.maximum(real, self._least_bits)
         )
@@ -110,6 +113,7 @@ def _scheme_row(measured: Measurements, alpha: int, index: int) -> SchemeRow:
             0
         )
     p95, p99 = np.quantile(ues.abstraction_error(), [0.95, 0.99]).tolist()
+    chance = np.quantile(ues.abstraction_error(tally.DRAWN_BITS), [0.95, 0.99]).tolist()
     return SchemeRow(
         alpha=measured.scenario.alphas[alpha],
         preset=scheme.preset,
@@ -128,6 +132,8 @@ def _scheme_row(measured: Measurements, alpha: int, index: int) -> SchemeRow:
         met_pooled_cer=float(met_errors.sum() / met.sum()) if met.any() else None,
         abstraction_error_p95=p95,
         abstraction_error_p99=p99,
+        chance_error_p95=chance[0],
+        chance_error_p99=chance[1],
         kbest_avoided=None if confusion is None else float(confusion[:, 0].sum() / confusion.sum()),
         right_detector=None if confusion is None else float(np.trace(confusion) / confusion.sum()),
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from linkadapt.adapt import abstraction
+from linkadapt.adapt.checks import TableKey
 from linkadapt.adapt.ladder import BLOCKS
 from linkadapt.arrays import Complex, Real
 from linkadapt.channel.linalg import gram_matrix
@@ -20,7 +21,7 @@ from linkadapt.offline.study.estimation import SlotChannel
 from linkadapt.offline.study.scenario import Scenario
 from linkadapt.offline.study.schemes import Decider
 
-MCS_TABLE = "qam64"
+MCS_TABLE = TableKey("qam64")
 MCS_INDICES = (6, 12, 18, 24)
 DETECTORS = ("lmmse", "kbest32", "kbest32-plain")
 _SWEEP_DB = np.arange(-25, 45, 0.05)
@@ -88,7 +89,7 @@ def link_waterfall(spec: WaterfallSpec) -> Result:
     rng = generator(scenario.seed, "link level", spec.detector, spec.ue)
     link = CodewordLink(scenario.allocation, scenario.codeword_bits, rng)
     rows, detect = (
-        [STANDARD_TABLES[MCS_TABLE][i] for i in MCS_INDICES],
+        [STANDARD_TABLES[MCS_TABLE.name][i] for i in MCS_INDICES],
         find_detector(spec.detector).detect,
     )
     trials = scenario.link_level_slots * int(rungs[spec.ue, BLOCKS])

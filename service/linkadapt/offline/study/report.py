@@ -29,7 +29,15 @@ from linkadapt.storage import write_bytes
 
 HEADINGS = (
     *("α", "settings", "scheme", "mean Mbit/s", "geometric", "UEs in target", "pooled CER"),
-    *("in target, if met", "CER, if met", "codewords/UE", "abstraction p95", "p99", "LMMSE chosen"),
+    *(
+        "in target, if met",
+        "CER, if met",
+        "codewords/UE",
+        "abstraction p95",
+        "p99",
+        "by chance",
+        "LMMSE chosen",
+    ),
 )
 _STYLE = (
     "body{font:15px system-ui,sans-serif;max-width:1100px;margin:2em auto;padding:0 1em}"
@@ -56,7 +64,9 @@ def cells(row: SchemeRow) -> tuple[str, ...]:
         *(f"{row.ues_within_target:.1%}", f"{row.pooled_cer:.1e}"),
         *(shown(row.met_ues_within_target, ".1%"), shown(row.met_pooled_cer, ".1e")),
         *(f"{row.median_codewords_per_ue:.0f}", f"{row.abstraction_error_p95:.1%}"),
-        *(f"{row.abstraction_error_p99:.1%}", shown(row.kbest_avoided, ".1%")),
+        f"{row.abstraction_error_p99:.1%}",
+        f"{row.chance_error_p95:.1%}, {row.chance_error_p99:.1%}",
+        shown(row.kbest_avoided, ".1%"),
     )
 
 

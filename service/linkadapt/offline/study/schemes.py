@@ -8,12 +8,12 @@ import numpy as np
 
 from linkadapt.adapt.catalogue import Catalogue
 from linkadapt.adapt.checks import Need
+from linkadapt.adapt.decide import Plan, decide
 from linkadapt.adapt.ladder import Ladders
 from linkadapt.adapt.receiver import Receiver
-from linkadapt.adapt.search import choose_orders
-from linkadapt.adapt.trials import Trials
-from linkadapt.adapt.types import Candidate, LinkMapping, Search
-from linkadapt.arrays import Complex, Flags, Ints
+from linkadapt.adapt.types import LinkMapping, Search
+from linkadapt.arrays import Complex, Flags, Ints, Real
+from linkadapt.channel.batch import Batch
 from linkadapt.channel.linalg import lmmse_sinr
 from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle import PackedBundle
@@ -46,7 +46,7 @@ SINGLES = (
 )
 PRESETS = {"paper": Preset("algorithm2", False, (1, 2)), "defaults": Preset("joint", True, (3, 4))}
 SCHEMES = (*SINGLES, *(Scheme(preset, "Hybrid-BMDR", "") for preset in PRESETS))
-ROWS = STANDARD_TABLES[MCS_TABLE]
+ROWS = STANDARD_TABLES[MCS_TABLE.name]
 
 
 class Decider:
@@ -79,10 +79,11 @@ class Decider:
         enough = sinr_db >= self._needed_db
         return (enough * np.arange(len(ROWS))).max(1), np.asarray(enough.any(1))
 
-    def by_bmdr(self, scheme: Scheme, gram: Complex, layers: Sequence[int]) -> Candidate:
-        preset = PRESETS[scheme.preset]
-        (receiver,) = self.catalogue.receivers("detector", [scheme.detector], sum(layers), False)
+    def by_bmdr(self, scheme: Scheme, batch: Batch, layers: Sequence[int]) -> Real:
+        """The table of grants, [UEs, columns]."""
+        preset, wanted = PRESETS[scheme.preset], [scheme.detector]
+        (receiver,) = self.catalogue.receivers("detector", wanted, sum(layers), False, False)
         if not preset.margin:
-            receiver = Receiver(receiver.name, receiver.predict, receiver.separable, False)
-        trials = Trials(receiver, gram, self.ladders(layers), np.zeros(len(layers)))
-        return trials.candidate(choose_orders(trials, preset.search), range(len(layers)))
+            receiver = Receiver(receiver.name, receiver.prepare, receiver.hopes, False)
+        plan = Plan.of(self.ladders(layers), receiver, search=preset.search)
+        return np.asarray(decide(plan, batch, plan.no_steering(1)).tables[0, 0])

@@ -1,0 +1,80 @@
+"""Linear prediction of a fading power from a few past values at any slots.
+
+How fast the level fades is not known, so there is one hypothesis about it in each SIMD lane.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from linkadapt import simd
+from linkadapt.arrays import Ints, Real, inline
+from linkadapt.simd import LANES, Vec
+
+TAPS = 10
+HYPOTHESES = 2 * LANES
+_LAGS = 2048
+# The share of noise or of fading too fast to follow, and the
+# (lowest, highest, count) of Doppler frequencies in cycles a slot.
+_FAMILIES = (
+    (2e-5, (0.01, 0.2, 13)),
+    (2e-3, (0.002, 0.15, 5)),
+    (0.1, (0.002, 0.05, 6)),
+    (0.5, (0.0005, 0.02, 6)),
+)
+_LEAST_VARIANCE = 1e-5
+_WORK_ROWS = TAPS + 2
+WORK_SIZE = _WORK_ROWS * _WORK_ROWS * LANES
+
+
+@cache
+def correlations() -> Real:
+    """[lag in slots, hypothesis]. The last row also stands for all longer lags.
+
+    The power of a Rayleigh channel has the autocorrelation J₀²(2π × Doppler × lag), and a share of
+    what is measured is noise. The other two hypotheses are a power that stays where it last was,
+    and one with no memory.
+    """
+    lags, angles = np.arange(_LAGS), (np.arange(32) + 0.5) * np.pi / 64
+    columns = [np.exp(-lags / 2000), 0 * lags]
+    for noise, dopplers in _FAMILIES:
+        phases = 2 * np.pi * lags[:, None] * np.geomspace(*dopplers)
+        bessel = np.cos(phases[..., None] * np.sin(angles)).mean(-1)
+        columns.append((1 - noise) * bessel**2 * np.exp(-((phases / 40) ** 2)))
+    table = np.column_stack(columns)
+    table[0] = 1
+    return np.where(table < 1e-9, 0, table).astype(np.float32)
+
+
+@inline
+def _at(row: int, column: int) -> int:
+    return (row * _WORK_ROWS + column) * LANES
+
+
+@inline
+def predict(
+    slots: Ints, deviations: Real, slot: int, table: Real, first: int, work: Real
+) -> tuple[Vec, Vec]:
+    """The deviation from the mean at `slot`, and its variance as a share of the power's, under the
+    hypotheses from `first`. `slots` holds up to TAPS falling slots before `slot`."""
+    taps = len(slots)
+    # Elimination on the covariance of the taps, bordered by the wanted slot and by the values.
+    for row in range(taps + 1):
+        for column in range(min(row + 1, taps)):
+            lag = min(abs((slots[row] if row < taps else slot) - slots[column]), _LAGS - 1)
+            simd.store(work, _at(row, column), simd.load(table, lag * HYPOTHESES + first))
+    for column in range(taps):
+        simd.store(work, _at(taps + 1, column), simd.full(deviations[column]))
+    simd.store(work, _at(taps, taps), simd.full(1.0))
+    simd.store(work, _at(taps + 1, taps), simd.full(0.0))
+    for pivot in range(taps):
+        unit = 1 / simd.maximum(simd.load(work, _at(pivot, pivot)), _LEAST_VARIANCE)
+        for row in range(pivot + 1, taps + 2):
+            factor = simd.load(work, _at(row, pivot)) * unit
+            for column in range(pivot + 1, min(row, taps) + 1):
+                value = simd.load(work, _at(row, column)) - factor * simd.load(
+                    work, _at(column, pivot)
+                )
+                simd.store(work, _at(row, column), value)
+    variance = simd.clip(simd.load(work, _at(taps, taps)), _LEAST_VARIANCE, 1.0)
+    return 0 - simd.load(work, _at(taps + 1, taps)), variance

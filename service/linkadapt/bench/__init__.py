@@ -1,0 +1,1 @@
+"""Loads a server, and times its answers."""

@@ -1,0 +1,98 @@
+"""`linkadapt bench`."""
+
+import secrets
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from typer import Option
+
+from linkadapt.cli import options
+from linkadapt.cli.output import percent, print_json, print_table
+from linkadapt.errors import InvalidInputError
+
+if TYPE_CHECKING:
+    import grpc
+
+_GROUPS, _WARM_UP = 64, 16
+
+
+def bench(
+    server: Annotated[str, Option(help="HOST:PORT.")] = "127.0.0.1:50051",
+    mode: Annotated[
+        Literal["stream", "unary"],
+        Option(help="StreamSlots with slots and feedback, or SelectMcs."),
+    ] = "stream",
+    decisions: Annotated[int, Option(min=1, max=10**7, help="For each caller.")] = 5000,
+    callers: Annotated[int, Option(min=1, max=256, help="How many ask at once.")] = 1,
+    antennas: Annotated[int, Option(min=1, max=256)] = 16,
+    ues: Annotated[int, Option(min=1, max=16, help="In a group, with one layer each.")] = 4,
+    prbs: Annotated[int, Option(min=1, max=275)] = 24,
+    detectors: Annotated[str, Option(help="Names, with commas. [default: the server's]")] = "",
+    tls_ca: Annotated[Path | None, Option(help="The server's CA, in PEM form, for TLS.")] = None,
+    tls_cert: Annotated[Path | None, Option(help="This client's certificate.")] = None,
+    tls_key: Annotated[Path | None, Option(help="Its key.")] = None,
+    as_json: options.AsJson = False,
+    seed: options.Seed = 1,
+) -> None:
+    """Load a server, and print its round trips and decisions a second.
+
+    Each stream uses a cell of its own, and releases its UEs at the end.
+    """
+    import grpc
+    import numpy as np
+
+    from linkadapt.bench import load, traffic
+    from linkadapt.client import connect
+    from linkadapt.v1 import link_adaptation_pb2 as pb
+    from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
+
+    credentials = _credentials(tls_ca, tls_cert, tls_key)
+    h = traffic.multipath_channels(_GROUPS, prbs, antennas, ues, np.random.default_rng(seed))
+    requests = traffic.requests_for(h, options.names(detectors))
+
+    def run(number: int) -> tuple[list[float], float, float]:
+        cell_id = 2**63 + secrets.randbits(62)
+        slots = traffic.SlotTraffic(requests, cell_id, np.random.default_rng([seed, number]))
+        with connect(server, credentials) as channel:
+            with (
+                load.stream_caller(channel, slots)
+                if mode == "stream"
+                else load.unary_caller(channel, requests)
+            ) as call:
+                call(_WARM_UP)
+                start, round_trips, end = time.perf_counter(), call(decisions), time.perf_counter()
+            with suppress(grpc.RpcError):  # they expire anyway
+                release = pb.ReleaseUesRequest(cell_id=cell_id, ue_ids=range(_GROUPS * ues))
+                LinkAdaptationServiceStub(channel).ReleaseUes(release, timeout=5)
+        return round_trips, start, end
+
+    with ThreadPoolExecutor(callers) as pool:
+        trips, starts, ends = zip(*pool.map(run, range(callers)), strict=True)
+    summary = load.Summary.of([one for own in trips for one in own], max(ends) - min(starts))
+    if as_json:
+        print_json(summary)
+        return
+    row = (
+        *(summary.decisions, f"{summary.p50_us:.0f}", f"{summary.p99_us:.0f}"),
+        *(percent(summary.within_500_us), f"{summary.decisions_per_second:.0f}"),
+    )
+    print_table(("decisions", "p50 µs", "p99 µs", "within 500 µs", "decisions/s"), [row])
+
+
+def _credentials(
+    ca: Path | None, cert: Path | None, key: Path | None
+) -> "grpc.ChannelCredentials | None":
+    import grpc
+
+    if (cert is None) != (key is None):
+        raise InvalidInputError(
+            "--tls-key" if cert else "--tls-cert", "is missing: give both or neither"
+        )
+    if ca is None and cert is None:
+        return None
+    return grpc.ssl_channel_credentials(
+        *(path.read_bytes() if path else None for path in (ca, key, cert))
+    )

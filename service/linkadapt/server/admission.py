@@ -1,0 +1,62 @@
+"""Lets in as many calls and streams as the settings allow, and sheds the rest at once."""
+
+import threading
+import time
+from queue import SimpleQueue
+
+import grpc
+
+from linkadapt.server.settings import Settings
+from linkadapt.server.status import Refused
+
+
+class Stream:
+    __slots__ = ("context", "idle_since")
+
+    def __init__(self, context: grpc.ServicerContext) -> None:
+        self.context = context
+        self.idle_since: float | None = time.monotonic()
+
+
+class Admission:
+    def __init__(self, settings: Settings) -> None:
+        self._max_calls, self._max_streams = settings.max_calls, settings.max_streams
+        self._lock, self._calls, self.streams = threading.Lock(), 0, set[Stream]()
+        # One token for each call that may compute. A semaphore of `threading` is far slower.
+        self._turns = SimpleQueue[None]()
+        for _ in range(settings.threads):
+            self._turns.put(None)
+
+    def enter_call(self) -> None:
+        """Waits for the call's turn."""
+        with self._lock:
+            if self._calls >= self._max_calls:
+                details = f"overloaded: max_calls, {self._max_calls}, are under way"
+                raise Refused(grpc.StatusCode.RESOURCE_EXHAUSTED, "calls", details)
+            self._calls += 1
+        self._turns.get()
+
+    def leave_call(self) -> None:
+        self._turns.put(None)
+        with self._lock:
+            self._calls -= 1
+
+    def open_stream(self, context: grpc.ServicerContext) -> Stream:
+        with self._lock:
+            if len(self.streams) >= self._max_streams:
+                details = f"max_streams, {self._max_streams}, are open"
+                raise Refused(grpc.StatusCode.RESOURCE_EXHAUSTED, "streams", details)
+            self.streams.add(stream := Stream(context))
+        return stream
+
+    def close_stream(self, stream: Stream) -> None:
+        with self._lock:
+            self.streams.remove(stream)
+
+    def cancel_streams_idle_for(self, seconds: float) -> None:
+        with self._lock:
+            streams = list(self.streams)
+        for stream in streams:
+            since = stream.idle_since
+            if since is not None and time.monotonic() - since > seconds:
+                stream.context.cancel()

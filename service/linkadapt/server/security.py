@@ -1,0 +1,66 @@
+"""TLS, and the rule that plaintext stays on loopback unless a setting says otherwise."""
+
+import ipaddress
+import ssl
+from pathlib import Path
+
+import grpc
+
+from linkadapt.errors import InvalidInputError
+from linkadapt.server.settings import Settings, split_address
+
+_MAX_PEM_BYTES = 1 << 20
+
+
+def is_loopback(address: str) -> bool:
+    host = split_address(address)[0].strip("[]")
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:  # any other name may lead anywhere
+        return host.lower() == "localhost"
+
+
+def server_credentials(settings: Settings) -> grpc.ServerCredentials | None:
+    """None for plaintext. It refuses settings that would expose plaintext unasked."""
+    cert, key, client_ca = settings.tls_cert, settings.tls_key, settings.tls_client_ca
+    if not (
+        is_loopback(settings.metrics_listen)
+        or settings.allow_plaintext
+        or settings.allow_plaintext_metrics
+    ):
+        cause = "is beyond loopback, and metrics are plain HTTP: set allow_plaintext_metrics"
+        raise InvalidInputError("metrics_listen", cause)
+    if cert is None and key is None and client_ca is None:
+        if not (is_loopback(settings.listen) or settings.allow_plaintext):
+            cause = "is beyond loopback: set tls_cert and tls_key, or else allow_plaintext"
+            raise InvalidInputError("listen", cause)
+        return None
+    if cert is None or key is None:
+        raise InvalidInputError(
+            "tls_key" if cert else "tls_cert",
+            "is missing: TLS needs both a certificate and its key",
+        )
+    pair = _read_pem("tls_key", key), _read_pem("tls_cert", cert)
+    roots = _read_pem("tls_client_ca", client_ca) if client_ca else None
+    # gRPC would only say that it cannot listen.
+    context, field = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), "tls_cert"
+    try:
+        context.load_verify_locations(cert)
+        field = "tls_key"
+        context.load_cert_chain(cert, key, password="")
+        if client_ca:
+            field = "tls_client_ca"
+            context.load_verify_locations(client_ca)
+    except ssl.SSLError as error:
+        wanted = "the unencrypted key of tls_cert" if field == "tls_key" else "a certificate"
+        raise InvalidInputError(field, f"does not hold {wanted} in PEM form") from error
+    return grpc.ssl_server_credentials([pair], roots, require_client_auth=roots is not None)
+
+
+def _read_pem(field: str, path: Path) -> bytes:
+    try:
+        if not path.is_file() or path.stat().st_size > _MAX_PEM_BYTES:
+            raise InvalidInputError(field, f"{path} is not a file of at most 1 MiB")
+        return path.read_bytes()
+    except OSError as error:
+        raise InvalidInputError(field, f"{path} cannot be read: {error.strerror}") from error

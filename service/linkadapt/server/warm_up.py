@@ -1,0 +1,55 @@
+"""Runs every kernel through the real request path, before the first caller waits on it."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from linkadapt import wire
+from linkadapt.adapt.catalogue import Catalogue
+from linkadapt.adapt.engine import Engine
+from linkadapt.adapt.state import StateLimits
+from linkadapt.adapt.types import Ue
+from linkadapt.channel.estimate import ChannelEstimate
+from linkadapt.errors import InvalidInputError
+from linkadapt.nr.tbs import Allocation
+from linkadapt.server.handlers import Handlers
+from linkadapt.server.metrics import Metrics
+from linkadapt.v1 import link_adaptation_pb2 as pb
+
+_REPORT = pb.SrsReport(
+    slot=0,
+    num_ports=1,
+    num_antennas=1,
+    num_prgs=4,
+    prg_size=1,
+    channel_matrix=b"12345678",
+    snr_db=5,
+)
+
+
+def warm_up(catalogue: Catalogue) -> None:
+    """It leaves no trace in the server's state or metrics."""
+    handlers = Handlers(catalogue, Engine(StateLimits()), Metrics())
+    handlers.StoreSrs(pb.StoreSrsRequest(reports=[_REPORT]), bool)
+    handlers.SelectMcs(
+        pb.SelectMcsRequest(allocation=pb.Allocation(num_prbs=4), ues=[pb.Ue()], slot=4), bool
+    )
+    state = handlers.GetCellState(pb.GetCellStateRequest(), bool)
+    handlers.SetCellState(pb.CellState.FromString(state), bool)
+    for layers, noise, precoded in (
+        (1, 0.1, False),
+        (2, 0.1, False),
+        (2, 1e-20, False),
+        (2, 0.1, True),
+    ):
+        channel = ChannelEstimate(np.ones((2, 2, layers)), noise, slot=0)
+        selection, link = pb.SelectMcsRequest(slot=4), pb.PredictLinkRequest()
+        for request, mcs in ((selection, None), (link, 0)):
+            ues = [Ue(ue, fixed_mcs=mcs, transform_precoding=precoded) for ue in range(layers)]
+            wire.fill_group(request, channel, Allocation(4), ues)
+        # A bundle may serve single layers only, or have no linear detector.
+        with suppress(InvalidInputError):
+            handlers.SelectMcs(selection, bool)
+            handlers.PredictLink(link, bool)
+            link.mapping = pb.MAPPING_MIESM
+            handlers.PredictLink(link, bool)
