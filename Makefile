@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 STUBS_OUT ?= service
 
-.PHONY: demo test lint stubs check-stubs check-packages models
+.PHONY: demo test lint stubs check-stubs check-packages check-deploy check-image models
 
 # Installs the service, starts it, and asks it for the grants of a 16 x 4 channel.
 demo: $(VENV)/.serving
@@ -31,6 +31,15 @@ check-stubs: $(VENV)/.developing
 # A wheel, and an install from this repository's git URL, must each serve from elsewhere.
 check-packages: $(VENV)/.developing
 	BIN=$(BIN) bash .ci/check-packages
+
+# Needs Debian's prometheus, and the packages that deploy/cpp/Makefile names.
+check-deploy: $(VENV)/.developing
+	$(MAKE) -C deploy/cpp
+	$(BIN)/pytest -q tests/deploy
+
+# Builds the container, runs it and calls it. Needs root, and Debian's buildah and mmdebstrap.
+check-image: $(VENV)/.serving
+	BIN=$(BIN) deploy/container/check
 
 # The shipped bundle, from nothing.
 models: $(VENV)/.developing

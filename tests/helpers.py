@@ -20,3 +20,10 @@ def run_cli(*arguments):
         except SystemExit as stop:
             return stop.code
     raise AssertionError("the command did not exit")
+
+
+def fading(seed, slots, shape, doppler_per_slot):
+    """[slots, *shape] of independent Rayleigh fading of unit power, as sums of sinusoids."""
+    angles, phases = 2 * np.pi * np.random.default_rng(seed).random((2, *shape, 24))
+    turns = 2 * np.pi * doppler_per_slot * np.multiply.outer(np.arange(slots), np.cos(angles))
+    return (np.exp(1j * (turns + phases)).sum(-1) / np.sqrt(24)).astype(np.complex64)

@@ -1,8 +1,8 @@
 """Grouping by `ScoreGroups` against the paper's correlation rule, by real decoding.
 
-    python tests/benchmarks/grouping.py
+    PYTHONPATH=tests python tests/benchmarks/grouping.py
 
-Each UMi cell has 10 UEs on 16 antennas and 24 PRBs. Both rules make one group of up to 4 around each
+Each UMi cell has 10 UEs on 16 antennas and 24 PRBs. Both rules make a group of up to 4 around each
 UE, and the cell serves its groups in turn. The scheduler knows the UEs by their int16 SRS reports.
 """
 
@@ -17,26 +17,11 @@ from linkadapt.offline.sites import Site, draw_ues
 from linkadapt.offline.study.scheduling import form_groups
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
+from serving import srs_report
 
 CELLS, UES, MAX_SIZE, PRBS, SLOTS = 12, 10, 4, 24, 4
 # The paper's threshold, looser ones, and none.
 THRESHOLDS = (0.1, 0.3, 0.5, 0.7, 1.01)
-
-
-def report(ue_id, h):
-    """`h` is [PRBs, antennas], at unit noise."""
-    pairs = np.ascontiguousarray(h.T).view("f4")
-    return pb.SrsReport(
-        ue_id=ue_id,
-        slot=0,
-        iq_representation=1,
-        num_ports=1,
-        num_antennas=h.shape[1],
-        num_prgs=PRBS,
-        prg_size=1,
-        channel_matrix=np.round(pairs * 32767 / abs(pairs).max()).astype("<i2").tobytes(),
-        snr_db=10 * np.log10(np.mean(abs(h) ** 2)),
-    )
 
 
 def scores(stub, groups):
@@ -91,7 +76,9 @@ def compare(stub, rng):
     for _ in range(CELLS):
         drawn = draw_ues(Site("umi", 2, 8, False, los=False), UES, 1, PRBS, rng)[..., 0]
         h = (drawn.transpose(1, 2, 0) * 10 ** (rng.uniform(-4, 8, UES) / 20)).astype("c8")
-        stub.StoreSrs(pb.StoreSrsRequest(reports=[report(ue, h[..., ue]) for ue in range(UES)]))
+        stub.StoreSrs(
+            pb.StoreSrsRequest(reports=[srs_report(h[..., [ue]], ue_id=ue) for ue in range(UES)])
+        )
         directions = np.linalg.eigh(np.einsum("fau,fbu->uab", h, h.conj()))[1][..., -1]
         rules = {
             f"correlation under {most}": form_groups(directions, most, MAX_SIZE)

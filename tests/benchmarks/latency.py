@@ -46,7 +46,13 @@ def show(name, ours, empty):
 
 
 def from_cpp(program, address):
-    options = ["--slots=10000", "--deadline-us=100000", "--period-us=0"]
+    options = [
+        "--slots=5000",
+        "--deadline-us=100000",
+        "--period-us=0",
+        "--groups=256",
+        "--srs-period=0",
+    ]
     result = json.loads(subprocess.check_output([program, *options, address]))
     return Summary(
         result["answered"], result["p50_us"], result["p99_us"], result["within_500_us"], 0

@@ -55,6 +55,5 @@ if __name__ == "__main__":
             LinkAdaptationServiceStub(connection), float(sys.argv[2]) if sys.argv[2:] else None
         )
         result = linkgym.evaluate(policy, seeds=range(1000, 1010), episodes_per_seed=5)
-    print(
-        f"{result['goodput_mbps']['mean']:.2f} Mbit/s at BLER {result['observed_tbler']['mean']:.3f}"
-    )
+    mbps, bler = result["goodput_mbps"]["mean"], result["observed_tbler"]["mean"]
+    print(f"{mbps:.2f} Mbit/s at BLER {bler:.3f}")

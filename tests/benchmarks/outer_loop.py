@@ -51,8 +51,9 @@ if __name__ == "__main__":
                 failed, used = run(shipped, group, mismatch_db, wanted, count, generator)
                 blers = failed.mean(0)
                 print(
-                    f"{mismatch_db:+} dB, target {wanted:.0%}, {count} slots: BLER {blers.min():.2%} to "
-                    f"{blers.max():.2%}, up to {failed[:100].sum(0).max()} NACKs in the first 100, "
+                    f"{mismatch_db:+} dB, target {wanted:.0%}, {count} slots: "
+                    f"BLER {blers.min():.2%} to {blers.max():.2%}, "
+                    f"up to {failed[:100].sum(0).max()} NACKs in the first 100, "
                     f"{np.sum(used[1:] != used[:-1])} changes of detector",
                     flush=True,
                 )

@@ -8,7 +8,7 @@ import pytest
 import torch
 from sionna.phy.nr.utils import calculate_tb_size, decode_mcs_index
 
-from linkadapt.nr.mcs import STANDARD_TABLES
+from linkadapt.nr.mcs import PRECODED_TABLES, STANDARD_TABLES
 from linkadapt.nr.segmentation import base_graph, code_block_target, transport_block
 from linkadapt.nr.tbs import Allocation, transport_block_size
 
@@ -78,3 +78,14 @@ def test_coded_bits_use_all_res_though_tbs_counts_156():
 def test_code_block_targets_multiply_up_to_the_transport_blocks():
     assert 1 - (1 - code_block_target(0.1, 7)) ** 7 == pytest.approx(0.1)
     assert code_block_target(1e-20, 10) == pytest.approx(1e-21, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("pi2_bpsk", [False, True])
+@pytest.mark.parametrize(("number", "name"), [(1, "qam64"), (2, "qam64_low_se")])
+def test_the_tables_of_transform_precoding_equal_sionnas(number, name, pi2_bpsk):
+    table = PRECODED_TABLES[name][pi2_bpsk]
+    orders, rates = decode_mcs_index(
+        torch.arange(28), number, is_pusch=True, transform_precoding=True, pi2bpsk=pi2_bpsk
+    )
+    assert [mcs.modulation_order for mcs in table] == orders.tolist()
+    assert [mcs.code_rate for mcs in table] == rates.tolist()

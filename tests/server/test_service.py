@@ -1,6 +1,5 @@
 """Through a real socket."""
 
-import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -13,7 +12,6 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
-from prometheus_client.parser import text_string_to_metric_families
 
 from helpers import rayleigh
 from linkadapt import (
@@ -29,8 +27,8 @@ from linkadapt.server.app import SERVICE, Server
 from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
+from serving import H, metric, raw_request, tensor
 
-H = rayleigh(0, 6, 4, 2, 10)
 GOOD = {"channel": ChannelEstimate(H, 1.0), "allocation": Allocation(6), "ues": [Ue(1), Ue(2)]}
 
 
@@ -43,30 +41,6 @@ def local():
 def client(server):
     with Client(server.address) as connected:
         yield connected
-
-
-@pytest.fixture(scope="module")
-def connection(server):
-    with grpc.insecure_channel(server.address) as channel:
-        yield channel
-
-
-def tensor(values):
-    return pb.ComplexTensor(shape=values.shape, data=values.astype("<c8").tobytes())
-
-
-def raw_request():
-    return pb.SelectMcsRequest(
-        channel=pb.ChannelEstimate(h=tensor(H), noise_power=1),
-        allocation=pb.Allocation(num_prbs=6),
-        ues=[pb.Ue(ue_id=1), pb.Ue(ue_id=2)],
-    )
-
-
-def metric(server, name, **labels):
-    text = urllib.request.urlopen(f"http://{server.metrics_address}/metrics").read().decode()
-    samples = [s for family in text_string_to_metric_families(text) for s in family.samples]
-    return sum(s.value for s in samples if s.name == name and labels.items() <= s.labels.items())
 
 
 def test_the_server_decides_as_the_python_call_does(local, client):
@@ -153,6 +127,22 @@ BAD = [
     ({"allocation": Allocation(0)}, "allocation.num_prbs", "1 to 275"),
     ({"allocation": Allocation(5, 15)}, "allocation.num_symbols", "1 to 14"),
     ({"allocation": Allocation(5, 1, 12)}, "allocation", "no data"),
+    ({"allocation": Allocation(6, start_prb=270)}, "allocation.start_prb", "0 to 269"),
+    (second_ue(pi2_bpsk=True), "ues[1].pi2_bpsk", "needs transform_precoding"),
+    (second_ue(modulation_orders=[1]), "ues[1].modulation_orders", "pi2_bpsk"),
+    (second_ue(modulation_orders=[2] * 65), "ues[1].modulation_orders", "limit is 64"),
+    (second_ue(transform_precoding=True, num_layers=2), "ues[1].num_layers", "must be 1"),
+    (
+        second_ue(transform_precoding=True) | {"allocation": Allocation(7)},
+        "ues[1].transform_precoding",
+        "2, 3 and 5",
+    ),
+    (second_ue(transform_precoding=True) | {"detectors": ["kbest32"]}, "detectors", "needs lmmse"),
+    (channel_with(noise_power=1, slot=1023) | {"slot": 3}, "slot", "must not wrap"),
+    (channel_with(noise_power=1, slot=2**60), "channel.slot", "whole number"),
+    ({"slot": 2**60}, "slot", "whole number"),
+    ({"cell_id": -1}, "cell_id", "-1"),
+    ({"detectors": ["lmmse"] * 65}, "detectors", "limit is 64"),
     ({"detectors": ["ep"]}, "detectors", "unknown"),
     ({"efficiency_weight": 1.5}, "efficiency_weight", "[0, 1]"),
     ({"search": "best"}, "search", "joint"),
@@ -229,7 +219,7 @@ def test_metrics_count_what_happened(server, client):
     series = [
         ("linkadapt_calls_total", {"method": "SelectMcs", "code": "OK"}, 1),
         ("linkadapt_calls_total", {"code": "INVALID_ARGUMENT"}, 1),
-        ("linkadapt_call_duration_seconds_count", {}, 2),
+        ("linkadapt_call_duration_seconds_count", {"method": "SelectMcs"}, 2),
         ("linkadapt_decisions_total", {"detector": "lmmse"}, 1),
         ("linkadapt_grants_total", {"mcs": "0", "modulation_order": "2"}, 2),
         ("linkadapt_unmet_targets_total", {}, 2),

@@ -29,6 +29,7 @@ ERROR, LOG_VARIANCE, COUNT = 0, 1, 2
 _MEAN_OVER, _SCORE_OVER = 256, 96
 # Errors count up to this many variances, so one jump does not widen the margin for long.
 _OUTLIER, _LEAST_OUTLIER = 16.0, 1e-3
+_LEAST_JUMP, _JUMP_SPREADS = 0.3, 4.0  # the first is a natural logarithm: 1.3 dB
 _MAX_SHIFT_DB, _MAX_STD_DB = 15.0, 6.0
 _DB = 10 / math.log(10)
 # The columns that `advance` gives for each power.
@@ -153,6 +154,8 @@ def advance(
                     work,
                     lanes,
                 )
+                if _is_jump(past, values[which], scores[which]):
+                    times[SEEN] = 0
             _append(times, past, at, values[which])
         out[which, SHIFT_DB] = out[which, STD_DB] = 0
         if scores[which, COUNT, 0] and slot > times[PAST]:
@@ -181,6 +184,16 @@ def _find_track(slots: Ints, key: int) -> int:
             stalest = track
     slots[stalest, KEY], slots[stalest, SEEN] = key, 0
     return stalest
+
+
+@inline
+def _is_jump(past: Real, value: float, scores: Real) -> bool:
+    """Whether fading cannot explain the value, so that the past says nothing of the future."""
+    spread = math.sqrt(scores[ERROR, kriging.NO_MEMORY])
+    from_mean, from_last = abs(math.log(value / past[MEAN])), abs(math.log(value / past[PAST]))
+    return min(from_mean, from_last) > _LEAST_JUMP and from_mean > _JUMP_SPREADS * spread * (
+        1 + spread
+    )
 
 
 @inline

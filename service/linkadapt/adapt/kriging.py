@@ -13,6 +13,7 @@ from linkadapt.simd import LANES, Vec
 
 TAPS = 10
 HYPOTHESES = 2 * LANES
+NO_MEMORY = 1  # the hypothesis that always predicts the mean
 _LAGS = 2048
 # The share of noise or of fading too fast to follow, and the
 # (lowest, highest, count) of Doppler frequencies in cycles a slot.

@@ -1,13 +1,10 @@
 """The outer loop: one UE's SNR offsets, one for each detector, learnt from its ACKs and NACKs."""
 
 # A NACK costs (1 − target) steps and an ACK earns `target` steps, which settles at the target.
-FIRST_STEP_DB, LAST_STEP_DB = 1.0, 0.15
-_NACKS_TO_HALVE_STEP = 3
+FIRST_STEP_DB, LAST_STEP_DB = 2.0, 0.15
+_MAX_ACK_STEP_DB = 0.5  # a faster climb would overshoot while feedback is on its way
 MAX_NACKS = 1000  # counted; the step has long settled by then
-_STEPS_DB = [
-    max(FIRST_STEP_DB / (1 + nacks / _NACKS_TO_HALVE_STEP), LAST_STEP_DB)
-    for nacks in range(MAX_NACKS + 1)
-]
+_STEPS_DB = [max(FIRST_STEP_DB / (1 + nacks), LAST_STEP_DB) for nacks in range(MAX_NACKS + 1)]
 MIN_OFFSET_DB, MAX_OFFSET_DB = -20.0, 10.0
 # Most errors of the model are common to all detectors, so the others follow a part of each step.
 _FOLLOWED_SHARE = 0.5
@@ -45,7 +42,9 @@ class OuterLoop:
         offsets, step = self.offsets_db, _STEPS_DB[self.nacks]
         old = offsets.get(detector, self.latest_db)
         if ack:
-            new = _within_limits(old + step * target)
+            new = _within_limits(
+                old + (step if step < _MAX_ACK_STEP_DB else _MAX_ACK_STEP_DB) * target
+            )
         else:
             # Grants still in flight tell again of an error that has been mended since.
             mended = max(sent_db - old, 0.0)

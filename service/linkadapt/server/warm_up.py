@@ -14,6 +14,7 @@ from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import Allocation
 from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
+from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 _REPORT = pb.SrsReport(
@@ -53,3 +54,7 @@ def warm_up(catalogue: Catalogue) -> None:
             handlers.PredictLink(link, bool)
             link.mapping = pb.MAPPING_MIESM
             handlers.PredictLink(link, bool)
+
+
+if __name__ == "__main__":  # fills numba's cache, as the container's build does
+    warm_up(Settings().catalogue())

@@ -1,0 +1,214 @@
+"""The stream, feedback, scoring and the hand-over of state, through a real socket."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from helpers import fading, rayleigh, run_cli
+from linkadapt import Allocation, ChannelEstimate, Client, Feedback, Ue
+from linkadapt.v1 import link_adaptation_pb2 as pb
+from serving import (
+    ACK,
+    NACK,
+    H,
+    Stream,
+    feedback_for,
+    metric,
+    raw_request,
+    refusal,
+    serving,
+    srs_report,
+)
+
+MOVING = 3 * fading(0, 120, (6, 4, 2), 0.03)
+
+
+def state_of(stub, cell):
+    return stub.GetCellState(pb.GetCellStateRequest(cell_id=cell))
+
+
+def run_unary(stub, cell, slots):
+    grants = []
+    for slot in slots:
+        decision = stub.SelectMcs(raw_request(MOVING[slot], slot, cell_id=cell, slot=slot + 4))
+        feedback = feedback_for(decision, ACK if slot % 7 else NACK)
+        assert (
+            stub.ReportFeedback(pb.ReportFeedbackRequest(cell_id=cell, feedback=feedback)).applied
+            == 2
+        )
+        grants += decision.grants
+    return grants
+
+
+def test_the_stream_grants_what_single_calls_do(stub, cell):
+    grants, feedback = [], []
+    with Stream(stub) as stream:
+        for slot in range(40):
+            group = raw_request(MOVING[slot], slot)
+            reply = stream.ask(
+                cell_id=cell,
+                slot=slot + 4,
+                feedback=feedback,
+                groups=[group],
+                with_candidates=slot % 2,
+            )
+            decision = reply.results[0].decision
+            assert (reply.slot, reply.applied, reply.errors) == (slot + 4, len(feedback), [])
+            assert len(decision.candidates) == 2 * (slot % 2)
+            feedback, grants = (
+                feedback_for(decision, ACK if slot % 7 else NACK),
+                [*grants, *decision.grants],
+            )
+    assert grants == run_unary(stub, cell + 10**6, range(40))
+    assert grants[-1].offset_db < 0 < grants[-1].forecast_std_db
+
+
+def test_each_bad_part_gets_its_own_error_and_the_stream_goes_on(stub, cell):
+    stored = pb.SelectMcsRequest(allocation=pb.Allocation(num_prbs=6), ues=[pb.Ue(ue_id=9)])
+    with Stream(stub) as stream:
+        first = stream.ask(cell_id=cell, groups=[raw_request()]).results[0].decision
+        reply = stream.ask(
+            cell_id=cell,
+            feedback=[pb.Feedback(), *feedback_for(first, NACK)],
+            srs_reports=[pb.SrsReport(), srs_report(H[..., :1], ue_id=9)],
+            groups=[raw_request(H * np.nan), raw_request(), raw_request(cell_id=5), stored],
+        )
+        assert reply.applied == 2
+        assert [error.message for error in reply.errors] == [
+            "feedback[0].outcome: is not set",
+            "srs_reports[0].channel_matrix: is empty: a null report",
+        ]
+        assert [one.WhichOneof("result") for one in reply.results] == ["error", "decision"] * 2
+        assert reply.results[0].error == pb.Error(
+            code=3, message="channel.h: holds NaN or infinity"
+        )
+        assert reply.results[1].decision.grants[0].offset_db < 0
+
+        reply = stream.ask(
+            slot=3, cell_id=cell, released_ue_ids=[1], groups=[pb.SelectMcsRequest()] * 1025
+        )
+        assert (reply.slot, reply.results, reply.errors[0].message) == (
+            3,
+            [],
+            "groups: has 1025 entries, and the limit is 1024",
+        )
+        assert [ue.ue_id for ue in state_of(stub, cell).ues] == [1, 2, 9]
+        reply = stream.ask(cell_id=cell, released_ue_ids=[1], groups=[raw_request()])
+        assert [grant.offset_db < 0 for grant in reply.results[0].decision.grants] == [False, True]
+
+
+def test_groups_past_the_messages_deadline_are_not_computed(server, stub):
+    now, before = time.time_ns() // 1000, metric(server, "linkadapt_decisions_total")
+    with Stream(stub) as stream:
+        codes = [
+            stream.ask(groups=[raw_request()], deadline_unix_micros=deadline).results[0].error.code
+            for deadline in (now - 1, now + 10**9)
+        ]
+    assert (codes, metric(server, "linkadapt_decisions_total") - before) == ([4, 0], 1)
+
+
+@pytest.mark.parametrize(("outcome", "cause"), [(0, "is not set"), (9, "9 is not a known value")])
+def test_an_unset_outcome_refuses_the_call_and_changes_nothing(stub, cell, outcome, cause):
+    feedback = feedback_for(stub.SelectMcs(raw_request(cell_id=cell)), NACK)
+    feedback[1].outcome = outcome
+    request = pb.ReportFeedbackRequest(cell_id=cell, feedback=feedback)
+    assert refusal(stub.ReportFeedback, request) == (
+        "INVALID_ARGUMENT",
+        f"feedback[1].outcome: {cause}",
+    )
+    assert not state_of(stub, cell).ues
+
+
+def test_the_python_client_closes_the_loop_and_the_metrics_see_it(server, cell):
+    names = ("linkadapt_feedback_total", "linkadapt_promised_nacks_total", "linkadapt_ues")
+    before = [metric(server, name) for name in names]
+    given = ChannelEstimate(H, 1.0), Allocation(6), [Ue(1), Ue(2, target_bler=0.01)]
+    with Client(server.address) as client:
+        first = client.select_mcs(*given, cell_id=cell).decision_id
+        entries = [Feedback(first, 1, "nack"), Feedback(first, 2, "dtx"), Feedback(first, 2, "ack")]
+        assert client.report_feedback(entries, cell_id=cell) == 2
+        assert [
+            g.offset_db for g in client.select_mcs(*given, cell_id=cell).grants
+        ] == pytest.approx([-1.8, 0.005])
+        assert [
+            metric(server, name) - old for name, old in zip(names, before, strict=True)
+        ] == pytest.approx([2, 0.11, 2])
+        assert client.release_ues([1, 2, 3], cell_id=cell) == 2
+
+
+def test_scores_are_the_grants_to_come_and_change_nothing(stub, cell):
+    run_unary(stub, cell, range(30))
+    request, before = raw_request(MOVING[30], 30, cell_id=cell, slot=34), state_of(stub, cell)
+    strangers = raw_request(rayleigh(1, 6, 4, 3), 30, cell_id=cell, slot=34)
+    good, bad, _ = stub.ScoreGroups(
+        pb.ScoreGroupsRequest(groups=[request, pb.SelectMcsRequest(), strangers])
+    ).scores
+    assert state_of(stub, cell) == before
+    assert (good.decision.decision_id, bad.error.code) == (0, 3)
+    assert good.decision.candidates == stub.SelectMcs(request).candidates
+    assert good.expected_bits == pytest.approx(
+        sum(g.tbs_bits * (1 - g.predicted_bler) for g in good.decision.grants)
+    )
+
+
+def test_a_replica_that_is_handed_the_state_carries_on_exactly(stub, cell):
+    run_unary(stub, cell, range(60))
+    with serving() as (_, other):
+        other.SetCellState(state_of(stub, cell))
+        assert run_unary(other, cell, range(60, 90)) == run_unary(stub, cell, range(60, 90))
+
+
+def test_a_stored_state_of_format_1_still_steers_as_it_did(stub):
+    """The file is the state after `run_unary` on the first 60 slots."""
+    stored = pb.CellState.FromString(
+        Path(__file__).with_name("format1_cell_state.binpb").read_bytes()
+    )
+    stub.SetCellState(stored)
+    assert state_of(stub, stored.cell_id) == stored
+    grant = stub.SelectMcs(raw_request(MOVING[60], 60, cell_id=stored.cell_id, slot=64)).grants[0]
+    assert (grant.offset_db, grant.forecast_db, grant.forecast_std_db) == pytest.approx(
+        (-3.0, -0.163, 0.478), abs=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda s: setattr(s, "format_version", 2), "format_version: is 2"),
+        (lambda s: setattr(s.ues[1], "ue_id", 1), "ues[1].ue_id: 1 is repeated"),
+        (lambda s: setattr(s.ues[1], "default_offset_db", np.nan), "ues[1].default_offset_db: "),
+        (lambda s: setattr(s.ues[1], "nacks", 1001), "ues[1].nacks: "),
+        (lambda s: s.ues[1].offsets_db.update({"ep": 99}), "ues[1].offsets_db.ep: "),
+        (lambda s: s.ues[1].offsets_db.update({"a\nb": 0}), "ues[1].offsets_db: 'a\\nb'"),
+        (lambda s: setattr(s.ues[1], "history", b"1"), "ues[1].history: has 1 bytes"),
+        (
+            lambda s: setattr(s.ues[1], "history", s.ues[1].history[:-800] + b"\xff" * 800),
+            "ues[1].history: is damaged",
+        ),
+    ],
+)
+def test_a_damaged_state_is_named_and_none_of_it_is_taken(stub, cell, damage, message):
+    run_unary(stub, cell, range(3))
+    damage(state := state_of(stub, cell))
+    state.cell_id += 10**6
+    code, details = refusal(stub.SetCellState, state)
+    assert (code, details[: len(message)]) == ("INVALID_ARGUMENT", message)
+    assert not state_of(stub, state.cell_id).ues
+
+
+@pytest.mark.parametrize("mode", ["stream", "unary"])
+def test_bench_loads_the_server_and_leaves_no_state(server, capsys, mode):
+    decisions, ues = (metric(server, f"linkadapt_{name}") for name in ("decisions_total", "ues"))
+    assert (
+        run_cli(
+            "bench", "--server", server.address, "--mode", mode, "--decisions", 20, "--callers", 2
+        )
+        == 0
+    )
+    assert capsys.readouterr().out.splitlines()[-1].split()[0] == "40"
+    assert metric(server, "linkadapt_decisions_total") - decisions >= 40
+    assert metric(server, "linkadapt_ues") == ues
+    assert run_cli("bench", "--server", server.address, "--mode", mode, "--detectors", "zf") == 1
+    assert "INVALID_ARGUMENT: detectors: 'zf' is unknown" in capsys.readouterr().err
