@@ -76,7 +76,7 @@ def flags_of(command):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_flags_and_links_exist(page):
-    text = page.read_text()
+    text = re.sub(r"docker run .* (?=linkadapt)|(apt-get|pip) install .*", "", page.read_text())
     assert set(re.findall(r"(?<![\w-])--[a-z][\w-]+", text)) <= flags_of(
         typer.main.get_command(app)
     ) | {"--help"}

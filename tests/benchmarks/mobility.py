@@ -21,8 +21,8 @@ from linkadapt.model.sinr_mapping import eesm_beta, effective_sinr_db
 from linkadapt.nr.segmentation import code_block_target, transport_block
 
 ALLOCATION, TARGET, UES = Allocation(24), 0.1, 4
-DROPS, SLOTS, UNCOUNTED, SRS_PERIOD, DELAY = 6, 1000, 200, 10, 4
-STEPS_DB = (0.05, 0.1, 0.2, 0.5, 1.0)
+DROPS, SLOTS, UNCOUNTED, SRS_PERIOD, DELAY = 10, 700, 200, 10, 4
+STEPS_DB = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 BUNDLE, ADAPTER = load_bundle(), LinkAdapter()
 BETAS = np.array(
     [[eesm_beta(BUNDLE.manifest.eesm.betas, m.modulation_order, m.code_rate)] for m in TABLE]
@@ -124,7 +124,7 @@ def run(schemes, drops, send, rng):
 
 
 def compare(speed_kmh, scenario="umi", decode=True):
-    rng = np.random.default_rng([1, speed_kmh])
+    rng = np.random.default_rng([2, speed_kmh])
     classics = [lambda step_db=step_db: Classic(step_db) for step_db in STEPS_DB]
     tuning = run(classics, draw("uma", speed_kmh, rng), abstracted(rng), rng)
     best = int(tuning.sum((1, 2, 3)).argmax())

@@ -40,9 +40,12 @@ def peak_bytes(work):
 
 def growth(name, small, large):
     times, sizes = in_turns([small, large], 15), [peak_bytes(small), peak_bytes(large)]
-    print(
-        f"ten times the {name}: {times[1] / times[0]:.1f} times the time, {sizes[1] / sizes[0]:.1f} times the memory"
-    )
+    show_growth(name, times, sizes)
+
+
+def show_growth(name, times, sizes):
+    time, memory = times[1] / times[0], sizes[1] / sizes[0]
+    print(f"ten times the {name}: {time:.1f} times the time, {memory:.1f} times the memory")
 
 
 def stored(h, count):
@@ -79,10 +82,7 @@ def main():
     growth("PRBs", lambda _: batch(h[:64]), lambda _: batch(wide))
     growth("groups", lambda _: batch(h[:64]), lambda _: batch(many))
     works, sizes = zip(stored(h, 1024), stored(h, 10_240), strict=True)
-    few, more = in_turns(works, 15)
-    print(
-        f"ten times the stored UEs: {more / few:.1f} times the time, {sizes[1] / sizes[0]:.1f} times the memory"
-    )
+    show_growth("stored UEs", in_turns(works, 15), sizes)
 
     largest = multipath_channels(16, 273, 64, 8, rng)
     for names in (["lmmse"], ["lmmse", "kbest32"]):

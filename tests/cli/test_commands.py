@@ -62,9 +62,7 @@ def test_serve_answers_loads_no_offline_library_and_stops_on_sigterm():
         SERVE, stderr=subprocess.PIPE, text=True, env=os.environ | settings
     ) as process:
         try:
-            address = (
-                next(line for line in process.stderr if "serving on" in line).split()[4].rstrip(",")
-            )
+            address = json.loads(process.stderr.readline())["address"]
             with Client(address) as client:
                 decision = client.select_mcs(
                     ChannelEstimate(np.ones((1, 1, 1)), 0.1), Allocation(1), [Ue(0)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from linkadapt.adapt import checks, reliability
+from linkadapt.adapt import checks, needs, reliability
 from linkadapt.adapt.catalogue import Catalogue, check_layers
 from linkadapt.adapt.ladder import BLOCKS, ORDER, RATE, TBS_BITS
 from linkadapt.adapt.types import LinkMapping, LinkPrediction, Ue
@@ -61,14 +61,14 @@ def checked_groups(
 ) -> Groups:
     allocation, total = checks.check_allocation(allocation), gram.shape[-1]
     layers = [
-        checks.whole_number("layers_per_ue", own, 1, checks.MAX_LAYERS_PER_UE)
+        checks.whole_number("layers_per_ue", own, 1, needs.MAX_LAYERS_PER_UE)
         for own in ([1] * total if layers_per_ue is None else layers_per_ue)
     ]
     if sum(layers) != total:
         raise InvalidInputError(
             "h", f"has {total} layers, but layers_per_ue adds up to {sum(layers)}"
         )
-    key = checks.table_key(mcs_table, catalogue.mcs_tables)
+    key = needs.table_key(mcs_table, catalogue.mcs_tables)
     shape, top = (len(gram), len(layers)), len(catalogue.mcs_tables[key]) - 1
     try:
         indices = np.broadcast_to(mcs, shape)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from linkadapt.adapt import forecast, steering
-from linkadapt.adapt.forecast import OWN, SHARE, SHIFT_DB, STD_DB, History
+from linkadapt.adapt.forecast import SHIFT_DB, STD_DB
 from linkadapt.adapt.group import Group
+from linkadapt.adapt.history import OWN, SHARE, History
 from linkadapt.adapt.kriging import correlations
 from linkadapt.arrays import Real, kernel
 from linkadapt.channel.batch import Batch

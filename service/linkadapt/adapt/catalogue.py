@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import cache
 
-from linkadapt.adapt import checks
+from linkadapt.adapt import checks, needs
 from linkadapt.adapt.decide import Plan
 from linkadapt.adapt.ladder import LadderCache, Ladders
 from linkadapt.adapt.receiver import Receiver
@@ -30,7 +30,7 @@ class Catalogue:
         own_costs = {name: model.entry.cost for name, model in bundle.detectors.items()}
         for name in checks.known_names("costs", list(costs), held, "the bundle has"):
             own_costs[name] = checks.number(f"costs.{name}", costs[name], 0, math.inf, ends=False)
-        self.mcs_tables = checks.with_custom_tables(mcs_tables)
+        self.mcs_tables = needs.with_custom_tables(mcs_tables)
         self.ladders = LadderCache(bundle.table, self.mcs_tables)
         self._search = checks.one_of("search", search, Search)
         self._receiver = cache(
@@ -40,7 +40,7 @@ class Catalogue:
     def ladders_of(self, allocation: Allocation, ues: Sequence[Ue]) -> Ladders:
         allocation = checks.check_allocation(allocation)
         return self.ladders.for_group(
-            allocation, checks.check_needs(allocation, ues, self.mcs_tables)
+            allocation, needs.check_needs(allocation, ues, self.mcs_tables)
         )
 
     def plan(

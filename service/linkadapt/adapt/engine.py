@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from linkadapt.adapt import steering
 from linkadapt.adapt.ageing import steer_by_forecast
 from linkadapt.adapt.decide import decide
-from linkadapt.adapt.forecast import History
 from linkadapt.adapt.group import Group, Result
+from linkadapt.adapt.history import History
 from linkadapt.adapt.outer_loop import OuterLoop, Sent
 from linkadapt.adapt.pending import Key, Pending, Waiting
 from linkadapt.adapt.state import StateLimits, Store, UeState

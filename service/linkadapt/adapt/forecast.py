@@ -1,9 +1,4 @@
-"""Forecasts how a UE's channel changes from its estimate to its slot of transmission.
-
-Two powers are followed, and neither depends on a phase: the UE's own level, which no partner
-changes, and the share of it that is left after LMMSE. Each has a few tracks of past values, one
-for each allocation or set of partners, and one score for each of `kriging`'s hypotheses.
-"""
+"""Forecasts how a UE's channel changes from its estimate to its slot of transmission."""
 
 import math
 
@@ -11,22 +6,25 @@ import numpy as np
 
 from linkadapt import simd
 from linkadapt.adapt import kriging
+from linkadapt.adapt.history import (
+    COUNT,
+    DEPTH,
+    ERROR,
+    MEAN,
+    OWN,
+    PAST,
+    SCORE_OVER,
+    SEEN,
+    SHARE,
+    append,
+    find_track,
+)
 from linkadapt.adapt.kriging import HYPOTHESES, TAPS
 from linkadapt.arrays import Ints, Real, inline, kernel
 from linkadapt.channel.batch import ALONE, LINEAR
 from linkadapt.simd import LANES
 
-OWN, SHARE = 0, 1
-TRACKS, DEPTH = 3, 18
 _TAPS = (TAPS, 4)  # by power: the share is too rough a function of time for more
-# A row of a history's `slots` is a track: its key, how many values it has seen, and their slots,
-# newest first. The same row of `levels` holds their mean, and from PAST the values.
-KEY, SEEN, PAST = 0, 1, 2
-MEAN = 0
-# A row of `scores`: the mean of the squared error over each hypothesis's variance, the mean log of
-# that variance, and in its first place the count of errors.
-ERROR, LOG_VARIANCE, COUNT = 0, 1, 2
-_MEAN_OVER, _SCORE_OVER = 256, 96
 # Errors count up to this many variances, so one jump does not widen the margin for long.
 _OUTLIER, _LEAST_OUTLIER = 16.0, 1e-3
 _LEAST_JUMP, _JUMP_SPREADS = 0.3, 4.0  # the first is a natural logarithm: 1.3 dB
@@ -34,66 +32,6 @@ _MAX_SHIFT_DB, _MAX_STD_DB = 15.0, 6.0
 _DB = 10 / math.log(10)
 # The columns that `advance` gives for each power.
 SHIFT_DB, STD_DB = 0, 1
-
-
-class History:
-    __slots__ = ("levels", "scores", "slots")
-
-    def __init__(self) -> None:
-        self.slots = np.zeros((2, TRACKS, PAST + DEPTH), np.int64)
-        self.levels = np.zeros((2, TRACKS, PAST + DEPTH), np.float32)
-        self.scores = np.zeros((2, 3, HYPOTHESES), np.float32)
-
-    def to_bytes(self) -> bytes:
-        """Part of a stored format: a change needs a new version of `CellState`."""
-        return self.slots.astype("<i8").tobytes() + b"".join(
-            array.astype("<f4").tobytes() for array in (self.levels, self.scores)
-        )
-
-    @classmethod
-    def from_bytes(cls, content: bytes) -> "History":
-        """Raises a `ValueError` unless `advance` could have left these numbers."""
-        new, at = cls(), 0
-        arrays: tuple[Ints | Real, ...] = (new.slots, new.levels, new.scores)
-        if len(content) != (size := sum(array.nbytes for array in arrays)):
-            raise ValueError(f"has {len(content)} bytes, not {size}")
-        for array in arrays:
-            stored = np.frombuffer(content, array.dtype.newbyteorder("<"), array.size, at)
-            np.copyto(array, stored.reshape(array.shape))
-            at += array.nbytes
-        if not _is_sound(new.slots, new.levels, new.scores):
-            raise ValueError("is damaged: it holds numbers out of range")
-        return new
-
-    def copy(self) -> "History":
-        new = History.__new__(History)
-        new.slots, new.levels, new.scores = (
-            self.slots.copy(),
-            self.levels.copy(),
-            self.scores.copy(),
-        )
-        return new
-
-
-@kernel
-def _is_sound(slots: Ints, levels: Real, scores: Real) -> bool:
-    sound = True
-    for which in (OWN, SHARE):
-        for track in range(TRACKS):
-            seen = slots[which, track, SEEN]
-            sound &= 0 <= seen <= _MEAN_OVER and (
-                seen == 0 or 1e-18 < levels[which, track, MEAN] < 1e18
-            )
-            for place in range(PAST, PAST + min(seen, DEPTH)):
-                sound &= (
-                    slots[which, track, place] >= 0 and 1e-18 < levels[which, track, place] < 1e18
-                )
-        count = scores[which, COUNT, 0]
-        sound &= count == 0 or 1 <= count <= _SCORE_OVER
-        for k in range(HYPOTHESES):
-            sound &= (1e-21 if count else 0.0) <= scores[which, ERROR, k] < 1e12
-            sound &= -12 < scores[which, LOG_VARIANCE, k] < 1
-    return bool(sound)
 
 
 @kernel
@@ -135,7 +73,7 @@ def advance(
     work = np.empty(kriging.WORK_SIZE, np.float32)
     lanes = np.empty((4, HYPOTHESES), np.float32)
     for which in (OWN, SHARE):
-        track = _find_track(slots[which], keys[which])
+        track = find_track(slots[which], keys[which])
         times, past, at = slots[which, track], levels[which, track], measured_at[which]
         # A counter that went far back has been restarted.
         if times[SEEN] and at < times[PAST + min(times[SEEN], DEPTH) - 1] - 1024:
@@ -156,7 +94,7 @@ def advance(
                 )
                 if _is_jump(past, values[which], scores[which]):
                     times[SEEN] = 0
-            _append(times, past, at, values[which])
+            append(times, past, at, values[which])
         out[which, SHIFT_DB] = out[which, STD_DB] = 0
         if scores[which, COUNT, 0] and slot > times[PAST]:
             level, variance = _forecast(
@@ -172,21 +110,6 @@ def advance(
 
 
 @inline
-def _find_track(slots: Ints, key: int) -> int:
-    """The track with this key. If there is none, the stalest is cleared for it."""
-    stalest = 0
-    for track in range(TRACKS):
-        if slots[track, SEEN] == 0:
-            slots[track, KEY] = key
-        if slots[track, KEY] == key:
-            return track
-        if slots[track, PAST] < slots[stalest, PAST]:
-            stalest = track
-    slots[stalest, KEY], slots[stalest, SEEN] = key, 0
-    return stalest
-
-
-@inline
 def _is_jump(past: Real, value: float, scores: Real) -> bool:
     """Whether fading cannot explain the value, so that the past says nothing of the future."""
     spread = math.sqrt(scores[ERROR, kriging.NO_MEMORY])
@@ -194,15 +117,6 @@ def _is_jump(past: Real, value: float, scores: Real) -> bool:
     return min(from_mean, from_last) > _LEAST_JUMP and from_mean > _JUMP_SPREADS * spread * (
         1 + spread
     )
-
-
-@inline
-def _append(times: Ints, past: Real, slot: int, value: float) -> None:
-    for place in range(PAST + DEPTH - 1, PAST, -1):
-        times[place], past[place] = times[place - 1], past[place - 1]
-    times[PAST], past[PAST] = slot, value
-    times[SEEN] = min(times[SEEN] + 1, _MEAN_OVER)
-    past[MEAN] = value if times[SEEN] == 1 else past[MEAN] + (value - past[MEAN]) / times[SEEN]
 
 
 @inline
@@ -245,7 +159,7 @@ def _score(
     while skipped < min(held - 1, DEPTH - taps) and slot - times[PAST + skipped] < age_slots:
         skipped += 1
     _predict_all(times, past, taps, skipped, slot, table, work, lanes)
-    count = scores[COUNT, 0] = min(scores[COUNT, 0] + 1, _SCORE_OVER)
+    count = scores[COUNT, 0] = min(scores[COUNT, 0] + 1, SCORE_OVER)
     deviation = min(value / past[MEAN] - 1, 100.0)
     for block in range(0, HYPOTHESES, LANES):
         miss, variance = simd.load(lanes, block) - deviation, simd.load(lanes, HYPOTHESES + block)

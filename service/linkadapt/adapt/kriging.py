@@ -17,11 +17,13 @@ NO_MEMORY = 1  # the hypothesis that always predicts the mean
 _LAGS = 2048
 # The share of noise or of fading too fast to follow, and the
 # (lowest, highest, count) of Doppler frequencies in cycles a slot.
+# A stored history scores them by their place, so a change needs a new version of `CellState`.
 _FAMILIES = (
     (2e-5, (0.01, 0.2, 13)),
-    (2e-3, (0.002, 0.15, 5)),
-    (0.1, (0.002, 0.05, 6)),
-    (0.5, (0.0005, 0.02, 6)),
+    (2e-3, (0.002, 0.15, 3)),
+    (0.1, (0.002, 0.03, 4)),
+    (0.35, (0.0005, 0.02, 5)),
+    (0.7, (0.0005, 0.02, 5)),
 )
 _LEAST_VARIANCE = 1e-5
 _WORK_ROWS = TAPS + 2

@@ -8,7 +8,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from linkadapt.adapt.checks import Need, TableKey
+from linkadapt.adapt.needs import Need, TableKey
 from linkadapt.arrays import Flags, Ints, Real
 from linkadapt.model.table import CerTable, probit
 from linkadapt.model.table_format import PROBITS

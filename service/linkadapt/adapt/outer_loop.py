@@ -1,7 +1,7 @@
 """The outer loop: one UE's SNR offsets, one for each detector, learnt from its ACKs and NACKs."""
 
 # A NACK costs (1 − target) steps and an ACK earns `target` steps, which settles at the target.
-FIRST_STEP_DB, LAST_STEP_DB = 2.0, 0.15
+FIRST_STEP_DB, LAST_STEP_DB = 2.0, 0.08
 _MAX_ACK_STEP_DB = 0.5  # a faster climb would overshoot while feedback is on its way
 MAX_NACKS = 1000  # counted; the step has long settled by then
 _STEPS_DB = [max(FIRST_STEP_DB / (1 + nacks), LAST_STEP_DB) for nacks in range(MAX_NACKS + 1)]
@@ -10,7 +10,7 @@ MIN_OFFSET_DB, MAX_OFFSET_DB = -20.0, 10.0
 _FOLLOWED_SHARE = 0.5
 # They also drift towards the one in use, by this share for each NACK that the target allows. So a
 # detector that lost once gets another try.
-_DRIFT = 0.005
+_DRIFT = 0.001
 
 
 # Of the grant that a feedback is for: its MCS index, offset in dB and target BLER; 1 if no allowed

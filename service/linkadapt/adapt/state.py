@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
-from linkadapt.adapt.forecast import History
+from linkadapt.adapt.history import History
 from linkadapt.adapt.outer_loop import OuterLoop
 from linkadapt.channel.fapi import SrsReport
 from linkadapt.errors import LimitError

@@ -44,7 +44,8 @@ def _start_afresh_after_compiling() -> None:
     """The compiler never gives its memory back. A new process finds the kernels in the cache."""
     from linkadapt.arrays import compiled_signatures
 
-    if compiled_signatures() and os.name == "posix" and not os.environ.get(_RESTARTED):
+    is_own_process = os.name == "posix" and "serve" in sys.orig_argv
+    if compiled_signatures() and is_own_process and not os.environ.get(_RESTARTED):
         os.execve(
             sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {_RESTARTED: "1"}
         )

@@ -3,6 +3,7 @@
 import gc
 import logging
 import signal
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -131,6 +132,8 @@ def serve(settings: Settings, after_warm_up: Callable[[], None]) -> None:
     logs.configure(settings.log_level)
     signals = SimpleQueue[int]()
     signal.signal(signal.SIGHUP, lambda number, _: signals.put(number))
+    # As a container's first process, it would otherwise ignore a SIGTERM during its start.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     server = Server(settings, after_warm_up)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, _: signals.put(number))

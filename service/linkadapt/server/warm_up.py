@@ -14,7 +14,7 @@ from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import Allocation
 from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
-from linkadapt.server.settings import Settings
+from linkadapt.server.settings import load_settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 _REPORT = pb.SrsReport(
@@ -57,4 +57,4 @@ def warm_up(catalogue: Catalogue) -> None:
 
 
 if __name__ == "__main__":  # fills numba's cache, as the container's build does
-    warm_up(Settings().catalogue())
+    warm_up(load_settings().catalogue())

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linkadapt.adapt.checks import TableKey, with_custom_tables
 from linkadapt.adapt.ladder import LadderCache
+from linkadapt.adapt.needs import TableKey, with_custom_tables
 from linkadapt.arrays import Ints, Real
 from linkadapt.model.table import CerTable
 from linkadapt.nr.mcs import Mcs

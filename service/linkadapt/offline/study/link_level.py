@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from linkadapt.adapt import abstraction
-from linkadapt.adapt.checks import TableKey
 from linkadapt.adapt.ladder import BLOCKS
+from linkadapt.adapt.needs import TableKey
 from linkadapt.arrays import Complex, Real
 from linkadapt.channel.linalg import gram_matrix
 from linkadapt.model.bundle import PackedBundle

@@ -199,9 +199,12 @@ def _trade_off(axes: Axes, measured: Measurements, alpha: int) -> None:
         _, firsts = np.unique(
             np.round(4 * (cost - cost[0]) / (np.ptp(cost) + 1e-9)), return_index=True
         )
+        shift = (4, -12) if preset == "paper" else (4, 6)
         for at in firsts:
             label, place_of = f"γ = {tally.WEIGHTS[at]:g}", (cost[at], efficiency[at])
-            axes.annotate(label, place_of, (4, -12), textcoords="offset points", fontsize=8)
+            axes.annotate(
+                label, place_of, shift, textcoords="offset points", fontsize=8, color=f"C{place}"
+            )
     axes.set(xlabel="mean detector cost (lmmse: 1)", ylabel="delivered bits per RE in a cell")
     axes.margins(0.15)
     axes.grid(alpha=0.3)

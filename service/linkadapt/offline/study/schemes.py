@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from linkadapt.adapt.catalogue import Catalogue
-from linkadapt.adapt.checks import Need
 from linkadapt.adapt.decide import Plan, decide
 from linkadapt.adapt.ladder import Ladders
+from linkadapt.adapt.needs import Need
 from linkadapt.adapt.receiver import Receiver
 from linkadapt.adapt.types import LinkMapping, Search
 from linkadapt.arrays import Complex, Flags, Ints, Real
