@@ -199,8 +199,8 @@ def _trade_off(axes: Axes, measured: Measurements, alpha: int) -> None:
         _, firsts = np.unique(
             np.round(4 * (cost - cost[0]) / (np.ptp(cost) + 1e-9)), return_index=True
         )
-        shift = (4, -12) if preset == "paper" else (4, 6)
-        for at in firsts:
+        for count, at in enumerate(firsts):
+            shift = (4, -12) if count % 2 == 0 else (-30, 7)
             label, place_of = f"γ = {tally.WEIGHTS[at]:g}", (cost[at], efficiency[at])
             axes.annotate(
                 label, place_of, shift, textcoords="offset points", fontsize=8, color=f"C{place}"

@@ -96,7 +96,8 @@ def write_results(
         f"<p>{scenario.drops} drops of {scenario.slots} slots, {scenario.ues} UEs, target CER "
         f"{scenario.target_cer:g}, model {bundle.version}. <code>{escape(made.command)}</code></p>",
         "<p><b>paper</b>: kbest32-plain, Algorithm 2, no margin. <b>defaults</b>: kbest32, the "
-        "joint search, the calibrated margin. <b>if met</b>: only grants that had target_met.</p>",
+        "joint search, the calibrated margin. <b>if met</b>: only grants that had target_met. "
+        "<b>by chance</b>: the p95 and p99 of an abstraction that is exactly right.</p>",
         _table(HEADINGS, map(cells, rows)),
     ]
     for name, caption, figure in plots.figures(measured, bundle.table):
