@@ -103,6 +103,15 @@ def test_a_call_that_expires_while_it_waits_is_not_computed():
         assert (len(first.result().grants), len(held.entered)) == (2, 1)
 
 
+def test_scores_need_not_wait_for_a_decisions_turn():
+    with serving() as (server, stub):
+        held, waiting = Held(server), stub.SelectMcs.future(raw_request())
+        until(lambda: held.entered)
+        assert stub.ScoreGroups(pb.ScoreGroupsRequest(groups=[raw_request()]), timeout=30).scores
+        assert not waiting.done()
+        held.go.set()
+
+
 def test_limits_on_state_and_size_are_named():
     with serving(max_cells=1, max_ues=2) as (_, stub):
         stub.SelectMcs(raw_request(H, 0, slot=4))

@@ -23,21 +23,23 @@ class Admission:
         self._max_calls, self._max_streams = settings.max_calls, settings.max_streams
         self._lock, self._calls, self.streams = threading.Lock(), 0, set[Stream]()
         # One token for each call that may compute. A semaphore of `threading` is far slower.
-        self._turns = SimpleQueue[None]()
-        for _ in range(settings.threads):
-            self._turns.put(None)
+        # Bulky calls have their own, so that they hold no decision up.
+        self._turns = {bulky: SimpleQueue[None]() for bulky in (False, True)}
+        for turns in self._turns.values():
+            for _ in range(settings.threads):
+                turns.put(None)
 
-    def enter_call(self) -> None:
+    def enter_call(self, bulky: bool) -> None:
         """Waits for the call's turn."""
         with self._lock:
             if self._calls >= self._max_calls:
                 details = f"overloaded: max_calls, {self._max_calls}, are under way"
                 raise Refused(grpc.StatusCode.RESOURCE_EXHAUSTED, "calls", details)
             self._calls += 1
-        self._turns.get()
+        self._turns[bulky].get()
 
-    def leave_call(self) -> None:
-        self._turns.put(None)
+    def leave_call(self, bulky: bool) -> None:
+        self._turns[bulky].put(None)
         with self._lock:
             self._calls -= 1
 

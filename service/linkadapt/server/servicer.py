@@ -15,6 +15,7 @@ from linkadapt.v1 import link_adaptation_pb2 as pb
 
 DESCRIPTOR = pb.DESCRIPTOR.services_by_name["LinkAdaptationService"]
 _STREAM = "StreamSlots"
+_BULKY, _BULKY_BYTES = ("ScoreGroups", "GetCellState", "SetCellState"), 256 << 10
 
 
 class Servicer:
@@ -44,15 +45,15 @@ class Servicer:
         handle, admission = getattr(self._handlers, name), self._admission
 
         def call(content: bytes, context: grpc.ServicerContext) -> bytes:
-            start = time.perf_counter()
+            start, bulky = time.perf_counter(), name in _BULKY or len(content) > _BULKY_BYTES
             try:
-                admission.enter_call()
+                admission.enter_call(bulky)
                 try:
                     if not (context.is_active() and context.time_remaining() > 0):
                         raise expired()
                     reply: bytes = handle(parse(content), context.is_active)
                 finally:
-                    admission.leave_call()
+                    admission.leave_call(bulky)
             except Exception as error:
                 context.abort(*self._failed(name, error, start))
             self._metrics.count_call(name, "OK", time.perf_counter() - start)

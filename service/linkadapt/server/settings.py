@@ -56,7 +56,8 @@ class Settings(BaseSettings):
     tls_client_ca: Path | None = None
     allow_plaintext: bool = False
     allow_plaintext_metrics: bool = False
-    threads: int = Field(4, ge=1, le=256)
+    # With more, the thread that takes calls in starves, and a backlog grows where none is shed.
+    threads: int = Field(1, ge=1, le=256)
     max_calls: int = Field(64, ge=1, le=1024)
     max_streams: int = Field(64, ge=1, le=1024)
     max_cells: int = Field(StateLimits.max_cells, ge=1)
