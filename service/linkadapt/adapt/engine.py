@@ -10,17 +10,13 @@ from linkadapt.adapt import steering
 from linkadapt.adapt.ageing import steer_by_forecast
 from linkadapt.adapt.decide import decide
 from linkadapt.adapt.group import Group, Result
-from linkadapt.adapt.history import History
+from linkadapt.adapt.history import RESTART_SLOTS, History
 from linkadapt.adapt.outer_loop import OuterLoop, Sent
 from linkadapt.adapt.pending import Key, Pending, Waiting
 from linkadapt.adapt.state import StateLimits, Store, UeState
 from linkadapt.arrays import Real
 from linkadapt.channel.batch import Batch
 from linkadapt.channel.fapi import SrsReport
-
-# A report this much older than the stored one comes from a counter that was restarted.
-_RESTART_SLOTS = 1024
-
 
 # The result of a first transmission: its decision, its UE, whether it decoded, and the MCS that was
 # used if the scheduler says so.
@@ -41,7 +37,7 @@ class Engine:
     def select(self, group: Group) -> Result:
         batch, steered = Batch.of(group.estimate.gram[None]), group.plan.no_steering(1)
         cell_id, store, fixed = group.cell_id, self._store, group.plan.ladders.fixed
-        ageing = group.slot is not None and group.estimate.slots is not None
+        ageing = group.is_ageing
         with self._lock:
             now = self._clock()
             states = store.use(cell_id, group.ue_ids, now, keep=ageing)
@@ -63,7 +59,11 @@ class Engine:
         with self._lock:
             now = self._clock()
             states = [self._store.find(group.cell_id, ue, now) or UeState() for ue in group.ue_ids]
-            histories = [state.history.copy() if state.history else History() for state in states]
+            histories = (
+                [state.history.copy() if state.history else History() for state in states]
+                if group.is_ageing
+                else []
+            )
             _steer(group, batch, states, histories, steered)
         return _decide(group, batch, steered, 0)
 
@@ -98,7 +98,7 @@ class Engine:
             for ue_id, report in reports:
                 state = self._store.find(cell_id, ue_id, now)
                 held = newest.get(ue_id) or (state.report if state else None)
-                if held is None or not 0 < held.slot - report.slot <= _RESTART_SLOTS:
+                if held is None or not 0 < held.slot - report.slot <= RESTART_SLOTS:
                     newest[ue_id] = report
             self._store.keep_reports(cell_id, newest, now)
             return len(newest)

@@ -13,6 +13,7 @@ from linkadapt.adapt.history import (
     MEAN,
     OWN,
     PAST,
+    RESTART_SLOTS,
     SCORE_OVER,
     SEEN,
     SHARE,
@@ -75,8 +76,7 @@ def advance(
     for which in (OWN, SHARE):
         track = find_track(slots[which], keys[which])
         times, past, at = slots[which, track], levels[which, track], measured_at[which]
-        # A counter that went far back has been restarted.
-        if times[SEEN] and at < times[PAST + min(times[SEEN], DEPTH) - 1] - 1024:
+        if times[SEEN] and at < times[PAST + min(times[SEEN], DEPTH) - 1] - RESTART_SLOTS:
             times[SEEN] = 0
         if times[SEEN] == 0 or at > times[PAST]:
             if times[SEEN]:

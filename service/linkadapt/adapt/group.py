@@ -60,6 +60,10 @@ class Group(NamedTuple):
     offsets: Sequence[float | None]  # None leaves it to the outer loop
     slot: int | None
 
+    @property
+    def is_ageing(self) -> bool:
+        return self.slot is not None and self.estimate.slots is not None
+
 
 class Result(NamedTuple):
     group: Group

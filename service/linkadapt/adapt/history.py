@@ -20,6 +20,8 @@ MEAN = 0
 # that variance, and in its first place the count of errors.
 ERROR, LOG_VARIANCE, COUNT = 0, 1, 2
 _MEAN_OVER, SCORE_OVER = 256, 96
+# An estimate this much older than those held comes from a slot counter that was restarted.
+RESTART_SLOTS = 1024
 
 
 class History:

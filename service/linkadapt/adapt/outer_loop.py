@@ -4,7 +4,6 @@
 FIRST_STEP_DB, LAST_STEP_DB = 2.0, 0.08
 _MAX_ACK_STEP_DB = 0.5  # a faster climb would overshoot while feedback is on its way
 MAX_NACKS = 1000  # counted; the step has long settled by then
-_STEPS_DB = [max(FIRST_STEP_DB / (1 + nacks), LAST_STEP_DB) for nacks in range(MAX_NACKS + 1)]
 MIN_OFFSET_DB, MAX_OFFSET_DB = -20.0, 10.0
 # Most errors of the model are common to all detectors, so the others follow a part of each step.
 _FOLLOWED_SHARE = 0.5
@@ -39,12 +38,10 @@ class OuterLoop:
         _, sent_db, target, lowest, highest, _ = sent
         if highest if ack else lowest:  # no offset could have changed that grant
             return
-        offsets, step = self.offsets_db, _STEPS_DB[self.nacks]
-        old = offsets.get(detector, self.latest_db)
+        offsets, old = self.offsets_db, self.offset_db(detector)
+        step = max(FIRST_STEP_DB / (1 + self.nacks), LAST_STEP_DB)
         if ack:
-            new = _within_limits(
-                old + (step if step < _MAX_ACK_STEP_DB else _MAX_ACK_STEP_DB) * target
-            )
+            new = _within_limits(old + min(step, _MAX_ACK_STEP_DB) * target)
         else:
             # Grants still in flight tell again of an error that has been mended since.
             mended = max(sent_db - old, 0.0)
@@ -58,6 +55,4 @@ class OuterLoop:
 
 
 def _within_limits(offset_db: float) -> float:
-    if offset_db < MIN_OFFSET_DB:
-        return MIN_OFFSET_DB
-    return MAX_OFFSET_DB if offset_db > MAX_OFFSET_DB else offset_db
+    return min(max(offset_db, MIN_OFFSET_DB), MAX_OFFSET_DB)

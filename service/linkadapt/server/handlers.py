@@ -169,10 +169,8 @@ class Handlers:
             reply.errors.extend([self._part_error(error) for error in errors][:MAX_ERRORS])
 
     def _part_error(self, error: Exception) -> pb.Error:
-        code, details = status_of(error)
+        code, details = status_of(error, self._metrics)
         self._metrics.count_part_error(code.name)
-        if isinstance(error, Refused):
-            self._metrics.count_shed(error.reason)
         return as_message(code, details)
 
 

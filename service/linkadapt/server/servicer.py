@@ -91,8 +91,6 @@ class Servicer:
         return reply
 
     def _failed(self, name: str, error: Exception, start: float) -> tuple[grpc.StatusCode, str]:
-        code, details = status_of(error)
-        if isinstance(error, Refused):
-            self._metrics.count_shed(error.reason)
+        code, details = status_of(error, self._metrics)
         self._metrics.count_call(name, code.name, time.perf_counter() - start)
         return code, details

@@ -7,6 +7,7 @@ from google.protobuf.message import DecodeError
 from grpc import StatusCode
 
 from linkadapt.errors import InvalidInputError, LimitError
+from linkadapt.server.metrics import Metrics
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 _log = logging.getLogger(__name__)
@@ -22,9 +23,11 @@ class Refused(Exception):
         self.code, self.reason = code, reason
 
 
-def status_of(error: Exception) -> tuple[StatusCode, str]:
+def status_of(error: Exception, metrics: Metrics) -> tuple[StatusCode, str]:
+    """It also counts the error if it is shed work."""
     global _logged_at
     if isinstance(error, Refused):
+        metrics.count_shed(error.reason)
         return error.code, str(error)
     if isinstance(error, LimitError):
         return StatusCode.RESOURCE_EXHAUSTED, str(error)
