@@ -13,7 +13,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def bundle():
-    from linkadapt.model.bundle import load_bundle
+    from linkadapt.model.bundle.loading import load_bundle
 
     return load_bundle()
 

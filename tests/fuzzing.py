@@ -19,9 +19,9 @@ from google.protobuf.message import DecodeError
 from linkadapt import InvalidInputError
 from linkadapt.adapt.engine import Engine
 from linkadapt.adapt.state import StateLimits
-from linkadapt.channel.files import read_channels
-from linkadapt.model.bundle import shipped_folder
-from linkadapt.model.dense import read_dense
+from linkadapt.files.channels import read_channels
+from linkadapt.model.bundle.loading import shipped_folder
+from linkadapt.model.predictor.dense import read_dense
 from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
 from linkadapt.server.servicer import DESCRIPTOR

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from linkadapt.offline.phy.demapping import constellation
+from linkadapt.offline.link.demapping import constellation
 
 
 def zero_forcing(y, h, orders):

@@ -42,6 +42,8 @@ class ServerProcess(subprocess.Popen):
         command = [sys.executable, "-m", "linkadapt", "serve", *flags, *map(str, options)]
         super().__init__(command, stderr=subprocess.PIPE, text=True, **popen)
         first = self.log_line()
+        while first["message"].startswith("Compiling"):
+            first = self.log_line()
         self.address, self.metrics_address = first["address"], first["metrics_address"]
 
     def log_line(self):

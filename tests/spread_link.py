@@ -9,10 +9,10 @@ from linkadapt.channel.linalg import gram_matrix
 from linkadapt.nr.mcs import PI2_BPSK, Mcs
 from linkadapt.nr.segmentation import transport_block
 from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, Allocation
-from linkadapt.offline.phy.bmdr import receive
-from linkadapt.offline.phy.demapping import modulate
-from linkadapt.offline.phy.lmmse import detect_lmmse
-from linkadapt.offline.phy.transport import TransportCoder
+from linkadapt.offline.link.bmdr import receive
+from linkadapt.offline.link.demapping import modulate
+from linkadapt.offline.link.lmmse import detect_lmmse
+from linkadapt.offline.link.transport import TransportCoder
 
 
 def count_spread_errors(

@@ -1,11 +1,10 @@
-"""Array type names, and the decorator that compiles a loop over arrays."""
+"""The names of array types, and arrays of records, which kernels read by field name."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from collections.abc import Sequence
+from typing import Annotated, Any, Protocol, TypeVar, cast, get_origin, get_type_hints, overload
 
-import numba
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Real = NDArray[np.floating[Any]]
 Complex = NDArray[np.complexfloating[Any, Any]]
@@ -13,36 +12,71 @@ Ints = NDArray[np.integer[Any]]
 Bits = NDArray[np.uint8]
 Flags = NDArray[np.bool_]
 
-_F = TypeVar("_F", bound=Callable[..., Any])
+_R = TypeVar("_R")
+_DTYPES: dict[type, np.dtype[Any]] = {}
 
 
-_kernels: list[Any] = []
+class Record:
+    """Describes an element of a structured NumPy array. It is never instantiated.
 
-
-def _cached(function: _F, **options: object) -> _F:
-    _kernels.append(numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
-    return cast(_F, _kernels[-1])
-
-
-def kernel(function: _F) -> _F:
-    """Compiles `function` with numba, cached on disk, free of the GIL and of zero checks."""
-    return _cached(function)
-
-
-def summing_kernel(function: _F) -> _F:
-    """A `kernel` whose sums may be taken in any order, so that they vectorise."""
-    return _cached(function, fastmath={"reassoc", "contract"})
-
-
-def compiled_signatures() -> int:
-    """How many this process has had to compile, since the cache did not hold them."""
-    return sum(sum(one.stats.cache_misses.values()) for one in _kernels)
-
-
-def inline(function: _F) -> _F:
-    """A helper that is compiled into the kernels that call it. It must not allocate.
-
-    Without numba's runtime it counts no references to its arrays, which would cost more than
-    its arithmetic.
+    A field is annotated with `int`, `float`, `bool`, another record, or `Annotated[type, dtype]`.
+    A kernel reads `grants[ue].mcs_index`, and Python reads the column `grants["mcs_index"]`.
+    A NamedTuple with such annotations describes a record too, and Python can make one by itself.
     """
-    return cast(_F, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+
+
+class Records(Protocol[_R]):
+    """A structured NumPy array, as mypy sees it: it then checks the field names in kernels."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    def __len__(self) -> int: ...
+    @overload
+    def __getitem__(self, index: int | np.integer[Any] | tuple[int, ...]) -> _R: ...
+    @overload
+    def __getitem__(self, index: str) -> NDArray[Any]: ...
+    @overload
+    def __getitem__(self, index: slice | NDArray[Any] | tuple[Any, ...]) -> "Records[_R]": ...
+    def __setitem__(self, index: Any, value: Any) -> None: ...
+    def copy(self) -> "Records[_R]": ...
+    def tobytes(self) -> bytes: ...
+    def tolist(self) -> list[Any]: ...
+    def view(self, dtype: Any) -> NDArray[Any]: ...
+
+
+def dtype_of(kind: type) -> np.dtype[Any]:
+    """The structured dtype of a record, or the plain dtype of one of its fields."""
+    if kind not in _DTYPES:
+        _DTYPES[kind] = _new_dtype(kind)
+    return _DTYPES[kind]
+
+
+def _new_dtype(kind: type) -> np.dtype[Any]:
+    if get_origin(kind) is Annotated:
+        return cast(np.dtype[Any], np.dtype(cast(Any, kind).__metadata__[0]))
+    if kind in (int, float, bool):
+        return np.dtype(kind)
+    fields = get_type_hints(kind, include_extras=True)
+    return np.dtype([(name, dtype_of(own)) for name, own in fields.items()], align=True)
+
+
+def zeros(kind: type[_R], *shape: int) -> Records[_R]:
+    return cast(Records[_R], np.zeros(shape, dtype_of(kind)))
+
+
+def from_columns(kind: type[_R], count: int, **columns: ArrayLike) -> Records[_R]:
+    """`count` records with these fields. The others are 0."""
+    array = zeros(kind, count)
+    for name, column in columns.items():
+        array[name] = column
+    return array
+
+
+def from_tuples(kind: type[_R], rows: Sequence[_R]) -> Records[_R]:
+    """From a list of the NamedTuple `kind`."""
+    return cast(Records[_R], np.array(rows, dtype_of(kind)))
+
+
+def from_bytes(kind: type[_R], parts: Sequence[bytes]) -> Records[_R]:
+    """Joins arrays that were kept as their `tobytes`. `np.concatenate` is slow on records."""
+    return cast(Records[_R], np.frombuffer(bytearray().join(parts), dtype_of(kind)))

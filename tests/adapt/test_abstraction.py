@@ -3,11 +3,11 @@ import pytest
 
 from helpers import rayleigh, run_cli
 from linkadapt import Allocation, ChannelEstimate, Client, InvalidInputError, Ue
-from linkadapt.model.bundle import load_bundle
-from linkadapt.model.sinr_mapping import effective_sinr_db
+from linkadapt.model.bundle.loading import load_bundle
+from linkadapt.model.curves.sinr_mapping import effective_sinr_db
 from linkadapt.nr.mcs import STANDARD_TABLES
-from linkadapt.offline.phy.detectors import find_detector
-from linkadapt.offline.phy.link import count_block_errors
+from linkadapt.offline.link.detectors import find_detector
+from linkadapt.offline.link.slot import count_block_errors
 
 DETECTORS = ["lmmse", "kbest32", "kbest32-plain", "ep"]
 MAPPINGS = ["eesm", "miesm", "cesm", "lesm"]

@@ -12,7 +12,7 @@ from linkadapt.adapt import grants
 from linkadapt.adapt.catalogue import Catalogue
 from linkadapt.adapt.decide import Plan, decide_all
 from linkadapt.channel.linalg import gram_matrix
-from linkadapt.model.predictor import Predictor
+from linkadapt.model.predictor.network import Predictor
 
 UES = [Ue(0, 2, "qam256"), Ue(1, target_bler=0.01, bmdr_offset=0.02), Ue(2, max_mcs=20)]
 H = np.array([rayleigh(seed, 11, 5, 4, seed % 25 - 3) for seed in range(60)])

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 from helpers import fading, rayleigh
-from linkadapt import Allocation, ChannelEstimate, LinkAdapter, Ue, simd
+from linkadapt import Allocation, ChannelEstimate, LinkAdapter, Ue
 from linkadapt.adapt import kriging
+from linkadapt.kernels import simd
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, Feedback, InvalidInputError, LinkAdapter, Ue
 from linkadapt.adapt import pending
 from linkadapt.nr.mcs import STANDARD_TABLES
-from linkadapt.offline.phy.link import count_block_errors
-from linkadapt.offline.phy.lmmse import detect_lmmse
+from linkadapt.offline.link.lmmse import detect_lmmse
+from linkadapt.offline.link.slot import count_block_errors
 
 ALLOCATION = Allocation(4)
 

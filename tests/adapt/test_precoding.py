@@ -3,7 +3,7 @@ import pytest
 
 from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, Ue
-from linkadapt.model.awgn import awgn_bmdr
+from linkadapt.model.curves.awgn import awgn_bmdr
 from linkadapt.nr.mcs import PRECODED_TABLES
 from spread_link import count_spread_errors
 

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, InvalidInputError, LinkAdapter, Ue
 from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
-from linkadapt.model.awgn import awgn_bmdr
+from linkadapt.model.curves.awgn import awgn_bmdr
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.nr.segmentation import transport_block
-from linkadapt.offline.phy.detectors import find_detector
-from linkadapt.offline.phy.link import count_block_errors
-from linkadapt.offline.phy.lmmse import detect_lmmse
+from linkadapt.offline.link.detectors import find_detector
+from linkadapt.offline.link.lmmse import detect_lmmse
+from linkadapt.offline.link.slot import count_block_errors
 
 
 def select(adapter, h, ues=None, prbs=24, noise=1.0, **options):

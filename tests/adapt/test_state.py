@@ -7,7 +7,7 @@ from linkadapt.adapt.catalogue import Catalogue
 from linkadapt.adapt.engine import Engine
 from linkadapt.adapt.group import Estimate, Group
 from linkadapt.adapt.state import StateLimits
-from linkadapt.channel.fapi import read_report
+from linkadapt.channel.srs import read_report
 
 
 class Bench:

@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from linkadapt import Allocation, ChannelEstimate, LinkAdapter, Ue
 from linkadapt.nr.mcs import STANDARD_TABLES
-from linkadapt.offline.phy.detectors import find_detector
-from linkadapt.offline.phy.link import count_block_errors
+from linkadapt.offline.link.detectors import find_detector
+from linkadapt.offline.link.slot import count_block_errors
 from linkadapt.offline.sites import Site, draw_ues
 
 GROUPS, SLOTS, ALLOCATION = 16, 16, Allocation(24)

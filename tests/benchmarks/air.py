@@ -9,10 +9,10 @@ from sionna.phy import channel, config
 
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.nr.segmentation import transport_block
-from linkadapt.offline.phy.bmdr import fewest_antennas, random_transmission
-from linkadapt.offline.phy.detectors import find_detector
-from linkadapt.offline.phy.link import re_map
-from linkadapt.offline.phy.transport import TransportCoder
+from linkadapt.offline.link.bmdr import fewest_antennas, random_transmission
+from linkadapt.offline.link.detectors import find_detector
+from linkadapt.offline.link.slot import re_map
+from linkadapt.offline.link.transport import TransportCoder
 from linkadapt.offline.sites import CARRIER_HZ, PRB_HZ, panel
 
 TABLE, SLOT_SECONDS = STANDARD_TABLES["qam256"], 500e-6

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
-from linkadapt.model.bundle import load_bundle
-from linkadapt.model.table_format import PROBITS
+from linkadapt.model.bundle.loading import load_bundle
+from linkadapt.model.curves.table_format import PROBITS
 from linkadapt.nr.segmentation import Code
-from linkadapt.offline.jobs.curve_fit import fit_waterfall
-from linkadapt.offline.phy.bmdr import receive
-from linkadapt.offline.phy.demapping import modulate
-from linkadapt.offline.phy.ldpc_decoder import Decoder
-from linkadapt.offline.phy.ldpc_encoder import encode
-from linkadapt.offline.phy.lmmse import detect_lmmse
+from linkadapt.offline.link.bmdr import receive
+from linkadapt.offline.link.demapping import modulate
+from linkadapt.offline.link.ldpc_decoder import Decoder
+from linkadapt.offline.link.ldpc_encoder import encode
+from linkadapt.offline.link.lmmse import detect_lmmse
+from linkadapt.offline.tables.curve_fit import fit_waterfall
 
 CODES = [
     Code(2, 1440, 2880, 2),

@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_limits
 
 from linkadapt import Allocation, ChannelEstimate, Feedback, LinkAdapter, Ue
 from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
-from linkadapt.model.bundle import load_bundle
-from linkadapt.model.sinr_mapping import eesm_beta, effective_sinr_db
+from linkadapt.model.bundle.loading import load_bundle
+from linkadapt.model.curves.sinr_mapping import eesm_beta, effective_sinr_db
 from linkadapt.nr.segmentation import code_block_target, transport_block
 
 ALLOCATION, TARGET, UES = Allocation(24), 0.1, 4

@@ -5,8 +5,8 @@ from scipy.io import savemat
 
 from helpers import rayleigh
 from linkadapt import InvalidInputError
-from linkadapt.channel import containers
-from linkadapt.channel.files import read_channels
+from linkadapt.files import containers
+from linkadapt.files.channels import read_channels
 
 H = rayleigh(0, 30, 8, 2).reshape(5, 6, 8, 2)
 

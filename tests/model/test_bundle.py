@@ -8,13 +8,13 @@ import pytest
 from helpers import rayleigh
 from linkadapt import BundleError
 from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
-from linkadapt.model.allocation_stats import STD, summarise
-from linkadapt.model.awgn import awgn_bmdr
-from linkadapt.model.bundle import load_bundle
-from linkadapt.model.columns import BOUND, LMMSE
-from linkadapt.model.features import WIDTHS, features
-from linkadapt.offline.phy.bmdr import monte_carlo_bmdr
-from linkadapt.offline.phy.detectors import find_detector
+from linkadapt.model.bundle.loading import load_bundle
+from linkadapt.model.curves.awgn import awgn_bmdr
+from linkadapt.model.features.common import BOUND, LMMSE
+from linkadapt.model.features.kinds import WIDTHS, features
+from linkadapt.model.predictor.allocation_bmdr import STD, summarise
+from linkadapt.offline.link.bmdr import monte_carlo_bmdr
+from linkadapt.offline.link.detectors import find_detector
 
 FILES = ["manifest.json", "table.json", "kbest32.4.onnx"]
 

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from linkadapt.model.awgn import awgn_bmdr, awgn_snr_db
-from linkadapt.model.table_format import PROBITS, UNREACHABLE_DB
+from linkadapt.model.curves.awgn import awgn_bmdr, awgn_snr_db
+from linkadapt.model.curves.table_format import PROBITS, UNREACHABLE_DB
 from linkadapt.nr.segmentation import Code
-from linkadapt.offline.checks.table_check import check_table
-from linkadapt.offline.jobs.curve_fit import fit_waterfall
-from linkadapt.offline.jobs.runner import Runner
+from linkadapt.offline.runner import Runner
+from linkadapt.offline.tables.curve_fit import fit_waterfall
+from linkadapt.offline.verification.table_check import check_table
 
 
 def test_qpsk_reaches_rate_one_half_at_its_known_capacity():

@@ -4,11 +4,11 @@ from scipy.special import ndtr
 
 from helpers import run_cli
 from linkadapt import Allocation, ChannelEstimate, InvalidInputError, LinkAdapter, Ue
-from linkadapt.model.bundle import load_bundle
-from linkadapt.model.table_format import PROBITS
+from linkadapt.files.measured_curves import read_points
+from linkadapt.model.bundle.loading import load_bundle
+from linkadapt.model.curves.table_format import PROBITS
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.nr.segmentation import transport_block
-from linkadapt.offline.measured_csv import read_points
 
 CLEAN = "mcs,block_size,snr_db,bler\n2,1032,-4.5,0.25\n2,1032,-4,0.005\n"
 SAVED = {

@@ -15,10 +15,10 @@ from linkadapt.arrays import Complex, Flags, Ints, Real
 from linkadapt.channel.batch import despread
 from linkadapt.channel.linalg import lmmse_sinr
 from linkadapt.errors import InvalidInputError
-from linkadapt.model.allocation_stats import BMDR, RUNNING, summarise
-from linkadapt.model.awgn import awgn_bmdr
-from linkadapt.model.manifest import EesmBeta
-from linkadapt.model.sinr_mapping import SinrMapping, eesm_beta, effective_sinr_db
+from linkadapt.model.bundle.manifest import EesmBeta
+from linkadapt.model.curves.awgn import awgn_bmdr
+from linkadapt.model.curves.sinr_mapping import SinrMapping, eesm_beta, effective_sinr_db
+from linkadapt.model.predictor.allocation_bmdr import BMDR, RUNNING, summarise
 from linkadapt.nr.tbs import Allocation
 
 

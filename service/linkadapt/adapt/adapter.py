@@ -23,7 +23,7 @@ from linkadapt.adapt.types import (
     Ue,
 )
 from linkadapt.channel.estimate import ChannelEstimate, whitened_gram, whitened_grams
-from linkadapt.model.bundle import load_bundle
+from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.nr.tbs import Allocation
 
 DEFAULT_DETECTORS = ("lmmse", "kbest32")

@@ -10,8 +10,9 @@ from linkadapt.adapt.forecast import SHIFT_DB, STD_DB
 from linkadapt.adapt.group import Group
 from linkadapt.adapt.history import OWN, SHARE, History
 from linkadapt.adapt.kriging import correlations
-from linkadapt.arrays import Real, kernel
+from linkadapt.arrays import Real
 from linkadapt.channel.batch import Batch
+from linkadapt.kernels.compiler import kernel
 
 
 def steer_by_forecast(

@@ -10,7 +10,7 @@ from linkadapt.adapt.ladder import LadderCache, Ladders
 from linkadapt.adapt.receiver import Receiver
 from linkadapt.adapt.types import Search, Ue
 from linkadapt.errors import InvalidInputError
-from linkadapt.model.bundle import Bundle
+from linkadapt.model.bundle.loading import Bundle
 from linkadapt.nr.tbs import Allocation
 
 

@@ -14,7 +14,7 @@ from linkadapt.adapt.trials import Trials
 from linkadapt.adapt.types import Search
 from linkadapt.arrays import Complex, Flags, Ints, Real
 from linkadapt.channel.batch import Batch, despread
-from linkadapt.model.awgn import lookup_tables
+from linkadapt.model.curves.awgn import lookup_tables
 
 
 @dataclass(frozen=True, slots=True, eq=False)

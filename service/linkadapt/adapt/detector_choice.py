@@ -3,7 +3,8 @@
 import numpy as np
 
 from linkadapt.adapt.grants import EFFICIENCY, TARGET_MET
-from linkadapt.arrays import Ints, Real, kernel
+from linkadapt.arrays import Ints, Real
+from linkadapt.kernels.compiler import kernel
 
 _TIE = 1e-12
 

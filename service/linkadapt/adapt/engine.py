@@ -16,7 +16,7 @@ from linkadapt.adapt.pending import Key, Pending, Waiting
 from linkadapt.adapt.state import StateLimits, Store, UeState
 from linkadapt.arrays import Real
 from linkadapt.channel.batch import Batch
-from linkadapt.channel.fapi import SrsReport
+from linkadapt.channel.srs import SrsReport
 
 # The result of a first transmission: its decision, its UE, whether it decoded, and the MCS that was
 # used if the scheduler says so.

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from linkadapt import simd
 from linkadapt.adapt import kriging
 from linkadapt.adapt.history import (
     COUNT,
@@ -21,9 +20,11 @@ from linkadapt.adapt.history import (
     find_track,
 )
 from linkadapt.adapt.kriging import HYPOTHESES, TAPS
-from linkadapt.arrays import Ints, Real, inline, kernel
+from linkadapt.arrays import Ints, Real
 from linkadapt.channel.batch import ALONE, LINEAR
-from linkadapt.simd import LANES
+from linkadapt.kernels import simd
+from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.kernels.simd import LANES
 
 _TAPS = (TAPS, 4)  # by power: the share is too rough a function of time for more
 # Errors count up to this many variances, so one jump does not widen the margin for long.

@@ -6,9 +6,13 @@ It calls the kernels that `joint_search.search` and `Predictor` do, and gives th
 from linkadapt.adapt import grants, joint_search
 from linkadapt.adapt.reliability import Link
 from linkadapt.adapt.trials import judge
-from linkadapt.arrays import Complex, Ints, Real, kernel
-from linkadapt.model import dense, linear_features, predictor, tree_features
-from linkadapt.model.allocation_stats import Calibration
+from linkadapt.arrays import Complex, Ints, Real
+from linkadapt.kernels.compiler import kernel
+from linkadapt.model.features import linear as linear_features
+from linkadapt.model.features import tree as tree_features
+from linkadapt.model.predictor import dense
+from linkadapt.model.predictor import network as predictor
+from linkadapt.model.predictor.allocation_bmdr import Calibration
 
 
 @kernel

@@ -9,8 +9,9 @@ from linkadapt.adapt import ladder, steering
 from linkadapt.adapt.reliability import CURVE_POINTS, Link, surplus_and_bler
 from linkadapt.adapt.trials import ROW, STATS
 from linkadapt.adapt.types import Grant
-from linkadapt.arrays import Real, kernel
-from linkadapt.model import allocation_stats as stats_of
+from linkadapt.arrays import Real
+from linkadapt.kernels.compiler import kernel
+from linkadapt.model.predictor import allocation_bmdr as stats_of
 
 # The table's columns: the fields of `Grant` after `ue_id`, and then what only the service needs.
 FIELDS = tuple(field.name for field in fields(Grant))[1:]

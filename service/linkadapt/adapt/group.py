@@ -9,7 +9,7 @@ from linkadapt.adapt.decide import Plan
 from linkadapt.adapt.types import Candidate, Decision
 from linkadapt.arrays import Complex, Real
 from linkadapt.channel.estimate import ChannelEstimate, whitened_gram
-from linkadapt.channel.fapi import SrsUse, group_channel
+from linkadapt.channel.srs import SrsUse, group_channel
 from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import Allocation
 

@@ -8,7 +8,8 @@ allocation or set of partners, and one score for each of `kriging`'s hypotheses.
 import numpy as np
 
 from linkadapt.adapt.kriging import HYPOTHESES
-from linkadapt.arrays import Ints, Real, inline, kernel
+from linkadapt.arrays import Ints, Real
+from linkadapt.kernels.compiler import inline, kernel
 
 OWN, SHARE = 0, 1
 TRACKS, DEPTH = 3, 18

@@ -30,9 +30,10 @@ from linkadapt.adapt.trials import (
     SCORE,
     Trials,
 )
-from linkadapt.arrays import Complex, Ints, Real, inline, kernel
+from linkadapt.arrays import Complex, Ints, Real
 from linkadapt.channel.batch import ALONE, LINEAR
-from linkadapt.model.awgn import lookup_tables
+from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.model.curves.awgn import lookup_tables
 
 _MAX_TRIALS = 48
 _FIRST_MARGIN = 0.006

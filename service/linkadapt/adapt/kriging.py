@@ -7,9 +7,10 @@ from functools import cache
 
 import numpy as np
 
-from linkadapt import simd
-from linkadapt.arrays import Ints, Real, inline
-from linkadapt.simd import LANES, Vec
+from linkadapt.arrays import Ints, Real
+from linkadapt.kernels import simd
+from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.simd import LANES, Vec
 
 TAPS = 10
 HYPOTHESES = 2 * LANES

@@ -10,8 +10,8 @@ import numpy as np
 
 from linkadapt.adapt.needs import Need, TableKey
 from linkadapt.arrays import Flags, Ints, Real
-from linkadapt.model.table import CerTable, probit
-from linkadapt.model.table_format import PROBITS
+from linkadapt.model.curves.table import CerTable, probit
+from linkadapt.model.curves.table_format import PROBITS
 from linkadapt.nr.mcs import Mcs, McsTable
 from linkadapt.nr.segmentation import (
     MAX_EFFECTIVE_RATE,

@@ -4,8 +4,9 @@ import numpy as np
 
 from linkadapt.adapt.ladder import EFFICIENCY, ORDER, ORDERS, REQUIRED
 from linkadapt.adapt.trials import GAP, MARGIN, ROW, SCORE, USABLE_BMDR, missed_score
-from linkadapt.arrays import Complex, Ints, Real, inline
+from linkadapt.arrays import Complex, Ints, Real
 from linkadapt.channel.linalg import power
+from linkadapt.kernels.compiler import inline
 
 START, PARTNER, OWN_UP, GROWTH = range(4)  # the fields of `receiver.Hopes`
 _CROWDED_GAP, _MAX_EXTRA = 0.07, 0.8

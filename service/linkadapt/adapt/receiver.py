@@ -9,10 +9,10 @@ from typing import NamedTuple
 from linkadapt.adapt.reliability import NO_LINK_ERROR, Link
 from linkadapt.arrays import Flags
 from linkadapt.channel.batch import Batch
-from linkadapt.model.allocation_stats import Calibration
-from linkadapt.model.bundle import DetectorModel
-from linkadapt.model.manifest import DetectorEntry
-from linkadapt.model.predictor import Native, Predict
+from linkadapt.model.bundle.loading import DetectorModel
+from linkadapt.model.bundle.manifest import DetectorEntry
+from linkadapt.model.predictor.allocation_bmdr import Calibration
+from linkadapt.model.predictor.network import Native, Predict
 
 # Even good decoders differ from the table's by about this much: see tests/benchmarks/decoder.py.
 DECODER_STD_DB = 0.05

@@ -20,9 +20,10 @@ from linkadapt.adapt.ladder import (
     TARGET_PROBIT,
     USABLE,
 )
-from linkadapt.arrays import Real, inline, kernel
-from linkadapt.model.allocation_stats import FORECAST_STD, RUNNING, SPREAD, STD
-from linkadapt.model.table_format import PROBITS
+from linkadapt.arrays import Real
+from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.model.curves.table_format import PROBITS
+from linkadapt.model.predictor.allocation_bmdr import FORECAST_STD, RUNNING, SPREAD, STD
 
 # A grant must hold even if the BMDR is this many deviations lower than predicted. A search picks
 # out the predictor's optimistic errors, and each UE should meet its target, not just the average.

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 from linkadapt.adapt.history import History
 from linkadapt.adapt.outer_loop import OuterLoop
-from linkadapt.channel.fapi import SrsReport
+from linkadapt.channel.srs import SrsReport
 from linkadapt.errors import LimitError
 
 _EXPIRED_AT_ONCE = 16

@@ -4,10 +4,16 @@ Each sample's BMDR stands for an equivalent SNR on an AWGN channel. A forecast a
 move that SNR, so one dB means the same for every modulation, detector and frequency response.
 """
 
-from linkadapt.arrays import Real, inline
+from linkadapt.arrays import Real
 from linkadapt.channel.batch import ALONE, LINEAR
-from linkadapt.model.allocation_stats import FORECAST_GAIN, FORECAST_STD, LOOP_GAIN, RUNNING
-from linkadapt.model.awgn import bmdr_at, snr_db_at
+from linkadapt.kernels.compiler import inline
+from linkadapt.model.curves.awgn import bmdr_at, snr_db_at
+from linkadapt.model.predictor.allocation_bmdr import (
+    FORECAST_GAIN,
+    FORECAST_STD,
+    LOOP_GAIN,
+    RUNNING,
+)
 
 # The columns of a UE's steering, for one detector.
 OFFSET = 0  # the request's, in BMDR

@@ -12,10 +12,11 @@ from linkadapt.adapt.steering import (
     mean_bmdr,
     steer,
 )
-from linkadapt.arrays import Ints, Real, inline, kernel
+from linkadapt.arrays import Ints, Real
 from linkadapt.channel.batch import ALONE, Batch
-from linkadapt.model.allocation_stats import RUNNING, Calibration, summarise_ue
-from linkadapt.model.awgn import lookup_tables
+from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.model.curves.awgn import lookup_tables
+from linkadapt.model.predictor.allocation_bmdr import RUNNING, Calibration, summarise_ue
 
 # The columns of a trial, for each UE.
 SCORE = 0  # its spectral efficiency, or `missed_score`

@@ -1,1 +1,1 @@
-"""From channel estimates and channel files to whitened matrices."""
+"""From channel estimates and SRS reports to whitened matrices. It knows no MCS."""

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt import simd
-from linkadapt.arrays import Complex, Flags, Real, kernel
+from linkadapt.arrays import Complex, Flags, Real
 from linkadapt.channel.linalg import error_covariance, lmmse_sinr
-from linkadapt.simd import LANES
+from linkadapt.kernels import simd
+from linkadapt.kernels.compiler import kernel
+from linkadapt.kernels.simd import LANES
 
 # A layer's two levels: its LMMSE SINR, and its SNR with no interference.
 LINEAR, ALONE = 0, 1

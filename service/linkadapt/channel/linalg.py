@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Ints, Real, inline, kernel, summing_kernel
+from linkadapt.arrays import Complex, Ints, Real
+from linkadapt.kernels.compiler import inline, kernel, summing_kernel
 
 
 @inline

@@ -11,9 +11,9 @@ from linkadapt.cli.select import default_prbs
 from linkadapt.errors import InvalidInputError
 
 if TYPE_CHECKING:
-    from linkadapt.offline.checks.cases import Case
-    from linkadapt.offline.checks.subject import Subject
-    from linkadapt.offline.jobs.runner import Runner
+    from linkadapt.offline.runner import Runner
+    from linkadapt.offline.verification.cases import Case
+    from linkadapt.offline.verification.subject import Subject
 
 Callables = Annotated[
     list[str] | None, Option("--detector", help="module:name of your own detector in the bundle.")
@@ -38,8 +38,8 @@ class CaseOptions:
     prbs: int | None
 
     def draw(self, runner: "Runner", seed: int) -> "list[Case]":
-        from linkadapt.channel.files import read_channels
-        from linkadapt.offline.checks.cases import file_cases, modelled_cases
+        from linkadapt.files.channels import read_channels
+        from linkadapt.offline.verification.cases import file_cases, modelled_cases
 
         snr_db = None
         if self.snr_db is not None:
@@ -63,8 +63,8 @@ def load_subject(
     cases: "list[Case]",
 ) -> "Subject":
     from linkadapt.adapt.adapter import DEFAULT_DETECTORS
-    from linkadapt.model.bundle import load_bundle
-    from linkadapt.offline.checks.subject import Subject
+    from linkadapt.model.bundle.loading import load_bundle
+    from linkadapt.offline.verification.subject import Subject
 
     bundle = load_bundle(models)
     names = options.names(detectors or ("" if callables else ",".join(DEFAULT_DETECTORS)))

@@ -10,8 +10,8 @@ from linkadapt.cli import cases, options
 from linkadapt.cli.output import percent, print_json, print_line, print_table
 
 if TYPE_CHECKING:
-    from linkadapt.model.bundle import Bundle
-    from linkadapt.model.manifest import DetectorEntry
+    from linkadapt.model.bundle.loading import Bundle
+    from linkadapt.model.bundle.manifest import DetectorEntry
 
 
 def inspect(
@@ -20,7 +20,7 @@ def inspect(
     as_json: options.AsJson = False,
 ) -> None:
     """Print a bundle's coverage, accuracy and provenance."""
-    from linkadapt.model.bundle import load_bundle
+    from linkadapt.model.bundle.loading import load_bundle
 
     bundle = load_bundle(folder)
     if plot is not None:
@@ -120,7 +120,7 @@ def evaluate(
     workers: options.Workers = None,
 ) -> None:
     """Compare predicted with Monte Carlo BMDR, and the joint with an exhaustive search."""
-    from linkadapt.offline.checks.accuracy import measure_accuracy
+    from linkadapt.offline.verification.accuracy import measure_accuracy
 
     chosen = cases.CaseOptions(
         arrays, scenario, channels, variable, axes, noise_power, snr_db, groups, prbs

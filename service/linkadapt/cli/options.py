@@ -12,7 +12,7 @@ from typer import Option
 from linkadapt.errors import InvalidInputError, quoted
 
 if TYPE_CHECKING:
-    from linkadapt.offline.jobs.runner import Runner
+    from linkadapt.offline.runner import Runner
 
 _T = TypeVar("_T", int, float)
 WORK_DIR = Path(".linkadapt-work")
@@ -62,7 +62,7 @@ def numbers(option: str, text: str, kind: Callable[[str], _T]) -> list[_T]:
 
 
 def runner(work_dir: Path, scheduler: str | None, workers: int | None) -> "Runner":
-    from linkadapt.offline.jobs.runner import Runner
+    from linkadapt.offline.runner import Runner
 
     return Runner(work_dir, scheduler, workers)
 

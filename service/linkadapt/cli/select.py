@@ -55,7 +55,7 @@ def select(
     as_json: options.AsJson = False,
 ) -> None:
     """Print the grants for each snapshot of a channel file."""
-    from linkadapt.channel.files import read_channels
+    from linkadapt.files.channels import read_channels
 
     channels = read_channels(file, variable, axes)
     count, samples, antennas, columns = channels.h.shape

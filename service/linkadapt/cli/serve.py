@@ -42,10 +42,11 @@ def serve(
 
 def _start_afresh_after_compiling() -> None:
     """The compiler never gives its memory back. A new process finds the kernels in the cache."""
-    from linkadapt.arrays import compiled_signatures
+    from linkadapt.kernels import cache
 
     is_own_process = os.name == "posix" and "serve" in sys.orig_argv
-    if compiled_signatures() and is_own_process and not os.environ.get(_RESTARTED):
+    are_kept = cache.has_compiled() and cache.writable_folder() is not None
+    if are_kept and is_own_process and not os.environ.get(_RESTARTED):
         os.execve(
             sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {_RESTARTED: "1"}
         )

@@ -21,7 +21,7 @@ def study(
     workers: options.Workers = None,
 ) -> None:
     """Run the paper's multi-cell study, by real decoding and by PHY abstraction."""
-    from linkadapt.model.bundle import PackedBundle, load_bundle
+    from linkadapt.model.bundle.loading import PackedBundle, load_bundle
     from linkadapt.model.stored import Provenance
     from linkadapt.offline.study import report
     from linkadapt.offline.study.run import run_study

@@ -23,7 +23,7 @@ def build(
 ) -> None:
     """Simulate the LDPC codes on AWGN, and write the table into a bundle."""
     from linkadapt.offline.bundle_writer import write_table
-    from linkadapt.offline.jobs.tables import build_table
+    from linkadapt.offline.tables.build import build_table
 
     with options.runner(work_dir, scheduler, workers) as runner:
         table = build_table(runner, size, seed, options.command_line())
@@ -38,10 +38,10 @@ def import_(
     base: options.Base = None,
 ) -> None:
     """Calibrate a bundle's table to your decoder's measured AWGN curves."""
+    from linkadapt.model.curves.table_format import PROBITS
     from linkadapt.model.stored import Provenance
-    from linkadapt.model.table_format import PROBITS
     from linkadapt.offline.bundle_writer import starting_bundle, write_table
-    from linkadapt.offline.table_import import import_curves
+    from linkadapt.offline.tables.corrections import import_curves
 
     table = starting_bundle(out, base).table
     corrections, notes = import_curves(file, table, mcs_table)
@@ -73,10 +73,10 @@ def eesm(
     workers: options.Workers = None,
 ) -> None:
     """Fit EESM's beta for each MCS by real decoding, and write it into a bundle."""
-    from linkadapt.model.manifest import Eesm
+    from linkadapt.model.bundle.manifest import Eesm
     from linkadapt.model.stored import Provenance
     from linkadapt.offline.bundle_writer import starting_bundle, write_eesm
-    from linkadapt.offline.jobs.eesm import fit_eesm
+    from linkadapt.offline.tables.eesm import fit_eesm
 
     with options.runner(work_dir, scheduler, workers) as runner:
         betas = fit_eesm(runner, starting_bundle(out, base), size, seed)
@@ -98,8 +98,8 @@ def check(
     workers: options.Workers = None,
 ) -> None:
     """Compare the table's 10% points with direct simulation, off its grid."""
-    from linkadapt.model.bundle import load_bundle
-    from linkadapt.offline.checks.table_check import check_table
+    from linkadapt.model.bundle.loading import load_bundle
+    from linkadapt.offline.verification.table_check import check_table
 
     with options.runner(work_dir, scheduler, workers) as runner:
         rows = check_table(runner, load_bundle(models).table, codes, seed)

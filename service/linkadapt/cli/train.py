@@ -14,8 +14,8 @@ from linkadapt.errors import InvalidInputError, quoted
 
 if TYPE_CHECKING:
     from linkadapt.arrays import Complex
-    from linkadapt.offline.jobs.runner import Runner
-    from linkadapt.offline.jobs.train import Training
+    from linkadapt.offline.runner import Runner
+    from linkadapt.offline.training.train import Training
 
 Size = Annotated[
     Literal["quick", "small", "medium", "full", "lean"],
@@ -47,10 +47,10 @@ def train(
     workers: options.Workers = None,
 ) -> None:
     """Label, train and calibrate a detector's predictor, and add it to a bundle."""
-    from linkadapt.offline.jobs.plans import SIZES, plan_networks
-    from linkadapt.offline.jobs.probe import check_detector, measure_cost
-    from linkadapt.offline.jobs.train import CalledDetector, Training
-    from linkadapt.offline.phy.detectors import find_detector
+    from linkadapt.offline.link.detectors import find_detector
+    from linkadapt.offline.training.plans import SIZES, plan_networks
+    from linkadapt.offline.training.probe import check_detector, measure_cost
+    from linkadapt.offline.training.train import CalledDetector, Training
 
     found = find_detector(detector)
     name = _checked_name(name or detector.rpartition(":")[2].strip("_"), detector)
@@ -92,9 +92,9 @@ def export(
 ) -> None:
     """Write received samples and channels for your receiver to detect."""
     from linkadapt.model.stored import Provenance
-    from linkadapt.offline.jobs.plans import SIZES, plan_networks
-    from linkadapt.offline.phy.detectors import MAX_OWN_LAYERS
-    from linkadapt.offline.stimulus import export_stimulus
+    from linkadapt.offline.link.detectors import MAX_OWN_LAYERS
+    from linkadapt.offline.training.plans import SIZES, plan_networks
+    from linkadapt.offline.training.stimulus import export_stimulus
 
     layers, pool = (
         _checked_layers(max_layers or 4, MAX_OWN_LAYERS),
@@ -122,9 +122,9 @@ def import_(
 ) -> None:
     """Train on the LLRs that your receiver returned, and add it to a bundle."""
     from linkadapt.adapt.checks import number
-    from linkadapt.offline.jobs.train import Training
-    from linkadapt.offline.stimulus import ReturnedLlrs
-    from linkadapt.offline.stimulus_index import read_index
+    from linkadapt.offline.training.stimulus import ReturnedLlrs
+    from linkadapt.offline.training.stimulus_index import read_index
+    from linkadapt.offline.training.train import Training
 
     index = read_index(folder)
     llrs = ReturnedLlrs(folder, llr_type, number("--llr-scale", llr_scale, -1e6, 1e6))
@@ -146,7 +146,7 @@ def import_(
 def _run(job: "Training", out: Path, base: Path | None, runner: "Runner") -> None:
     from linkadapt.cli.models import print_accuracy
     from linkadapt.offline.bundle_writer import starting_bundle, write_detector
-    from linkadapt.offline.jobs.train import train
+    from linkadapt.offline.training.train import train
 
     with runner:
         entry, files = train(runner, job, starting_bundle(out, base))
@@ -156,8 +156,8 @@ def _run(job: "Training", out: Path, base: Path | None, runner: "Runner") -> Non
 
 
 def _checked_name(name: str, source: str) -> str:
-    from linkadapt.model.manifest import NAME_PATTERN
-    from linkadapt.offline.phy.detectors import is_built_in
+    from linkadapt.model.bundle.manifest import NAME_PATTERN
+    from linkadapt.offline.link.detectors import is_built_in
 
     if not re.fullmatch(NAME_PATTERN, name):
         raise InvalidInputError("--name", f"{quoted(name)} must be 1 to 40 of A-Z a-z 0-9 _ . -")
@@ -173,7 +173,7 @@ def _checked_layers(layers: int, limit: int) -> int:
 
 
 def _read_pool(channels: Path | None, variable: str | None, axes: str | None) -> "Complex | None":
-    from linkadapt.channel.files import read_channels
+    from linkadapt.files.channels import read_channels
 
     if channels is None:
         return None

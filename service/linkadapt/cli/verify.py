@@ -9,7 +9,7 @@ from linkadapt.cli.output import note, percent, print_json, print_table
 from linkadapt.errors import InvalidInputError, quoted
 
 if TYPE_CHECKING:
-    from linkadapt.offline.checks.summary import Row
+    from linkadapt.offline.verification.summary import Row
 
 _HEADINGS = (
     *("channels", "detector", "target", "grants", "UEs", "blocks", "errors", "promised"),
@@ -47,7 +47,7 @@ def verify(
     Exits with 1 if a pooled BLER is significantly above its target.
     """
     from linkadapt.adapt.checks import number, whole_number
-    from linkadapt.offline.checks import verify as job
+    from linkadapt.offline.verification import verify as job
 
     blers = [
         number("--targets", t, 0, 1, ends=False)

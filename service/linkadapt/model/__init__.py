@@ -1,1 +1,1 @@
-"""A model bundle: manifest, features, ONNX predictors and the CER table."""
+"""What is learnt offline and shipped as a bundle. It knows nothing of a UE's state."""

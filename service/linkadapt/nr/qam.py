@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Real, inline
+from linkadapt.arrays import Ints, Real
+from linkadapt.kernels.compiler import inline
 
 NAMES = {2: "QPSK", 4: "16QAM", 6: "64QAM", 8: "256QAM"}
 

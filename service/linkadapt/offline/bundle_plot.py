@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from linkadapt.errors import InvalidInputError
-from linkadapt.model.bundle import Bundle
-from linkadapt.model.table_format import PROBITS
+from linkadapt.model.bundle.loading import Bundle
+from linkadapt.model.curves.table_format import PROBITS
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.nr.qam import NAMES
 from linkadapt.nr.segmentation import transport_block

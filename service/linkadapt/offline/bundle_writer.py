@@ -6,11 +6,11 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from linkadapt.model.bundle import Bundle, load_bundle, read_checked, shipped_folder
-from linkadapt.model.manifest import FILE_NAME, DetectorEntry, Eesm, FileRef, Manifest
+from linkadapt.files.storage import write_bytes
+from linkadapt.model.bundle.loading import Bundle, load_bundle, read_checked, shipped_folder
+from linkadapt.model.bundle.manifest import FILE_NAME, DetectorEntry, Eesm, FileRef, Manifest
+from linkadapt.model.curves.table_format import TableFile
 from linkadapt.model.stored import Stored
-from linkadapt.model.table_format import TableFile
-from linkadapt.storage import write_bytes
 
 _TABLE_FILE = "table.json"
 

@@ -7,7 +7,7 @@ from linkadapt.adapt import checks, outer_loop
 from linkadapt.adapt.engine import Learnt
 from linkadapt.adapt.history import History
 from linkadapt.errors import InvalidInputError, quoted
-from linkadapt.model.manifest import NAME_PATTERN
+from linkadapt.model.bundle.manifest import NAME_PATTERN
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 FORMAT_VERSION = 1

@@ -8,7 +8,8 @@ import numpy as np
 
 from linkadapt.adapt import grants
 from linkadapt.adapt.group import Result
-from linkadapt.arrays import Bits, Ints, Real, inline, kernel
+from linkadapt.arrays import Bits, Ints, Real
+from linkadapt.kernels.compiler import inline, kernel
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 _VARINT, _FIXED64, _DELIMITED = 0, 1, 2

@@ -12,8 +12,8 @@ from linkadapt.adapt.decide import Plan
 from linkadapt.adapt.engine import Crc
 from linkadapt.adapt.group import Estimate, Group
 from linkadapt.arrays import Complex
-from linkadapt.channel import fapi
-from linkadapt.channel.fapi import SrsReport, SrsUse
+from linkadapt.channel import srs as fapi
+from linkadapt.channel.srs import SrsReport, SrsUse
 from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import Allocation
 from linkadapt.v1 import link_adaptation_pb2 as pb

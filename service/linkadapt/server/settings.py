@@ -17,8 +17,8 @@ from linkadapt.adapt.catalogue import Catalogue
 from linkadapt.adapt.state import StateLimits
 from linkadapt.adapt.types import Search
 from linkadapt.errors import InvalidInputError, quoted
-from linkadapt.model.bundle import load_bundle
-from linkadapt.storage import read_toml
+from linkadapt.files.storage import read_toml
+from linkadapt.model.bundle.loading import load_bundle
 
 
 def split_address(address: str) -> tuple[str, int]:

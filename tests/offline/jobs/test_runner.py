@@ -10,12 +10,12 @@ import pytest
 from distributed import Client
 
 from helpers import run_cli
-from linkadapt.model.bundle import load_bundle
+from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.nr.segmentation import Code
-from linkadapt.offline.jobs.labels import LabelSpec, label_shard
-from linkadapt.offline.jobs.runner import Runner
-from linkadapt.offline.jobs.shards import Shard
-from linkadapt.offline.jobs.waterfall import WaterfallSpec, simulate_waterfall
+from linkadapt.offline.runner import Runner
+from linkadapt.offline.tables.waterfall import WaterfallSpec, simulate_waterfall
+from linkadapt.offline.training.labels import LabelSpec, label_shard
+from linkadapt.offline.training.shards import Shard
 
 
 def wait_for(condition):

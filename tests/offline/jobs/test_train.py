@@ -6,10 +6,10 @@ import pytest
 import own_detectors
 from helpers import rayleigh, run_cli
 from linkadapt import Allocation, ChannelEstimate, LinkAdapter, Ue
-from linkadapt.model.awgn import awgn_bmdr
-from linkadapt.model.bundle import load_bundle
-from linkadapt.offline.phy.bmdr import monte_carlo_bmdr
-from linkadapt.offline.phy.detectors import find_detector
+from linkadapt.model.bundle.loading import load_bundle
+from linkadapt.model.curves.awgn import awgn_bmdr
+from linkadapt.offline.link.bmdr import monte_carlo_bmdr
+from linkadapt.offline.link.detectors import find_detector
 
 QUICK = ("--size", "quick", "--max-layers", 2)
 

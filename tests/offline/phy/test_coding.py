@@ -7,12 +7,12 @@ from sionna.phy.nr import TBEncoder
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.nr.segmentation import LIFTING_SETS, Code, transport_block
 from linkadapt.nr.tbs import Allocation
-from linkadapt.offline.checks.table_check import direct_errors
-from linkadapt.offline.phy.awgn_link import count_errors
-from linkadapt.offline.phy.ldpc_decoder import Decoder
-from linkadapt.offline.phy.ldpc_encoder import encode
-from linkadapt.offline.phy.ldpc_graph import graph_of
-from linkadapt.offline.phy.transport import TransportCoder
+from linkadapt.offline.link.awgn_link import count_errors
+from linkadapt.offline.link.ldpc_decoder import Decoder
+from linkadapt.offline.link.ldpc_encoder import encode
+from linkadapt.offline.link.ldpc_graph import graph_of
+from linkadapt.offline.link.transport import TransportCoder
+from linkadapt.offline.verification.table_check import direct_errors
 
 
 def random_bits(*shape):

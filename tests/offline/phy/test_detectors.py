@@ -8,11 +8,11 @@ from sionna.phy.mapping import qam
 from sionna.phy.mimo import KBestDetector
 
 from helpers import rayleigh
-from linkadapt.model.awgn import awgn_bmdr
+from linkadapt.model.curves.awgn import awgn_bmdr
 from linkadapt.nr.qam import amplitudes
-from linkadapt.offline.phy.bmdr import monte_carlo_bmdr, random_transmission
-from linkadapt.offline.phy.demapping import constellation
-from linkadapt.offline.phy.detectors import find_detector
+from linkadapt.offline.link.bmdr import monte_carlo_bmdr, random_transmission
+from linkadapt.offline.link.demapping import constellation
+from linkadapt.offline.link.detectors import find_detector
 
 
 def bits_of(indices, order):

@@ -9,9 +9,9 @@ from linkadapt.adapt.grants import MCS_INDEX, TARGET_MET
 from linkadapt.arrays import Complex, Flags, Ints, Real
 from linkadapt.channel.batch import Batch
 from linkadapt.channel.estimate import whitened_gram
-from linkadapt.model.bundle import PackedBundle
-from linkadapt.offline.jobs.runner import Result, generator
-from linkadapt.offline.phy.detectors import find_detector
+from linkadapt.model.bundle.loading import PackedBundle
+from linkadapt.offline.link.detectors import find_detector
+from linkadapt.offline.runner import Result, generator
 from linkadapt.offline.study.codewords import MCS_TABLE, CodewordLink
 from linkadapt.offline.study.estimation import SlotChannel, observe
 from linkadapt.offline.study.network import CellChannels, Stretch, covariances

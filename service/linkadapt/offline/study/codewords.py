@@ -7,16 +7,16 @@ import numpy as np
 from linkadapt.adapt.ladder import LadderCache
 from linkadapt.adapt.needs import TableKey, with_custom_tables
 from linkadapt.arrays import Ints, Real
-from linkadapt.model.table import CerTable
+from linkadapt.kernels.simd import LANES
+from linkadapt.model.curves.table import CerTable
 from linkadapt.nr.mcs import Mcs
 from linkadapt.nr.segmentation import MAX_INFO_BITS, Code, TransportBlock, base_graph
 from linkadapt.nr.tbs import Allocation
-from linkadapt.offline.phy.bmdr import Detect, random_bits_and_symbols, white_noise
-from linkadapt.offline.phy.ldpc_decoder import Decoder
-from linkadapt.offline.phy.ldpc_encoder import encode
-from linkadapt.offline.phy.link import re_map
+from linkadapt.offline.link.bmdr import Detect, random_bits_and_symbols, white_noise
+from linkadapt.offline.link.ldpc_decoder import Decoder
+from linkadapt.offline.link.ldpc_encoder import encode
+from linkadapt.offline.link.slot import re_map
 from linkadapt.offline.study.estimation import SlotChannel
-from linkadapt.simd import LANES
 
 MCS_TABLE = TableKey("qam256")
 

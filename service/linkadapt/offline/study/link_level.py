@@ -10,11 +10,11 @@ from linkadapt.adapt.ladder import BLOCKS
 from linkadapt.adapt.needs import TableKey
 from linkadapt.arrays import Complex, Real
 from linkadapt.channel.linalg import gram_matrix
-from linkadapt.model.bundle import PackedBundle
-from linkadapt.model.table import probit
+from linkadapt.model.bundle.loading import PackedBundle
+from linkadapt.model.curves.table import probit
 from linkadapt.nr.mcs import STANDARD_TABLES
-from linkadapt.offline.jobs.runner import Result, generator
-from linkadapt.offline.phy.detectors import find_detector
+from linkadapt.offline.link.detectors import find_detector
+from linkadapt.offline.runner import Result, generator
 from linkadapt.offline.sites import Site, draw_ues
 from linkadapt.offline.study.codewords import CodewordLink
 from linkadapt.offline.study.estimation import SlotChannel

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from linkadapt.arrays import Complex, Ints
-from linkadapt.offline.jobs.runner import Result, generator
+from linkadapt.offline.runner import Result, generator
 from linkadapt.offline.sites import PRB_HZ, panel
 from linkadapt.offline.study.scenario import SLOT_SECONDS, Scenario
 

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from linkadapt.arrays import Real
-from linkadapt.model.table import CerTable
-from linkadapt.model.table_format import PROBITS
+from linkadapt.model.curves.table import CerTable
+from linkadapt.model.curves.table_format import PROBITS
 from linkadapt.nr.mcs import Mcs
 from linkadapt.nr.qam import NAMES
 from linkadapt.offline.study import link_level, tally

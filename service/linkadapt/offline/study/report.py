@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from linkadapt.model.bundle import Bundle
+from linkadapt.files.storage import write_bytes
+from linkadapt.model.bundle.loading import Bundle
 from linkadapt.model.stored import FORMAT_VERSION, Provenance
 from linkadapt.offline.study import plots, tally
 from linkadapt.offline.study.figures_of_merit import (
@@ -25,7 +26,6 @@ from linkadapt.offline.study.figures_of_merit import (
 )
 from linkadapt.offline.study.run import Measurements
 from linkadapt.offline.study.schemes import PRESETS, SCHEMES
-from linkadapt.storage import write_bytes
 
 HEADINGS = (
     *("α", "settings", "scheme", "mean Mbit/s", "geometric", "UEs in target", "pooled CER"),

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from linkadapt.arrays import Real
-from linkadapt.model.bundle import PackedBundle
-from linkadapt.offline.jobs.runner import Result, Runner, read_result
+from linkadapt.model.bundle.loading import PackedBundle
+from linkadapt.offline.runner import Result, Runner, read_result
 from linkadapt.offline.study import link_level
 from linkadapt.offline.study.cells import SiteSpec, run_site
 from linkadapt.offline.study.network import sound_site, stretches

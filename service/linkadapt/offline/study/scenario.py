@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from linkadapt.errors import InvalidInputError
+from linkadapt.files.storage import read_toml
 from linkadapt.model.stored import Stored
 from linkadapt.nr.tbs import MAX_PRBS, Allocation
-from linkadapt.storage import read_toml
 
 SLOT_SECONDS = 0.5e-3
 QUICK = {"drops": 2, "slots": 6, "ues_per_cell": 3, "link_level_slots": 6}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real
-from linkadapt.offline.jobs.runner import Result
+from linkadapt.offline.runner import Result
 from linkadapt.offline.sites import PRB_HZ
 from linkadapt.offline.study.scenario import Scenario
 

@@ -16,8 +16,8 @@ from linkadapt.arrays import Complex, Flags, Ints, Real
 from linkadapt.channel.batch import Batch
 from linkadapt.channel.linalg import lmmse_sinr
 from linkadapt.errors import InvalidInputError
-from linkadapt.model.bundle import PackedBundle
-from linkadapt.model.sinr_mapping import eesm_beta, effective_sinr_db
+from linkadapt.model.bundle.loading import PackedBundle
+from linkadapt.model.curves.sinr_mapping import eesm_beta, effective_sinr_db
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.offline.study.codewords import MCS_TABLE, CodewordLadders, code_of
 from linkadapt.offline.study.scenario import Scenario

@@ -1,0 +1,1 @@
+"""Files as users save them. No request passes through here."""

@@ -1,0 +1,1 @@
+"""How loops over arrays are compiled with numba, cached on disk and vectorised."""

@@ -1,0 +1,210 @@
+"""A value of `LANES` float32 numbers for numba kernels, with arithmetic on all lanes at once.
+
+A kernel puts one codeword, received vector or channel in each lane and reads like scalar code. LLVM
+lowers the type to whatever vector instructions the processor has, so speed does not hang on
+its loop vectoriser. Arrays must be C-contiguous, and indices count their flat elements.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from linkadapt.kernels.compiler import inline
+
+LANES = 16
+Vec = Any
+
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(ir.IntType(32), LANES)
+_VEC = type("LanesType", (types.Type,), {"__module__": __name__})
+LanesType = _VEC  # numba's cache finds the class by this name
+_vec = _VEC("Lanes")
+register_model(_VEC)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+
+
+def _spread(builder: Any, value: Any, kind: Any) -> Any:
+    first = builder.insert_element(kind(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTS([0] * LANES))
+
+
+def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    return [
+        value
+        if kind == _vec
+        else _spread(builder, context.cast(builder, value, kind, types.float32), _FLOATS)
+        for kind, value in zip(signature.args, values, strict=True)
+    ]
+
+
+def _lanewise(emit: Callable[..., Any]) -> Any:
+    """The code generator for `emit(builder, *vectors)`, with scalars copied to every lane."""
+    return lambda context, builder, signature, values: emit(
+        builder, *_operands(context, builder, signature, values)
+    )
+
+
+def _unary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda typing, a: (_vec(a), _lanewise(emit)))
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda typing, a, b: (_vec(a, b), _lanewise(emit)))
+
+
+def _overload(symbol: Any, instruction: str) -> None:
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    overload(symbol, jit_options={"forceinline": True})(
+        lambda a, b: (lambda a, b: apply(a, b)) if _vec in (a, b) else None
+    )
+
+
+for _name in ("add", "sub", "mul", "truediv"):
+    for _prefix in ("", "i"):
+        _overload(getattr(operator, _prefix + _name), "f" + _name.removeprefix("true"))
+
+
+def _check_bounds(context: Any, builder: Any, array: Any, index: Any) -> None:
+    """With NUMBA_BOUNDSCHECK=1, as numba does for its own indexing."""
+    if context.enable_boundscheck:
+        cgutils.do_boundscheck(context, builder, index, array.nitems)
+
+
+def _pointer(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    index = context.cast(builder, values[1], signature.args[1], types.intp)
+    for end in (index, builder.add(index, index.type(LANES - 1))):
+        _check_bounds(context, builder, array, end)
+    return builder.bitcast(builder.gep(array.data, [index]), kind.as_pointer())
+
+
+def _holds(array: Any, dtype: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
+
+
+def _load(typing: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, values, _FLOATS), align=4)
+
+    return (_vec(array, index), emit) if _holds(array, types.float32) else None
+
+
+def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _pointer(context, builder, signature, values, _FLOATS), align=4)
+
+    return (types.void(array, index, _vec), emit) if _holds(array, types.float32) else None
+
+
+def _load_field(typing: Any, array: Any, index: Any, shift: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = builder.load(_pointer(context, builder, signature, values, _INTS), align=4)
+        shifts, masks = (_spread(builder, value, _INTS) for value in values[2:])
+        return builder.sitofp(builder.and_(builder.lshr(words, shifts), masks), _FLOATS)
+
+    fits = _holds(array, types.uint32)
+    return (_vec(array, index, types.int32, types.int32), emit) if fits else None
+
+
+def _gather(typing: Any, array: Any, indices: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = context.make_array(signature.args[0])(context, builder, values[0])
+        places, result = builder.fptosi(values[1], _INTS), _FLOATS(ir.Undefined)
+        for lane in map(ir.IntType(32), range(LANES)):
+            index = builder.sext(builder.extract_element(places, lane), cgutils.intp_t)
+            _check_bounds(context, builder, source, index)
+            value = builder.load(builder.gep(source.data, [index]))
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return (_vec(array, _vec), emit) if _holds(array, types.float32) else None
+
+
+def _if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+
+def _any_less(typing: Any, a: Any, b: Any) -> Any:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", mask, mask.type(0))
+
+    return types.boolean(a, b), _lanewise(emit)
+
+
+def _builtin(name: str) -> Any:
+    def emit(builder: Any, a: Any) -> Any:
+        kind, symbol = ir.FunctionType(_FLOATS, [_FLOATS]), f"llvm.{name}.v{LANES}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), [a])
+
+    return _unary(emit)
+
+
+def _power_of_two(builder: Any, exponent: Any) -> Any:
+    biased = builder.add(builder.fptosi(exponent, _INTS), _INTS([127] * LANES))
+    return builder.bitcast(builder.shl(biased, _INTS([23] * LANES)), _FLOATS)
+
+
+def _exponent(builder: Any, a: Any) -> Any:
+    biased = builder.lshr(builder.bitcast(a, _INTS), _INTS([23] * LANES))
+    return builder.sitofp(builder.sub(biased, _INTS([127] * LANES)), _FLOATS)
+
+
+def _tag(builder: Any, a: Any, number: Any, mask: Any) -> Any:
+    kept = builder.and_(builder.bitcast(a, _INTS), builder.not_(builder.fptosi(mask, _INTS)))
+    return builder.bitcast(builder.or_(kept, builder.fptosi(number, _INTS)), _FLOATS)
+
+
+load = intrinsic(_load)
+store = intrinsic(_store)
+# load_field(words, index, shift, mask): (word >> shift) & mask, as numbers.
+load_field = intrinsic(_load_field)
+# gather(array, indices): each lane's own element.
+gather = intrinsic(_gather)
+lane_numbers = intrinsic(lambda typing: (_vec(), lambda *_: _FLOATS(list(range(LANES)))))
+absolute = _builtin("fabs")
+rint = _builtin("rint")
+full = _unary(lambda builder, a: a)
+floor = _builtin("floor")
+sqrt = _builtin("sqrt")
+minimum = _binary(lambda builder, a, b: _if_less(builder, a, b, a, b))
+maximum = _binary(lambda builder, a, b: _if_less(builder, b, a, a, b))
+# if_less(a, b, x, y): x where a < b, and y elsewhere.
+if_less = intrinsic(lambda typing, a, b, x, y: (_vec(a, b, x, y), _lanewise(_if_less)))
+any_less = intrinsic(_any_less)
+# tag(a, number, mask): a with `number` in the mantissa bits of `mask`, so a minimum knows its row.
+tag = intrinsic(lambda typing, a, number, mask: (_vec(a, number, mask), _lanewise(_tag)))
+two_to = _unary(_power_of_two)
+_floor_log2 = _unary(_exponent)
+
+_LN2 = 0.6931471805599453
+
+
+@inline
+def clip(a: Vec, low: Vec, high: Vec) -> Vec:
+    """NaN becomes `low`."""
+    return minimum(maximum(a, low), high)
+
+
+@inline
+def exp(a: Vec) -> Vec:
+    """e^a to about 3e-6, saturating at e^±80."""
+    a = clip(a, -80.0, 80.0)
+    whole = floor(a * (1 / _LN2) + 0.5)
+    r = a - whole * _LN2
+    series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120)))))
+    return series * two_to(whole)
+
+
+@inline
+def log(a: Vec) -> Vec:
+    """ln a, for positive normal numbers."""
+    whole = _floor_log2(a * 1.41421356)
+    mantissa = a * two_to(0 - whole)
+    r = (mantissa - 1) / (mantissa + 1)
+    square = r * r
+    return whole * _LN2 + r * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))

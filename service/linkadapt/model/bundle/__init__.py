@@ -1,0 +1,1 @@
+"""A bundle's folder: its manifest, and loading it."""

@@ -1,0 +1,1 @@
+"""AWGN curves: from SNR to BMDR, and from BMDR to a code's error rate."""

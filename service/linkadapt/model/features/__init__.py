@@ -1,0 +1,1 @@
+"""A predictor's inputs. Training and serving share them."""

@@ -1,1 +1,0 @@
-"""Seeded, resumable jobs on Dask."""

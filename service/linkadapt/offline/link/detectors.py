@@ -1,0 +1,92 @@
+"""The detectors by name: the built-in ones, and a user's callable."""
+
+import importlib
+import re
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from linkadapt.arrays import Complex, Ints, Real
+from linkadapt.errors import InvalidInputError, quoted
+from linkadapt.model.features.kinds import FeatureKind
+from linkadapt.offline.link import kbest_search
+from linkadapt.offline.link.bmdr import Detect
+from linkadapt.offline.link.ep import detect_ep
+from linkadapt.offline.link.kbest import detect_kbest, detect_kbest_plain
+from linkadapt.offline.link.lmmse import detect_lmmse
+
+MAX_OWN_LAYERS = 8
+_KBEST = re.compile(r"kbest([1-9]\d{0,5})(-plain)?")
+# Beyond this an LLR says nothing more, and infinite ones would poison a mean.
+MAX_LLR = 80.0
+
+
+@dataclass(frozen=True)
+class Detector:
+    detect: Detect
+    features: FeatureKind
+    max_layers: int
+    built_in: bool = True
+
+
+def is_built_in(name: str) -> bool:
+    return name in ("lmmse", "ep") or _KBEST.fullmatch(name) is not None
+
+
+def find_detector(source: str) -> Detector:
+    """`source` is a built-in name, or `module:name` for a user's callable."""
+    if source == "lmmse":
+        return Detector(detect_lmmse, "linear", 16)
+    if source == "ep":
+        return Detector(detect_ep, "tree", 8)
+    if match := _KBEST.fullmatch(source):
+        paths = int(match[1])
+        if not 2 <= paths <= kbest_search.MAX_PATHS:
+            raise InvalidInputError("detector", f"K must be from 2 to {kbest_search.MAX_PATHS}")
+        detect = partial(detect_kbest_plain if match[2] else detect_kbest, paths=paths)
+        return Detector(detect, "tree-by-norm" if match[2] else "tree", kbest_search.MAX_LAYERS)
+    if ":" not in source:
+        raise InvalidInputError(
+            "detector", f"{quoted(source)} is not lmmse, ep, kbestK, kbestK-plain or module:name"
+        )
+    return Detector(partial(_call, _import(source), source), "tree", MAX_OWN_LAYERS, built_in=False)
+
+
+def _import(source: str) -> Callable[..., Any]:
+    module, _, name = source.partition(":")
+    if "" not in sys.path:  # as `python -m` does, so that a file in the working folder is found
+        sys.path.append("")
+    try:
+        function: Callable[..., Any] = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InvalidInputError("detector", f"cannot import {source}: {error}") from error
+    if not callable(function):
+        raise InvalidInputError("detector", f"{source} is not callable")
+    return function
+
+
+def _call(function: Callable[..., Any], source: str, y: Complex, h: Complex, orders: Ints) -> Real:
+    """Users get the usual layout: one row for each received vector."""
+    samples, antennas, draws = y.shape
+    rows = np.ascontiguousarray(y.swapaxes(1, 2), np.complex64).reshape(-1, antennas)
+    channels = np.repeat(h.astype(np.complex64), draws, axis=0)
+    llrs = np.asarray(function(rows, channels, tuple(orders.tolist())))
+    expected = (len(rows), int(orders.sum()))
+    if llrs.shape != expected:
+        raise InvalidInputError(
+            source,
+            f"returned shape {llrs.shape}, not {expected}: a row for each received vector, "
+            "with the bits of one layer after another",
+        )
+    return checked_llrs(llrs, source).reshape(samples, draws, -1).swapaxes(1, 2)
+
+
+def checked_llrs(llrs: Real, source: str) -> Real:
+    if llrs.dtype.kind not in "fi":
+        raise InvalidInputError(source, f"LLRs must be real numbers with a sign, not {llrs.dtype}")
+    # Training has extreme channels, on which a sound detector may overflow. NaN says nothing.
+    return np.asarray(np.nan_to_num(llrs.astype(np.float64).clip(-MAX_LLR, MAX_LLR)), np.float32)

@@ -1,0 +1,1 @@
+"""Trains a detector's predictor, and calibrates its margin."""

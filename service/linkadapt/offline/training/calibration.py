@@ -1,0 +1,100 @@
+"""Calibrates a network's uncertainty on whole allocations that it was not trained on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq, minimize
+from scipy.special import expit, ndtri
+
+from linkadapt.arrays import Flags, Real
+from linkadapt.channel.linalg import gram_matrix
+from linkadapt.model.bundle.manifest import HeldOutError, Uncertainty
+from linkadapt.model.predictor.allocation_bmdr import BMDR, SPREAD, STD, summarise
+from linkadapt.model.predictor.network import Predictor
+from linkadapt.offline.runner import Result
+
+UNCALIBRATED = Uncertainty(scale=1, shared=1, decay=1)
+# Errors have heavier tails than a normal law, so the scale is matched where margins lie.
+_TAIL = 0.02
+
+
+class _Errors(NamedTuple):
+    """One entry for each layer of each allocation."""
+
+    error: Real
+    raw_std: Real
+    spread: Real
+    label_variance: Real
+    flat: Flags
+    held_out: Flags
+
+
+def calibrate(
+    predictor: Predictor, shards: Sequence[Result]
+) -> tuple[Uncertainty, dict[str, HeldOutError]]:
+    """Fits on two allocations in three, and reports on the third."""
+    data = _errors(predictor, shards)
+    fit = ~data.held_out
+
+    def deviation(scale: float, shared: float, decay: float) -> Real:
+        kept = shared + (1 - shared) * np.exp(-data.spread / decay)
+        return np.asarray(np.sqrt((scale * kept * data.raw_std) ** 2 + data.label_variance))
+
+    def unpack(x: Real) -> tuple[float, float, float]:
+        return float(np.exp(x[0])), float(expit(x[1])), float(np.exp(x[2]))
+
+    start = np.array([0.0, 0.0, -3.0])
+
+    def misfit(x: Real) -> float:
+        """Under a Student law, with a weak pull to the start for jobs with few allocations."""
+        std = deviation(*unpack(x))[fit]
+        likelihood = np.log(std) + 4.5 * np.log1p((data.error[fit] / std) ** 2 / 8)
+        return float(likelihood.sum() + ((x - start) ** 2).sum())
+
+    scale, shared, decay = unpack(minimize(misfit, start, method="Nelder-Mead").x)
+
+    def excess(trial: float) -> float:
+        ratio = (data.error / deviation(trial, shared, decay))[fit]
+        return float(np.quantile(ratio, 1 - _TAIL) + ndtri(_TAIL))
+
+    if excess(scale) > 0:
+        scale = brentq(excess, scale, 5 * scale) if excess(5 * scale) < 0 else 5 * scale
+    size, std = abs(data.error), deviation(scale, shared, decay)
+    report = {
+        name: HeldOutError(
+            count=int(rows.sum()),
+            mean=round(float(size[rows].mean()), 5),
+            p99=round(float(np.quantile(size[rows], 0.99)), 5),
+            within_1_std=round(float(np.mean(size[rows] <= std[rows])), 3),
+            within_2_std=round(float(np.mean(size[rows] <= 2 * std[rows])), 3),
+        )
+        for name, kind in (("selective", ~data.flat), ("flat", data.flat))
+        if (rows := kind & data.held_out).any()
+    }
+    return Uncertainty(
+        scale=round(scale, 4), shared=round(shared, 4), decay=round(decay, 5)
+    ), report
+
+
+def _errors(predictor: Predictor, shards: Sequence[Result]) -> _Errors:
+    rows = []
+    for shard in shards:
+        samples, layers = shard["bmdr"].shape[2:]
+        bmdr, std, _ = predictor.each_group(gram_matrix(shard["h"]), shard["orders"])
+        for group, stats in enumerate(summarise(bmdr, std, np.arange(layers + 1), (1.0, 1.0, 1.0))):
+            halves = shard["bmdr"][:, group]
+            error = stats[:, BMDR] - halves.mean(0).clip(min=0).mean(0)
+            noise = (((halves[0] - halves[1]) / 2) ** 2).mean(0) / samples
+            # No grant hangs on a BMDR outside these.
+            for layer in np.flatnonzero((stats[:, BMDR] > 0.05) & (stats[:, BMDR] < 0.99)):
+                summary = stats[layer, STD], stats[layer, SPREAD]
+                rows.append((error[layer], *summary, noise[layer], samples == 1, group % 3 == 2))
+    error, std, spread, noise, flat, held_out = np.array(rows).T
+    # One difference of halves says little about its own label's noise, so it is pooled among
+    # labels of about the same difficulty.
+    for kind in (0, 1):
+        ranked = np.flatnonzero(flat == kind)[std[flat == kind].argsort()]
+        for members in np.array_split(ranked, max(len(ranked) // 60, 1)):
+            noise[members] = noise[members].sum() / max(len(members), 1)
+    return _Errors(error, std, spread, noise + 1e-10, flat > 0, held_out > 0)

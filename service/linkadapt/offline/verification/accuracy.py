@@ -1,0 +1,111 @@
+"""The predictors against Monte Carlo BMDR, and the joint search against an exhaustive one."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from linkadapt.adapt.decide import Plan
+from linkadapt.adapt.ladder import EFFICIENCY
+from linkadapt.adapt.receiver import Receiver
+from linkadapt.adapt.search import best_of
+from linkadapt.adapt.trials import ROW, Trials
+from linkadapt.adapt.types import Candidate
+from linkadapt.channel.batch import Batch
+from linkadapt.channel.linalg import gram_matrix
+from linkadapt.offline.link.bmdr import monte_carlo_bmdr
+from linkadapt.offline.link.detectors import find_detector
+from linkadapt.offline.runner import Result, Runner, generator
+from linkadapt.offline.verification.cases import Case
+from linkadapt.offline.verification.subject import RealDetector, Subject
+
+_MAX_EXHAUSTIVE_LAYERS = 4
+
+
+@dataclass(frozen=True)
+class AccuracyRow:
+    """Errors of each UE's BMDR over its allocation, at the modulations that the service chose."""
+
+    setup: str
+    detector: str
+    ues: int
+    mean_error: float
+    p99_error: float
+    bias: float
+    label_noise: float  # the deviation of the Monte Carlo value itself
+    within_2_std: float
+    out_of_range_groups: int
+    share_of_exhaustive: float | None  # spectral efficiency, up to 4 layers
+
+
+@dataclass(frozen=True)
+class _TruthSpec:
+    case: Case
+    detector: RealDetector
+    orders: tuple[int, ...]
+    draws: int
+    seed: int
+
+
+def _truth(spec: _TruthSpec) -> Result:
+    detect, h = find_detector(spec.detector.source).detect, spec.detector.channel(spec.case)
+    rng = generator(spec.seed, "truth", spec.case.setup, spec.case.index)
+    draws, orders = -(-spec.draws // (2 * len(h))), np.array(spec.orders)
+    return {"halves": np.array([monte_carlo_bmdr(detect, h, orders, draws, rng) for _ in range(2)])}
+
+
+def measure_accuracy(
+    runner: Runner, subject: Subject, cases: Sequence[Case], target: float, draws: int, seed: int
+) -> list[AccuracyRow]:
+    chosen = [(case, one) for case in cases for one in subject.decide(case, target).candidates]
+    specs = [
+        _TruthSpec(
+            case,
+            subject.detectors[one.detector],
+            tuple(grant.modulation_order for grant in one.grants),
+            draws,
+            seed,
+        )
+        for case, one in chosen
+    ]
+    groups = dict[tuple[str, str], list[tuple[Case, Candidate, Result]]]()
+    for (case, one), truth in zip(chosen, runner.results("truth", _truth, specs), strict=True):
+        groups.setdefault((case.setup, one.detector), []).append((case, one, truth))
+    rows = []
+    for (setup, name), members in groups.items():
+        grants = [grant for _, one, _ in members for grant in one.grants]
+        halves = np.concatenate([truth["halves"] for _, _, truth in members], axis=2)
+        error = np.array([grant.bmdr for grant in grants]) - halves.mean(0).clip(min=0).mean(0)
+        noise = float(np.sqrt(np.mean(((halves[0] - halves[1]).mean(0) / 2) ** 2)))
+        std = np.hypot([grant.bmdr_std for grant in grants], noise)
+        share = None
+        if len(members[0][1].grants) <= _MAX_EXHAUSTIVE_LAYERS:
+            best = sum(_exhaustive(subject, case, name, target) for case, _, _ in members)
+            share = sum(one.spectral_efficiency for _, one, _ in members) / best
+        rows.append(
+            AccuracyRow(
+                setup=setup,
+                detector=name,
+                ues=len(grants),
+                mean_error=float(abs(error).mean()),
+                p99_error=float(np.quantile(abs(error), 0.99)),
+                bias=float(error.mean()),
+                label_noise=noise,
+                within_2_std=float(np.mean(abs(error) <= 2 * std)),
+                out_of_range_groups=sum(one.out_of_range for _, one, _ in members),
+                share_of_exhaustive=share,
+            )
+        )
+    return rows
+
+
+def _exhaustive(subject: Subject, case: Case, name: str, target: float) -> float:
+    """The spectral efficiency of the best of all modulation sets."""
+    ladders, layers = subject.ladders(case, target), case.channel.h.shape[-1]
+    receiver = Receiver.of(subject.bundle.detectors[name], layers, cost=1)
+    steering = Plan.of(ladders, receiver).no_steering(1)[0]
+    trials = Trials(receiver, Batch.of(gram_matrix(case.channel.h)[None]), ladders, steering)
+    sets = itertools.product(*ladders.orders)
+    best = best_of(trials, (one for one in sets if len(set(one)) == 1 or not receiver.common_order))
+    return float(ladders.rungs[best[0, :, ROW].astype(int), EFFICIENCY].sum())

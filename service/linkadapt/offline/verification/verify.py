@@ -1,0 +1,151 @@
+"""Sends grants through the real link, and sets what was promised beside what was measured."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from linkadapt.adapt.types import Grant
+from linkadapt.nr.mcs import STANDARD_TABLES
+from linkadapt.nr.tbs import Allocation, transport_block_size
+from linkadapt.offline.link.detectors import find_detector
+from linkadapt.offline.link.slot import count_block_errors
+from linkadapt.offline.runner import Result, Runner, generator
+from linkadapt.offline.verification.cases import Case
+from linkadapt.offline.verification.subject import RealDetector, Subject, oracle_grants
+from linkadapt.offline.verification.summary import Outcome, Row, summarise
+
+COMPARISONS = ("two-higher", "algorithm2", "monte-carlo")
+CHOICE = "(choice)"
+
+
+@dataclass(frozen=True)
+class SlotsSpec:
+    case: Case
+    detector: RealDetector
+    mcs_table: str
+    mcs_indices: tuple[int, ...]
+    slots: int
+    seed: int
+
+
+def run_slots(spec: SlotsSpec) -> Result:
+    grants = [(STANDARD_TABLES[spec.mcs_table][index], 1) for index in spec.mcs_indices]
+    errors = count_block_errors(
+        find_detector(spec.detector.source).detect,
+        spec.detector.channel(spec.case),
+        Allocation(spec.case.num_prbs),
+        grants,
+        spec.slots,
+        generator(spec.seed, "slots", spec.case.setup, spec.case.index, spec.slots),
+    )
+    return {"errors": errors}
+
+
+@dataclass(frozen=True)
+class _Sent:
+    """One group's grants under one scheme."""
+
+    detector: str
+    scheme: str
+    target: float
+    spec: SlotsSpec
+    counted: Sequence[bool]  # whose BLER is judged
+    promised: Sequence[float] | None = None
+
+
+def verify(
+    runner: Runner,
+    subject: Subject,
+    cases: Sequence[Case],
+    slots_by_target: Mapping[float, int],
+    comparisons: Sequence[str],
+    seed: int,
+) -> list[Row]:
+    sent = [
+        item
+        for case in cases
+        for target, slots in slots_by_target.items()
+        for item in _service_grants(subject, case, target, slots, comparisons, seed)
+    ]
+    if "monte-carlo" in comparisons:
+        sent += _oracle_grants(runner, subject, cases, slots_by_target, seed)
+    results = runner.results("slots", run_slots, [item.spec for item in sent])
+    table, rows = (
+        STANDARD_TABLES[subject.mcs_table],
+        dict[tuple[str, str, float, str], list[Outcome]](),
+    )
+    for item, result in zip(sent, results, strict=True):
+        spec, allocation = item.spec, Allocation(item.spec.case.num_prbs)
+        sizes = [transport_block_size(allocation, table[index], 1) for index in spec.mcs_indices]
+        outcome = Outcome(
+            slots=spec.slots,
+            errors=result["errors"],
+            bits_per_re=np.array(sizes) / allocation.data_res,
+            counted=np.array(item.counted),
+            promised=None if item.promised is None else np.array(item.promised),
+        )
+        pooled = ["all"] if len({case.setup for case in cases}) > 1 else []
+        for setup in (spec.case.setup, *pooled):
+            rows.setdefault((setup, item.detector, item.target, item.scheme), []).append(outcome)
+    setups = [*dict.fromkeys(case.setup for case in cases), "all"]
+    names, schemes = [*subject.detectors, CHOICE], ["service", *COMPARISONS]
+    keys = sorted(
+        rows, key=lambda k: (setups.index(k[0]), names.index(k[1]), -k[2], schemes.index(k[3]))
+    )
+    return [summarise(*key, rows[key]) for key in keys]
+
+
+def _service_grants(
+    subject: Subject, case: Case, target: float, slots: int, comparisons: Sequence[str], seed: int
+) -> Iterator[_Sent]:
+    def spec(name: str, indices: Sequence[int]) -> SlotsSpec:
+        return SlotsSpec(
+            case, subject.detectors[name], subject.mcs_table, tuple(indices), slots, seed
+        )
+
+    def as_granted(label: str, scheme: str, name: str, grants: Sequence[Grant]) -> _Sent:
+        met, promised = [g.target_met for g in grants], [g.predicted_bler for g in grants]
+        return _Sent(
+            label, scheme, target, spec(name, [g.mcs_index for g in grants]), met, promised
+        )
+
+    decision, top = subject.decide(case, target), len(STANDARD_TABLES[subject.mcs_table]) - 1
+    for candidate in decision.candidates:
+        name, grants = candidate.detector, candidate.grants
+        yield as_granted(name, "service", name, grants)
+        if "two-higher" in comparisons and not subject.bundle.detectors[name].entry.common_order:
+            raised = [min(grant.mcs_index + 2, top) for grant in grants]
+            room = [grant.target_met and grant.mcs_index + 2 <= top for grant in grants]
+            yield _Sent(name, "two-higher", target, spec(name, raised), room)
+    if len(subject.detectors) > 1:
+        yield as_granted(CHOICE, "service", decision.detector, decision.grants)
+    if "algorithm2" in comparisons:
+        for other in subject.decide(case, target, "algorithm2").candidates:
+            yield as_granted(other.detector, "algorithm2", other.detector, other.grants)
+
+
+def _oracle_grants(
+    runner: Runner,
+    subject: Subject,
+    cases: Sequence[Case],
+    slots_by_target: Mapping[float, int],
+    seed: int,
+) -> Iterator[_Sent]:
+    pairs = [
+        (case, name)
+        for case in cases
+        for name in subject.detectors
+        if case.channel.h.shape[-1] <= subject.bundle.detectors[name].entry.max_layers
+    ]
+    specs = [subject.oracle_spec(case, name, list(slots_by_target), seed) for case, name in pairs]
+    for (case, name), result in zip(
+        pairs, runner.results("oracle", oracle_grants, specs), strict=True
+    ):
+        for (target, slots), mcs, met in zip(
+            slots_by_target.items(), result["mcs"], result["met"], strict=True
+        ):
+            spec = SlotsSpec(
+                case, subject.detectors[name], subject.mcs_table, tuple(mcs.tolist()), slots, seed
+            )
+            yield _Sent(name, "monte-carlo", target, spec, met.tolist())
