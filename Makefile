@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 STUBS_OUT ?= service
 
-.PHONY: demo test lint stubs check-stubs check-packages check-deploy check-image models
+.PHONY: demo test test-bounds lint stubs check-stubs check-packages check-deploy check-image models
 
 # Installs the service, starts it, and asks it for the grants of a 16 x 4 channel.
 demo: $(VENV)/.serving
@@ -11,6 +11,11 @@ demo: $(VENV)/.serving
 
 test: $(VENV)/.developing
 	$(BIN)/pytest -q
+
+# The request path again, with numba checking every index and every argument's type.
+test-bounds: $(VENV)/.developing
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q tests/decision tests/tracking tests/server tests/model \
+		tests/release/test_grants.py
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

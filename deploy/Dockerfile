@@ -15,7 +15,7 @@ RUN --mount=type=secret,id=pip_conf,target=/etc/pip.conf \
 
 FROM ${BASE}
 COPY --from=build /opt/linkadapt /opt/linkadapt
-COPY deploy/container/entrypoint deploy/container/healthcheck /opt/linkadapt/bin/
+COPY deploy/container/healthcheck /opt/linkadapt/bin/
 # The kernels are compiled for one level of processor, so that the image starts warm on any host.
 ARG CPU=x86-64-v3
 ENV PATH=/opt/linkadapt/bin:$PATH \
@@ -25,13 +25,11 @@ ENV PATH=/opt/linkadapt/bin:$PATH \
     LINKADAPT_LISTEN=0.0.0.0:50051 \
     LINKADAPT_METRICS_LISTEN=0.0.0.0:9464 \
     LINKADAPT_ALLOW_PLAINTEXT_METRICS=true
-# numba knows a source file by its exact time, and a layer keeps only whole seconds of that.
-RUN find /opt/linkadapt/lib/*/site-packages/linkadapt -name '*.py' -exec touch -d @1700000000 {} + \
-    && python -m compileall -q /opt/linkadapt/lib/*/site-packages/linkadapt \
-    && NUMBA_CACHE_DIR=/opt/linkadapt/kernels python -m linkadapt.server.warm_up \
-    && chmod -R a+rX /opt/linkadapt/kernels
+RUN python -m compileall -q /opt/linkadapt/lib/*/site-packages/linkadapt \
+    && python -m linkadapt.server.warm_up \
+    && chmod -R a+rX /opt/linkadapt/lib/*/site-packages/linkadapt/__pycache__
 USER 65532:65532
 EXPOSE 50051 9464
 HEALTHCHECK --interval=10s --timeout=3s --start-period=15s CMD ["healthcheck"]
-ENTRYPOINT ["entrypoint"]
+ENTRYPOINT ["linkadapt"]
 CMD ["serve"]

@@ -9,7 +9,6 @@ services:
       LINKADAPT_ALLOW_PLAINTEXT: "true"
     ports: ["127.0.0.1:50051:50051"]
     read_only: true
-    tmpfs: ["/tmp:size=64m,mode=1777"]
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     stop_grace_period: 15s

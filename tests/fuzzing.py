@@ -17,15 +17,15 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from linkadapt import InvalidInputError
-from linkadapt.adapt.engine import Engine
-from linkadapt.adapt.state import StateLimits
+from linkadapt.engine import Engine
 from linkadapt.files.channels import read_channels
 from linkadapt.model.bundle.loading import shipped_folder
 from linkadapt.model.predictor.dense import read_dense
 from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
-from linkadapt.server.servicer import DESCRIPTOR
 from linkadapt.server.settings import Settings, load_settings
+from linkadapt.tracking.tracker import Tracker
+from linkadapt.tracking.ue_table import StateLimits
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from serving import ACK, NACK, H, feedback_for, raw_request, srs_report, tensor
 
@@ -112,7 +112,7 @@ def valid_request(handlers, slot, last, rng):
             ("ReportFeedback", pb.ReportFeedbackRequest(feedback=feedback)),
             ("StoreSrs", pb.StoreSrsRequest(reports=[report])),
             ("ScoreGroups", pb.ScoreGroupsRequest(groups=[group, by_srs])),
-            ("SetCellState", pb.CellState.FromString(state)),
+            ("SetCellState", state),
             (
                 "StreamSlots",
                 pb.SlotRequest(feedback=feedback, srs_reports=[report], groups=[by_srs, group]),
@@ -132,7 +132,7 @@ def check_reply(reply):
 def fuzz_requests(cases, rng):
     """Counts the cases by whether they were served. Any other outcome raises."""
     handlers = Handlers(
-        Settings().catalogue(), Engine(StateLimits(max_cells=8, max_ues=64)), Metrics()
+        Settings().configuration(), Engine(Tracker(StateLimits(max_cells=8, max_ues=64))), Metrics()
     )
     outcomes, last = Counter(), pb.SelectMcsResponse()
     for slot in range(cases):
@@ -142,20 +142,17 @@ def fuzz_requests(cases, rng):
         content = request.SerializeToString()
         try:
             request.ParseFromString(damaged(content, rng) if rng.random() < 0.25 else content)
-            answer = getattr(handlers, name)(request, lambda: True)
+            reply = getattr(handlers, name)(request, lambda: True)
         except (InvalidInputError, DecodeError):
             outcomes["refused"] += 1
             continue
-        reply = getattr(pb, DESCRIPTOR.methods_by_name[name].output_type.name).FromString(answer)
         check_reply(reply)
         outcomes["served"], last = outcomes["served"] + 1, reply if name == "SelectMcs" else last
         if rng.random() < 0.01:  # what it has learnt must be a state that it would take
-            for cell_id in list(handlers.engine._store.cells):
+            for cell_id in list(handlers.engine.tracker._table.ues_in_cell):
                 state = handlers.GetCellState(pb.GetCellStateRequest(cell_id=cell_id), bool)
-                handlers.SetCellState(pb.CellState.FromString(state), bool)
-                handlers.engine.release(
-                    cell_id, [ue.ue_id for ue in pb.CellState.FromString(state).ues]
-                )
+                handlers.SetCellState(state, bool)
+                handlers.engine.tracker.release(cell_id, [ue.ue_id for ue in state.ues])
     return outcomes
 
 

@@ -78,11 +78,8 @@ spec:
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
           volumeMounts:
-            - {name: tmp, mountPath: /tmp}
             - {name: tls, mountPath: /etc/linkadapt/tls, readOnly: true}
       volumes:
-        - name: tmp
-          emptyDir: {medium: Memory, sizeLimit: 64Mi}
         - name: tls
           secret: {secretName: linkadapt-tls, defaultMode: 288}  # 0440
 ---

@@ -8,17 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from linkadapt.adapt.abstraction import LinkPredictions
-    from linkadapt.adapt.adapter import LinkAdapter
-    from linkadapt.adapt.types import (
-        Candidate,
-        Decision,
-        Decisions,
-        Feedback,
-        Grant,
-        LinkPrediction,
-        Ue,
-    )
+    from linkadapt.adapter import LinkAdapter
     from linkadapt.channel.estimate import ChannelEstimate
     from linkadapt.client import Client
     from linkadapt.errors import (
@@ -29,6 +19,16 @@ if TYPE_CHECKING:
         ServerError,
     )
     from linkadapt.nr.tbs import Allocation
+    from linkadapt.values import (
+        Candidate,
+        Decision,
+        Decisions,
+        Feedback,
+        Grant,
+        LinkPrediction,
+        LinkPredictions,
+        Ue,
+    )
 
 __all__ = [
     "Allocation",
@@ -50,8 +50,8 @@ __all__ = [
     "Ue",
 ]
 
-# Loaded on first use, so that the stubs alone import neither numba nor ONNX Runtime.
-_MODULES = ("errors", "nr.tbs", "adapt.types", "channel.estimate", "client", "adapt.adapter")
+# Loaded on first use, so that only `LinkAdapter` imports numba and ONNX Runtime.
+_MODULES = ("errors", "nr.tbs", "values", "channel.estimate", "client", "adapter")
 
 
 def __getattr__(name: str) -> object:

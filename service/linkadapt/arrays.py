@@ -26,7 +26,10 @@ class Record:
 
 
 class Records(Protocol[_R]):
-    """A structured NumPy array, as mypy sees it: it then checks the field names in kernels."""
+    """A structured NumPy array, as mypy sees it: it then checks the field names in kernels.
+
+    One that a kernel allocates by itself is `Any` until it is passed on.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -39,9 +42,10 @@ class Records(Protocol[_R]):
     def __getitem__(self, index: slice | NDArray[Any] | tuple[Any, ...]) -> "Records[_R]": ...
     def __setitem__(self, index: Any, value: Any) -> None: ...
     def copy(self) -> "Records[_R]": ...
+    def reshape(self, *shape: int) -> "Records[_R]": ...
     def tobytes(self) -> bytes: ...
     def tolist(self) -> list[Any]: ...
-    def view(self, dtype: Any) -> NDArray[Any]: ...
+    def view(self, dtype: Any) -> Any: ...
 
 
 def dtype_of(kind: type) -> np.dtype[Any]:
@@ -61,7 +65,11 @@ def _new_dtype(kind: type) -> np.dtype[Any]:
 
 
 def zeros(kind: type[_R], *shape: int) -> Records[_R]:
-    return cast(Records[_R], np.zeros(shape, dtype_of(kind)))
+    return cast("Records[_R]", np.zeros(shape, dtype_of(kind)))
+
+
+def empty(kind: type[_R], *shape: int) -> Records[_R]:
+    return cast("Records[_R]", np.empty(shape, dtype_of(kind)))
 
 
 def from_columns(kind: type[_R], count: int, **columns: ArrayLike) -> Records[_R]:
@@ -74,9 +82,9 @@ def from_columns(kind: type[_R], count: int, **columns: ArrayLike) -> Records[_R
 
 def from_tuples(kind: type[_R], rows: Sequence[_R]) -> Records[_R]:
     """From a list of the NamedTuple `kind`."""
-    return cast(Records[_R], np.array(rows, dtype_of(kind)))
+    return cast("Records[_R]", np.fromiter(rows, dtype_of(kind), len(rows)))
 
 
 def from_bytes(kind: type[_R], parts: Sequence[bytes]) -> Records[_R]:
     """Joins arrays that were kept as their `tobytes`. `np.concatenate` is slow on records."""
-    return cast(Records[_R], np.frombuffer(bytearray().join(parts), dtype_of(kind)))
+    return cast("Records[_R]", np.frombuffer(bytearray().join(parts), dtype_of(kind)))

@@ -7,13 +7,13 @@ from typing import Any, Self
 import grpc
 
 from linkadapt import wire
-from linkadapt.adapt.checks import check_feedback, one_of
-from linkadapt.adapt.types import Decision, Feedback, LinkMapping, LinkPrediction, Search, Ue
 from linkadapt.channel.estimate import ChannelEstimate
+from linkadapt.checks import check_feedback, one_of
 from linkadapt.errors import InvalidInputError, ServerError
 from linkadapt.nr.tbs import Allocation
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
+from linkadapt.values import Decision, Feedback, LinkMapping, LinkPrediction, Search, Ue
 
 _MOVES_ON = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
 

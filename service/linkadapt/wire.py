@@ -1,4 +1,4 @@
-"""Between protobuf messages and the values of `linkadapt.adapt`, for the server and the client."""
+"""Between protobuf messages and the public values, for the server and the client."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,7 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from linkadapt.adapt.types import (
+from linkadapt.arrays import Complex
+from linkadapt.channel.estimate import ChannelEstimate, complex_array, impairments
+from linkadapt.errors import InvalidInputError, quoted
+from linkadapt.nr.tbs import Allocation
+from linkadapt.v1 import link_adaptation_pb2 as pb
+from linkadapt.values import (
     Candidate,
     Decision,
     Grant,
@@ -18,11 +23,6 @@ from linkadapt.adapt.types import (
     Search,
     Ue,
 )
-from linkadapt.arrays import Complex
-from linkadapt.channel.estimate import ChannelEstimate, complex_array, impairments
-from linkadapt.errors import InvalidInputError, quoted
-from linkadapt.nr.tbs import Allocation
-from linkadapt.v1 import link_adaptation_pb2 as pb
 
 # Room for 273 PRBs, 64 antennas and 16 layers with both covariances on every PRB.
 MAX_MESSAGE_BYTES = 32 << 20

@@ -10,9 +10,10 @@ from linkadapt import BundleError
 from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
 from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.model.curves.awgn import awgn_bmdr
-from linkadapt.model.features.common import BOUND, LMMSE
+from linkadapt.model.features.common import column_of
 from linkadapt.model.features.kinds import WIDTHS, features
-from linkadapt.model.predictor.allocation_bmdr import STD, summarise
+from linkadapt.model.predictor.allocation_bmdr import Calibration, summarise
+from linkadapt.model.predictor.network import SampleBmdr
 from linkadapt.offline.link.bmdr import monte_carlo_bmdr
 from linkadapt.offline.link.detectors import find_detector
 
@@ -76,8 +77,8 @@ def test_features_follow_their_layers_and_start_with_the_closed_forms(kind):
     assert rows.shape == (5, 5, WIDTHS[kind])
     for layer, order in enumerate(orders):
         for column, sinr in (
-            (LMMSE, lmmse_sinr(gram)[:, layer]),
-            (BOUND, gram[:, layer, layer].real),
+            (column_of("lmmse_bmdr"), lmmse_sinr(gram)[:, layer]),
+            (column_of("interference_free_bmdr"), gram[:, layer, layer].real),
         ):
             np.testing.assert_allclose(
                 rows[:, layer, column], awgn_bmdr(order, 10 * np.log10(sinr)), atol=1e-5
@@ -96,11 +97,11 @@ def test_features_follow_their_layers_and_start_with_the_closed_forms(kind):
 def test_a_predictor_agrees_with_its_detector(bundle, name, antennas, orders, snr_db):
     h, orders = rayleigh(1, 24, antennas, len(orders), snr_db), np.array(orders)
     predictor = bundle.detectors[name].predictor(len(orders))
-    predicted, _, _ = predictor.each_group(gram_matrix(h)[None], orders[None])
+    predicted, _ = predictor.each_group(gram_matrix(h)[None], orders[None])
     measured = monte_carlo_bmdr(
         find_detector(name).detect, h, orders, 1024, np.random.default_rng(0)
     )
-    np.testing.assert_allclose(predicted[0].mean(0), measured.mean(0), atol=0.02)
+    np.testing.assert_allclose(predicted.bmdr[0].mean(0), measured.mean(0), atol=0.02)
 
 
 @pytest.mark.parametrize("kind", WIDTHS)
@@ -118,7 +119,9 @@ def test_features_stay_what_stored_predictors_were_trained_on(kind):
 def test_errors_average_out_only_over_many_different_samples():
     def deviation(values):
         bmdr = np.array(values, float).reshape(1, -1, 1)
-        return summarise(bmdr, np.full_like(bmdr, 0.01), np.arange(2), (1.0, 0.2, 0.01))[0, 0, STD]
+        predicted = SampleBmdr(bmdr, np.full_like(bmdr, 0.01))
+        summaries, _ = summarise(predicted, np.arange(2), Calibration(1.0, 0.2, 0.01))
+        return summaries["std"].item()
 
     assert deviation([0.5] * 24) == pytest.approx(0.01)
     assert deviation([0.2, 0.8] * 12) == pytest.approx(0.002)

@@ -54,14 +54,15 @@ class Held:
     """Keeps each decision waiting until it is let go."""
 
     def __init__(self, server):
-        self.entered, self.go, select = [], threading.Event(), server.handlers.engine.select
+        self.entered, self.go, run = [], threading.Event(), server.handlers.engine.run
 
-        def held(group):
-            self.entered.append(group)
-            self.go.wait(60)
-            return select(group)
+        def held(slot):
+            if slot.groups and not slot.dry_run:
+                self.entered.append(slot)
+                self.go.wait(60)
+            return run(slot)
 
-        server.handlers.engine.select = held
+        server.handlers.engine.run = held
 
 
 def test_overload_is_shed_and_health_answers_with_every_place_taken():

@@ -3,11 +3,11 @@
 import numpy as np
 
 from linkadapt import wire
-from linkadapt.adapt.types import Ue
 from linkadapt.arrays import Complex
 from linkadapt.channel.estimate import ChannelEstimate
 from linkadapt.nr.tbs import MAX_PRBS, Allocation
 from linkadapt.v1 import link_adaptation_pb2 as pb
+from linkadapt.values import Ue
 
 _PATHS, _PRB_HZ, _DELAY_SPREAD_SECONDS, _ANGLE_SPREAD_RAD = 12, 360e3, 200e-9, 0.3
 GRANT_DELAY_SLOTS = 4

@@ -1,67 +1,113 @@
-"""Whitened groups of one shape, with the LMMSE quantities that every detector starts from."""
+"""The whitened channels of many groups, with the LMMSE quantities that detectors start from."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Flags, Real
-from linkadapt.channel.linalg import error_covariance, lmmse_sinr
+from linkadapt.arrays import Complex, Real, Records, from_columns
+from linkadapt.channel.linalg import error_covariance
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import kernel
-from linkadapt.kernels.simd import LANES
+from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.kernels.simd import LANES, Vec
 
-# A layer's two levels: its LMMSE SINR, and its SNR with no interference.
-LINEAR, ALONE = 0, 1
-# About as many layers of samples as keep a search within the processor's cache.
-_ROWS_AT_ONCE = 1 << 11
+_T = TypeVar("_T")
+# Samples × layers in one batch: about as many as keep a search within the processor's cache.
+_BATCH_SIZE = 2048
+_LEAST_RATIO = 1e-4  # −40 dB, where the AWGN curves start
+_GREATEST_RATIO = 1e30  # within single precision
 
 
-class Batch(NamedTuple):
-    """The first axis of each array holds the samples of one group after another."""
+class GroupSpan(NamedTuple):
+    """Where a group lies in the arrays of a batch."""
 
-    gram: Complex  # HᴴH, [..., layers, layers]
-    covariance: Complex  # (HᴴH + I)⁻¹
-    levels_db: Real  # [..., layers, 2]
-    samples: int  # of each group
+    first_sample: int
+    num_samples: int
+    num_layers: int
+
+
+class ChannelBatch(NamedTuple):
+    """Channels H at white noise of power 1. A detector's BMDR depends on H only through HᴴH.
+
+    The samples of one group follow those of another. The layer axes have the size of the largest
+    group, and a smaller group uses their first entries.
+    """
+
+    groups: Records[GroupSpan]
+    gram: Complex  # HᴴH, [samples, layers, layers]
+    error_covariance: Complex  # of the LMMSE estimate: C = (HᴴH + I)⁻¹, [samples, layers, layers]
+    snr_db: Real  # of a layer with no interference: (HᴴH)ᵢᵢ, [samples, layers]
+    lmmse_sinr_db: Real  # 1 / Cᵢᵢ − 1, [samples, layers]
 
     @classmethod
-    def of(cls, gram: Complex) -> "Batch":
-        """From [groups, samples, layers, layers]."""
-        _, samples, layers, _ = gram.shape
-        flat = gram.reshape(-1, layers, layers)
-        return cls(flat, *_equalise(flat), samples)
+    def of(cls, groups: Records[GroupSpan], gram: Complex) -> "ChannelBatch":
+        return cls(groups, gram, *_equalise(groups, gram))
 
-    @staticmethod
-    def spans(gram: Complex) -> list[slice]:
-        """Many groups, cut into batches."""
-        step = max(1, _ROWS_AT_ONCE // (gram.shape[1] * gram.shape[2]))
-        return [slice(at, at + step) for at in range(0, len(gram), step)]
+    @classmethod
+    def of_equal_groups(cls, gram: Complex) -> "ChannelBatch":
+        """From HᴴH as [groups, samples, layers, layers]."""
+        count, samples, layers, _ = gram.shape
+        flat = np.ascontiguousarray(gram).reshape(-1, layers, layers)
+        return cls.of(equal_spans(count, samples, layers), flat)
 
 
-def despread(gram: Complex, precoded: Flags) -> Complex:
-    """Separate channels with each layer's LMMSE SINR, after de-spreading if it is `precoded`.
+def equal_spans(count: int, samples: int, layers: int) -> Records[GroupSpan]:
+    starts = np.arange(count) * samples
+    return from_columns(
+        GroupSpan, count, first_sample=starts, num_samples=samples, num_layers=layers
+    )
 
-    The inverse DFT gives every symbol the mean of the subcarriers' errors.
+
+def in_batches(groups: Iterable[_T], shape_of: Callable[[_T], Sequence[int]]) -> Iterator[list[_T]]:
+    """Cuts groups into runs that each make one batch. A busy cell's slot is a single run.
+
+    A group's shape starts with its samples and ends with its layers.
     """
-    layers = gram.shape[-1]
-    sinr = lmmse_sinr(gram.reshape(-1, layers, layers)).reshape(gram.shape[:-1])
-    spread = 1 / np.mean(1 / (1 + sinr), axis=-2, keepdims=True) - 1
-    return np.asarray(np.where(precoded, spread, sinr)[..., None] * np.eye(layers), np.complex128)
+    batch: list[_T] = []
+    samples = layers = 0
+    for group in groups:
+        shape = shape_of(group)
+        samples, layers = samples + shape[0], max(layers, shape[-1])
+        if batch and samples * layers > _BATCH_SIZE:
+            yield batch
+            batch, samples, layers = [], shape[0], shape[-1]
+        batch.append(group)
+    if batch:
+        yield batch
+
+
+def equal_batches(shape: Sequence[int]) -> list[slice]:
+    """As `in_batches`, for the groups of an array [groups, samples, ..., layers]."""
+    step = max(1, _BATCH_SIZE // (shape[1] * shape[-1]))
+    return [slice(first, first + step) for first in range(0, shape[0], step)]
+
+
+@inline
+def samples_of(group: GroupSpan) -> slice:
+    return slice(group.first_sample, group.first_sample + group.num_samples)
+
+
+@inline
+def decibels(ratio: Vec) -> Vec:
+    return 10 / math.log(10) * simd.log(simd.clip(ratio, _LEAST_RATIO, _GREATEST_RATIO))
 
 
 @kernel
-def _equalise(gram: Complex) -> tuple[Complex, Real]:
-    samples, n, _ = gram.shape
-    covariance, size = np.empty((samples, n, n), np.complex128), samples * n * 2
-    padded = np.ones(size + LANES, np.float32)
-    levels = padded[:size].reshape(samples, n, 2)
-    for sample in range(samples):
-        error_covariance(gram[sample], covariance[sample])
-        for i in range(n):
-            levels[sample, i, LINEAR] = 1 / covariance[sample, i, i].real - 1
-            levels[sample, i, ALONE] = gram[sample, i, i].real
-    for at in range(0, size, LANES):
-        ratio = simd.clip(simd.load(padded, at), 1e-4, 1e30)
-        simd.store(padded, at, 10 / math.log(10) * simd.log(ratio))
-    return covariance, levels
+def _equalise(groups: Records[GroupSpan], gram: Complex) -> tuple[Complex, Real, Real]:
+    """The fields of `ChannelBatch` that follow from `gram`."""
+    samples, layers, _ = gram.shape
+    covariance, size = np.zeros_like(gram), samples * layers
+    ratios = np.ones(2 * size + LANES, np.float32)  # both, with room for a last SIMD step
+    snr = ratios[:size].reshape(samples, layers)
+    sinr = ratios[size : 2 * size].reshape(samples, layers)
+    for index in range(len(groups)):
+        group = groups[index]
+        for sample in range(group.first_sample, group.first_sample + group.num_samples):
+            error_covariance(gram[sample], group.num_layers, covariance[sample])
+            for layer in range(group.num_layers):
+                snr[sample, layer] = gram[sample, layer, layer].real
+                sinr[sample, layer] = 1 / covariance[sample, layer, layer].real - 1
+    for at in range(0, 2 * size, LANES):
+        simd.store(ratios, at, decibels(simd.load(ratios, at)))
+    return covariance, snr, sinr

@@ -1,15 +1,15 @@
-"""A channel estimate, its checks, and its whitening (equation 4 of the paper)."""
+"""A channel estimate, its checks, and how its noise is made white (equation 4 of the paper)."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real as RealNumber
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from linkadapt.arrays import Complex
-from linkadapt.channel.linalg import gram_matrix, white_grams
+from linkadapt.arrays import Complex, Real
 from linkadapt.errors import InvalidInputError, quoted
 
 MAX_SAMPLES = 4096
@@ -20,6 +20,9 @@ _AXES = (("samples", MAX_SAMPLES), ("antennas", MAX_ANTENNAS), ("layers", MAX_LA
 MAX_SNR = 1e12
 # What float32 rounding may do to a covariance, relative to its largest entry.
 _ROUNDING = 1e-4
+# Powers and magnitudes are kept within these, so that their sums and inverses stay finite.
+_MAX_POWER = 1e300
+_TINY = 1e-300
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -39,24 +42,36 @@ class ChannelEstimate:
     slot: int | None = None
 
 
-def whitened_gram(channel: ChannelEstimate) -> Complex:
-    """HᴴH at unit noise, [samples, layers, layers]: all that a detector's BMDR depends on."""
+class Matrices(NamedTuple):
+    """A group's checked channel, in white noise."""
+
+    h: Complex  # complex64, [samples, antennas, layers]
+    noise_power: float
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.h.shape
+
+
+def in_white_noise(channel: ChannelEstimate) -> Matrices:
     h, white = channel.h, channel.noise_covariance is None and channel.error_covariance is None
     if not (white and isinstance(h, np.ndarray) and h.dtype == np.complex64):
-        return gram_matrix(whiten(channel))
-    # The usual request. Squares of single precision cannot leave the range of double.
+        return Matrices(whiten(channel).astype(np.complex64), 1.0)
+    # The usual request needs no scaling: squares of single precision stay in the range of double.
     check_shape("channel.h", h.shape)
     power = channel.noise_power
-    if not (type(power) is float and 0 < power < 1e300 and channel.error_power is None):
+    if not (type(power) is float and 0 < power < _MAX_POWER and channel.error_power is None):
         power = _impairment(channel, 0, 0)[0]
-    gram, finite = white_grams(np.ascontiguousarray(h)[None], np.array([power]), MAX_SNR)
-    if not finite:
-        raise InvalidInputError("channel.h", "holds NaN or infinity")
-    return np.asarray(gram[0])
+    h = np.ascontiguousarray(h)
+    _check_finite("channel.h", h)
+    return Matrices(h, power)
 
 
-def whitened_grams(h: ArrayLike, noise_power: ArrayLike) -> Complex:
-    """As `whitened_gram`, for [groups, samples, antennas, layers] in white noise."""
+def many_in_white_noise(h: ArrayLike, noise_power: ArrayLike) -> tuple[Complex, Real]:
+    """As `in_white_noise`: `h` [groups, samples, antennas, layers], and each group's noise power.
+
+    One `noise_power` may stand for all.
+    """
     if not (isinstance(h, np.ndarray) and h.dtype == np.complex64):
         h = complex_array("h", h)
     if h.ndim != 4 or len(h) == 0:
@@ -67,11 +82,17 @@ def whitened_grams(h: ArrayLike, noise_power: ArrayLike) -> Complex:
         raise InvalidInputError("noise_power", "must be one real number, or one for each group")
     for extreme in (power.min(), power.max()):
         _power("noise_power", float(extreme), may_vanish=False)
-    powers = np.full(len(h), power, np.float64)
-    gram, finite = white_grams(np.ascontiguousarray(h), powers, MAX_SNR)
-    if not finite:
-        raise InvalidInputError("h", "holds NaN or infinity, or its square does")
-    return gram
+    h, powers = np.require(h, requirements=["C", "W"]), np.full(len(h), power, np.float64)
+    _check_finite("h", h)
+    if h.dtype == np.complex64:
+        return h, powers
+    whitened = [whiten(ChannelEstimate(*group)) for group in zip(h, powers.tolist(), strict=True)]
+    return np.array(whitened, np.complex64), np.ones(len(h))
+
+
+def _check_finite(field: str, values: Complex) -> None:
+    if not np.isfinite(values.view(values.real.dtype)).all():
+        raise InvalidInputError(field, "holds NaN or infinity")
 
 
 def whiten(channel: ChannelEstimate) -> Complex:
@@ -113,7 +134,7 @@ def _peak(field: str, values: Complex) -> float:
     peak = float(np.abs(values.view(np.float64)).max())
     if not math.isfinite(peak):
         raise InvalidInputError(field, "holds NaN or infinity")
-    return peak if peak > 1e-300 else 0.0
+    return peak if peak > _TINY else 0.0
 
 
 def impairments(channel: ChannelEstimate) -> Iterator[tuple[str, float | None, ArrayLike | None]]:
@@ -158,7 +179,7 @@ def _power(field: str, value: float, may_vanish: bool) -> float:
     if value < 0 or (value == 0 and not may_vanish):
         need = "must not be negative" if may_vanish else "must be positive"
         raise InvalidInputError(field, f"{need}, and is {float(value):g}: it is linear, not dB")
-    return min(float(value), 1e300)
+    return min(float(value), _MAX_POWER)
 
 
 def _covariance(
@@ -173,7 +194,7 @@ def _covariance(
         )
     _peak(field, matrix)
     size = np.abs(matrix).max(axis=(-1, -2), keepdims=True)
-    unit = matrix / np.maximum(size, 1e-300)
+    unit = matrix / np.maximum(size, _TINY)
     if np.abs(unit - unit.conj().swapaxes(-1, -2)).max() > _ROUNDING:
         raise InvalidInputError(field, "is not Hermitian")
     try:

@@ -1,11 +1,9 @@
 """Small dense kernels on one Gram matrix HᴴH, shared by the detectors and the features."""
 
-import math
-
 import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real
-from linkadapt.kernels.compiler import inline, kernel, summing_kernel
+from linkadapt.kernels.compiler import inline, kernel
 
 
 @inline
@@ -14,9 +12,11 @@ def power(value: complex) -> float:
 
 
 @inline
-def error_covariance(gram: Complex, out: Complex) -> None:
-    """out = (HᴴH + I)⁻¹, the covariance of the LMMSE error, by Gauss-Jordan elimination."""
-    n = len(gram)
+def error_covariance(gram: Complex, n: int, out: Complex) -> None:
+    """out = (HᴴH + I)⁻¹, the covariance of the LMMSE error, by Gauss-Jordan elimination.
+
+    Only the first `n` rows and columns of either are used.
+    """
     for i in range(n):
         for j in range(n):
             out[i, j] = gram[i, j]
@@ -44,20 +44,21 @@ def cancel_successively(
 
     The next layer is the one left with the best LMMSE SINR, or with `by_norm` the weakest
     column: a QR with the strongest column first is searched from its last row.
+    `order` has one entry for each layer, and the other arrays at least as many on each axis.
     """
-    n = len(gram)
+    n = len(order)
     for i in range(n):
         order[i] = i
     for step in range(n):
         best, least = step, np.inf
-        for place in range(step, n):
-            i = order[place]
+        for position in range(step, n):
+            i = order[position]
             key = gram[i, i].real if by_norm else covariance[i, i].real
             if key < least:
-                best, least = place, key
+                best, least = position, key
         k = order[best]
-        for place in range(best, step, -1):
-            order[place] = order[place - 1]
+        for position in range(best, step, -1):
+            order[position] = order[position - 1]
         order[step] = k
         error[k] = max(covariance[k, k].real, 1 / (1 + gram[k, k].real))
         for a in range(step + 1, n):
@@ -73,7 +74,7 @@ def detection_order(gram: Complex, by_norm: bool) -> Ints:
     order = np.empty((samples, n), np.int64)
     covariance, error = np.empty((n, n), np.complex128), np.empty(n)
     for sample in range(samples):
-        error_covariance(gram[sample], covariance)
+        error_covariance(gram[sample], n, covariance)
         cancel_successively(gram[sample], covariance, by_norm, order[sample], error)
     return order
 
@@ -85,41 +86,10 @@ def lmmse_sinr(gram: Complex) -> Real:
     sinr = np.empty((samples, n))
     covariance = np.empty((n, n), np.complex128)
     for sample in range(samples):
-        error_covariance(gram[sample], covariance)
+        error_covariance(gram[sample], n, covariance)
         for i in range(n):
             sinr[sample, i] = max(1 / covariance[i, i].real - 1, 0.0)
     return sinr
-
-
-@summing_kernel
-def white_grams(h: Complex, noise_power: Real, max_snr: float) -> tuple[Complex, bool]:
-    """HᴴH over each group's noise power, for `h` [groups, samples, antennas, layers], and whether
-    all is finite. Noise is added where a layer would be above `max_snr`."""
-    groups, samples, antennas, n = h.shape
-    gram = np.empty((groups, samples, n, n), np.complex128)
-    # Each column as real numbers, and the same turned by a quarter.
-    plain, turned, total = np.empty((n, 2 * antennas)), np.empty((n, 2 * antennas)), 0.0
-    for group in range(groups):
-        strongest = 0.0
-        for sample in range(samples):
-            for i in range(n):
-                for antenna in range(antennas):
-                    value = h[group, sample, antenna, i]
-                    plain[i, antenna], plain[i, antennas + antenna] = value.real, value.imag
-                    turned[i, antenna], turned[i, antennas + antenna] = -value.imag, value.real
-                for j in range(i + 1):
-                    re = im = 0.0
-                    for k in range(2 * antennas):
-                        re, im = re + plain[i, k] * plain[j, k], im + turned[i, k] * plain[j, k]
-                    gram[group, sample, i, j] = complex(re, im)
-                    gram[group, sample, j, i] = complex(re, -im)
-                gram[group, sample, i, i] = re
-                strongest, total = max(strongest, re), total + re
-        scale = 1 / max(noise_power[group], strongest / max_snr + 1e-300)
-        parts = gram[group].reshape(-1).view(np.float64)
-        for k in range(len(parts)):
-            parts[k] *= scale
-    return gram, math.isfinite(total)
 
 
 def gram_matrix(h: Complex) -> Complex:

@@ -1,36 +1,28 @@
-"""Per-UE SRS reports in the layout of FAPI's SRS.indication, and a group's channel from them."""
+"""A UE's SRS report, from the layout of FAPI's SRS.indication."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Ints
+from linkadapt.arrays import Ints
 from linkadapt.channel.estimate import MAX_ANTENNAS
 from linkadapt.errors import InvalidInputError
 from linkadapt.kernels.compiler import kernel
-from linkadapt.nr.tbs import MAX_PRBS, Allocation
+from linkadapt.nr.tbs import MAX_PRBS
 
-_REPRESENTATIONS = ("i1", "<i2")
-MAX_PORTS, MAX_SNR_DB = 8, 100
+_REPRESENTATIONS = ("i1", "<i2")  # by FAPI's iq_representation
+MAX_PORTS = 8  # TS 38.211 clause 6.4.1.4.1
+MAX_SNR_DB = 100
 
 
 class SrsReport(NamedTuple):
     slot: int
-    iq: Ints  # int16, [ports, antennas, PRGs, (I, Q)]
+    iq: Ints  # int16, [PRGs, ports, antennas, (I, Q)]
     scale: float  # from `iq` to a channel at unit noise
     prg_size: int
     start_prb: int
     power: float  # of the flat channel with the same capacity for one port
-
-
-class SrsUse(NamedTuple):
-    """How a UE's PUSCH follows from its report."""
-
-    report: SrsReport
-    power_offset_db: float
-    precoder: Complex  # [ports, layers]
 
 
 def read_report(
@@ -64,77 +56,32 @@ def read_report(
         )
     if not abs(snr_db) <= MAX_SNR_DB:
         raise InvalidInputError("snr_db", f"must be within ±{MAX_SNR_DB}, not {snr_db:g}")
-    iq = np.frombuffer(matrix, _REPRESENTATIONS[representation]).astype(np.int16).reshape(*shape, 2)
-    scale, power = _levels(iq, 10 ** (snr_db / 10))
+    given = np.frombuffer(matrix, _REPRESENTATIONS[representation]).astype(np.int16)
+    iq, scale, power = _by_prg(given.reshape(*shape, 2), 10 ** (snr_db / 10))
     if scale == 0:
         raise InvalidInputError("channel_matrix", "is all zeros: a null report")
     return SrsReport(slot, iq, scale, prg_size, start_prb, power)
 
 
 @kernel
-def _levels(iq: Ints, snr: float) -> tuple[float, float]:
-    ports, antennas, prgs, _ = iq.shape
-    powers, total, nats = np.zeros(prgs), 0.0, 0.0
+def _by_prg(given: Ints, snr: float) -> tuple[Ints, float, float]:
+    """The `iq`, `scale` and `power` of a report, from FAPI's [ports, antennas, PRGs, (I, Q)].
+
+    The scale makes the mean of |h|² equal to `snr`. With pₖ the power of one port over all
+    antennas on PRG k, the flat channel's power P has ln(1 + P) = mean ln(1 + pₖ).
+    """
+    ports, antennas, prgs, _ = given.shape
+    iq, energy = np.empty((prgs, ports, antennas, 2), np.int16), np.zeros(prgs)
     for port in range(ports):
         for antenna in range(antennas):
             for prg in range(prgs):
-                powers[prg] += (
-                    float(iq[port, antenna, prg, 0]) ** 2 + float(iq[port, antenna, prg, 1]) ** 2
-                )
-    for prg in range(prgs):
-        total += powers[prg]
+                i, q = given[port, antenna, prg, 0], given[port, antenna, prg, 1]
+                iq[prg, port, antenna, 0], iq[prg, port, antenna, 1] = i, q
+                energy[prg] += float(i) ** 2 + float(q) ** 2
+    total, nats = energy.sum(), 0.0
     if total == 0:
-        return 0.0, 0.0
+        return iq, 0.0, 0.0
     gain = snr * ports * antennas * prgs / total
     for prg in range(prgs):
-        nats += math.log1p(gain * powers[prg] / ports)
-    return math.sqrt(gain), math.expm1(nats / prgs)
-
-
-def group_channel(uses: Sequence[SrsUse], allocation: Allocation) -> Complex:
-    """[samples, antennas, layers] at unit noise, with as few samples as cover the PRBs evenly."""
-    first, step, antennas = allocation.start_prb, allocation.num_prbs, uses[0].report.iq.shape[1]
-    for place, (report, _, _) in enumerate(uses):
-        _, own_antennas, prgs, _ = report.iq.shape
-        end = report.start_prb + prgs * report.prg_size
-        if own_antennas != antennas:
-            cause = f"the report has {own_antennas} antennas, and that of ues[0] has {antennas}"
-            raise InvalidInputError(f"ues[{place}].srs", cause)
-        if first < report.start_prb or first + allocation.num_prbs > end:
-            raise InvalidInputError(
-                f"ues[{place}].srs",
-                f"the report covers PRBs {report.start_prb} to {end - 1}, and the allocation "
-                f"{first} to {first + allocation.num_prbs - 1}",
-            )
-        step = math.gcd(step, report.prg_size, first - report.start_prb)
-    layers, column = sum(use.precoder.shape[1] for use in uses), 0
-    h = np.empty((allocation.num_prbs // step, antennas, layers), np.complex64)
-    for report, offset_db, precoder in uses:
-        scale = report.scale * 10 ** (offset_db / 20)
-        _precode(
-            report.iq, precoder, scale, first - report.start_prb, step, report.prg_size, h, column
-        )
-        column += precoder.shape[1]
-    return h
-
-
-@kernel
-def _precode(
-    iq: Ints,
-    precoder: Complex,
-    scale: float,
-    first: int,
-    step: int,
-    prg_size: int,
-    h: Complex,
-    column: int,
-) -> None:
-    for sample in range(len(h)):
-        prg = (first + sample * step) // prg_size
-        for layer in range(precoder.shape[1]):
-            for antenna in range(h.shape[1]):
-                total = 0j
-                for port in range(len(precoder)):
-                    value = complex(iq[port, antenna, prg, 0], iq[port, antenna, prg, 1])
-                    total += value * precoder[port, layer]
-                h[sample, antenna, column + layer] = total * scale
+        nats += math.log1p(gain * energy[prg] / ports)
+    return iq, math.sqrt(gain), math.expm1(nats / prgs)

@@ -62,9 +62,9 @@ def load_subject(
     mcs_table: str,
     cases: "list[Case]",
 ) -> "Subject":
-    from linkadapt.adapt.adapter import DEFAULT_DETECTORS
     from linkadapt.model.bundle.loading import load_bundle
     from linkadapt.offline.verification.subject import Subject
+    from linkadapt.values import DEFAULT_DETECTORS
 
     bundle = load_bundle(models)
     names = options.names(detectors or ("" if callables else ",".join(DEFAULT_DETECTORS)))

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from linkadapt.adapt.types import Decision, Ue
 from linkadapt.cli import options
 from linkadapt.cli.output import note, percent, print_json, print_table
 from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import MAX_PRBS, SUBCARRIERS_PER_PRB, Allocation
+from linkadapt.values import Decision, Ue
 
 if TYPE_CHECKING:
-    from linkadapt.adapt.adapter import LinkAdapter
+    from linkadapt.adapter import LinkAdapter
     from linkadapt.client import Client
 
 _HEADINGS = (

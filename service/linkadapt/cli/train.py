@@ -121,7 +121,7 @@ def import_(
     workers: options.Workers = None,
 ) -> None:
     """Train on the LLRs that your receiver returned, and add it to a bundle."""
-    from linkadapt.adapt.checks import number
+    from linkadapt.checks import number
     from linkadapt.offline.training.stimulus import ReturnedLlrs
     from linkadapt.offline.training.stimulus_index import read_index
     from linkadapt.offline.training.train import Training

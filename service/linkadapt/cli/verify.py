@@ -46,7 +46,7 @@ def verify(
 
     Exits with 1 if a pooled BLER is significantly above its target.
     """
-    from linkadapt.adapt.checks import number, whole_number
+    from linkadapt.checks import number, whole_number
     from linkadapt.offline.verification import verify as job
 
     blers = [

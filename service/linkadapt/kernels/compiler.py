@@ -1,6 +1,7 @@
 """The decorators that compile a function over arrays with numba."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
@@ -24,6 +25,31 @@ def kernel(function: _F) -> _F:
     return _cached(function)
 
 
+def one_type_kernel(function: _F) -> _F:
+    """A `kernel` that only Python calls, and always with the same types, dimensions and layouts.
+
+    numba takes about 1 µs to work out the type of each NamedTuple in a call, which adds up to a
+    fifth of a decision. So only the first call does that. With NUMBA_BOUNDSCHECK=1 every call does,
+    and other types are an error.
+    """
+    dispatcher: Any = _cached(function)
+    compiled: Any = None
+
+    @wraps(function)
+    def call(*arguments: object) -> object:
+        nonlocal compiled
+        if compiled is not None:
+            return compiled(*arguments)
+        result = dispatcher(*arguments)
+        if len(dispatcher.overloads) > 1:
+            raise TypeError(f"{function.__name__} got two sets of types: {dispatcher.signatures}")
+        if not numba.config.BOUNDSCHECK:
+            (compiled,) = (one.entry_point for one in dispatcher.overloads.values())
+        return result
+
+    return cast(_F, call)
+
+
 def summing_kernel(function: _F) -> _F:
     """A `kernel` whose sums may be taken in any order, so that they vectorise."""
     return _cached(function, fastmath={"reassoc", "contract"})
@@ -32,7 +58,7 @@ def summing_kernel(function: _F) -> _F:
 def inline(function: _F) -> _F:
     """A helper that is compiled into the kernels that call it. To Python it stays as it is.
 
-    It must not allocate: without numba's runtime it counts no references to its arrays, which
-    would cost more than its arithmetic.
+    It counts no references to its arrays, which would cost more than its arithmetic. So it must not
+    allocate, and may return an array, even inside a tuple, only to another such helper.
     """
     return cast(_F, register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function))

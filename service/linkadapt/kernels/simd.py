@@ -128,6 +128,10 @@ def _if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
 
+def _if_equal(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("==", a, b), then, otherwise)
+
+
 def _any_less(typing: Any, a: Any, b: Any) -> Any:
     def emit(builder: Any, a: Any, b: Any) -> Any:
         mask = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(LANES))
@@ -175,6 +179,7 @@ minimum = _binary(lambda builder, a, b: _if_less(builder, a, b, a, b))
 maximum = _binary(lambda builder, a, b: _if_less(builder, b, a, a, b))
 # if_less(a, b, x, y): x where a < b, and y elsewhere.
 if_less = intrinsic(lambda typing, a, b, x, y: (_vec(a, b, x, y), _lanewise(_if_less)))
+if_equal = intrinsic(lambda typing, a, b, x, y: (_vec(a, b, x, y), _lanewise(_if_equal)))
 any_less = intrinsic(_any_less)
 # tag(a, number, mask): a with `number` in the mantissa bits of `mask`, so a minimum knows its row.
 tag = intrinsic(lambda typing, a, number, mask: (_vec(a, number, mask), _lanewise(_tag)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 MODULATION_ORDERS = (2, 4, 6, 8)
 PI2_BPSK = 1  # its modulation order. It needs transform precoding.
+ALL_ORDERS = (PI2_BPSK, *MODULATION_ORDERS)  # order m has the index m // 2
 MIN_RATE_X1024 = 30
 MAX_RATE_X1024 = 948
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from linkadapt.files.storage import write_bytes
 from linkadapt.model.bundle.loading import Bundle, load_bundle, read_checked, shipped_folder
-from linkadapt.model.bundle.manifest import FILE_NAME, DetectorEntry, Eesm, FileRef, Manifest
+from linkadapt.model.bundle.manifest import FILE_NAME, DetectorEntry, Eesm, Manifest
 from linkadapt.model.curves.table_format import TableFile
-from linkadapt.model.stored import Stored
+from linkadapt.model.stored import FileRef, Stored
 
 _TABLE_FILE = "table.json"
 

@@ -1,1 +1,1 @@
-"""The gRPC service: a thin skin on `linkadapt.adapt`."""
+"""The gRPC service: a thin skin on `linkadapt.engine`."""

@@ -14,7 +14,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2_grpc
 
 from linkadapt import wire
-from linkadapt.adapt.engine import Engine
+from linkadapt.engine import Engine
 from linkadapt.errors import InvalidInputError
 from linkadapt.server import logs
 from linkadapt.server.admission import Admission
@@ -25,6 +25,7 @@ from linkadapt.server.security import server_credentials
 from linkadapt.server.servicer import DESCRIPTOR, Servicer
 from linkadapt.server.settings import Settings, split_address
 from linkadapt.server.warm_up import warm_up
+from linkadapt.tracking.tracker import Tracker
 
 SERVICE = DESCRIPTOR.full_name
 OPTIONS = (
@@ -45,12 +46,12 @@ class Server:
     def __init__(
         self, settings: Settings, after_warm_up: Callable[[], None] = lambda: None
     ) -> None:
-        credentials, catalogue = server_credentials(settings), settings.catalogue()
-        warm_up(catalogue)
+        credentials, configuration = server_credentials(settings), settings.configuration()
+        warm_up(configuration)
         after_warm_up()
-        engine, self._admission = Engine(settings.state_limits()), Admission(settings)
+        engine, self._admission = Engine(Tracker(settings.state_limits())), Admission(settings)
         self._metrics = Metrics(
-            lambda: (*engine.sizes(), len(self._admission.streams)),
+            lambda: (*engine.tracker.sizes(), len(self._admission.streams)),
             (
                 settings.max_cells,
                 settings.max_ues,
@@ -59,7 +60,7 @@ class Server:
             ),
         )
         self._settings, self._ready = settings, False
-        self.handlers = Handlers(catalogue, engine, self._metrics)
+        self.handlers = Handlers(configuration, engine, self._metrics)
         self._grpc = grpc.server(ThreadPoolExecutor(2), options=OPTIONS)
         self._servicer = Servicer(self.handlers, self._admission, self._metrics)
         threads = settings.max_calls + settings.max_streams + _SPARE_THREADS
@@ -84,19 +85,19 @@ class Server:
 
     @property
     def model_version(self) -> str:
-        return self.handlers.reader.catalogue.bundle.version
+        return self.handlers.reader.configuration.bundle.version
 
     def reload(self) -> None:
         """Loads the bundle again, and then swaps it in. A bad one changes nothing."""
         try:
-            catalogue = self._settings.catalogue()
-            warm_up(catalogue)
+            configuration = self._settings.configuration()
+            warm_up(configuration)
         except Exception as error:
             self._metrics.count_reload(False)
             fields = {"cause": str(error), "model_version": self.model_version}
             _log.error("the reload failed, and the old bundle stays", extra={"fields": fields})
             return
-        self.handlers.use(catalogue)
+        self.handlers.use(configuration)
         self._metrics.count_reload(True)
         _log.info("reloaded", extra={"fields": {"model_version": self.model_version}})
 

@@ -1,151 +1,124 @@
-"""From request messages to the checked values of `linkadapt.adapt`."""
+"""From request messages to checked requests."""
 
-from collections.abc import Callable
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt import wire
-from linkadapt.adapt import checks
-from linkadapt.adapt.catalogue import Catalogue
-from linkadapt.adapt.decide import Plan
-from linkadapt.adapt.engine import Crc
-from linkadapt.adapt.group import Estimate, Group
-from linkadapt.arrays import Complex
-from linkadapt.channel import srs as fapi
-from linkadapt.channel.srs import SrsReport, SrsUse
+from linkadapt import checks, wire
+from linkadapt.channel import srs
+from linkadapt.channel.srs import SrsReport
+from linkadapt.decision.plan import GroupPlan
 from linkadapt.errors import InvalidInputError
-from linkadapt.nr.tbs import Allocation
+from linkadapt.request.configuration import Configuration
+from linkadapt.request.feedback import Crc
+from linkadapt.request.group import Estimate, GroupRequest, SrsSource, given_estimate
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
-StoredReport = Callable[[int, int], SrsReport | None]  # by cell and UE
-_MAX_PLANS, _MAX_KEY_BYTES = 512, 2048
-_MAX_POWER_OFFSET_DB, _MAX_PRECODER = 100, 1e3
-_ACK, _NACK, _DTX = wire.OUTCOMES.values()
+_MAX_PLANS = 512  # the cache is then emptied: each holds its group's MCS candidates
+_MAX_KEY_BYTES = 2048  # a request that is padded beyond this is not cached
+# These keep a channel's square within the range of a double, and are far beyond any real UE.
+_MAX_POWER_OFFSET_DB = 100
+_MAX_PRECODER = 1e3
+_STORED_REPORT = SrsSource()
+_OUTCOMES = frozenset(wire.OUTCOMES.values())
+_ACK, _DTX = wire.OUTCOMES["ack"], wire.OUTCOMES["dtx"]
+
+
+class _Identities(NamedTuple):
+    """The part of a request's UEs that changes from slot to slot."""
+
+    ue_ids: list[int]
+    bmdr_offsets: list[float | None]
+    sources: dict[int, pb.SrsSource]  # by the UE's index
 
 
 class GroupReader:
-    """Schedulers repeat all of a request but its channel and ids, so that is checked only once."""
+    """Schedulers repeat all of a request but its channel, its place in the band and its ids, so
+    the rest is checked only once."""
 
-    def __init__(self, catalogue: Catalogue, stored_report: StoredReport) -> None:
-        self.catalogue, self._stored_report = catalogue, stored_report
-        self._plans: dict[bytes, tuple[Plan, Allocation]] = {}
+    def __init__(self, configuration: Configuration) -> None:
+        self.configuration = configuration
+        self._plans: dict[bytes, GroupPlan] = {}
 
-    def read(self, request: pb.SelectMcsRequest, cell_id: int, slot: int | None) -> Group:
-        """Consumes `request`. `slot` counts if it has none of its own."""
-        checks.check_group_size(len(request.ues))
-        if request.HasField("slot"):
-            slot = request.slot
+    def read(self, message: pb.SelectMcsRequest, cell_id: int, slot: int | None) -> GroupRequest:
+        """Consumes `message`. `slot` counts if it has none of its own."""
+        checks.check_group_size(len(message.ues))
+        if message.HasField("slot"):
+            slot = message.slot
         if slot is not None and slot > checks.MAX_SLOT:
             checks.check_cell_and_slot(cell_id, slot)
-        channel = request.channel if request.HasField("channel") else None
-        ue_ids, offsets, sources = _take_identities(request)
-        plan, allocation = self._plan(request)
+        given = message.channel if message.HasField("channel") else None
+        start_prb, num_prbs = message.allocation.start_prb, message.allocation.num_prbs
+        ue_ids, offsets, sources = _take_identities(message)
+        plan = self._plan(message)
+        checks.check_start_prb(start_prb, num_prbs)
         if len(set(ue_ids)) < len(ue_ids) or offsets.count(None) < len(offsets):
             checks.check_identities(ue_ids, offsets)
-        if channel is None:
-            estimate = Estimate.of_reports(
-                self._uses(plan, cell_id, ue_ids, sources), allocation, slot
-            )
+        channel: Estimate | list[SrsSource]
+        if given is None:
+            channel = [_STORED_REPORT] * len(ue_ids)
+            for index, source in sources.items():
+                channel[index] = _read_source(f"ues[{index}].srs", source)
         elif sources:
             raise InvalidInputError(f"ues[{min(sources)}].srs", "cannot be set with channel")
         else:
-            estimate = Estimate.of(wire.read_channel(channel), allocation, plan, slot)
-        return Group(plan, estimate, cell_id, ue_ids, offsets, slot)
+            channel = given_estimate(wire.read_channel(given), plan, slot)
+        return GroupRequest(plan, cell_id, slot, start_prb, num_prbs, ue_ids, offsets, channel)
 
-    def _plan(self, request: pb.SelectMcsRequest) -> tuple[Plan, Allocation]:
-        key = request.SerializeToString()
-        if (known := self._plans.get(key)) is None:
-            allocation = wire.read_allocation(request.allocation)
-            plan = self.catalogue.plan(
-                allocation,
-                [wire.read_ue(ue) for ue in request.ues],
-                request.detectors,
-                request.efficiency_weight if request.HasField("efficiency_weight") else 1.0,
-                wire.read_enum("search", request.search, wire.SEARCHES),
+    def _plan(self, message: pb.SelectMcsRequest) -> GroupPlan:
+        message.cell_id = message.allocation.start_prb = 0
+        message.ClearField("channel")
+        message.ClearField("slot")
+        key = message.SerializeToString()
+        if (plan := self._plans.get(key)) is None:
+            plan = self.configuration.plan(
+                wire.read_allocation(message.allocation),
+                [wire.read_ue(ue) for ue in message.ues],
+                message.detectors,
+                message.efficiency_weight if message.HasField("efficiency_weight") else 1.0,
+                wire.read_enum("search", message.search, wire.SEARCHES),
             )
-            known = plan, allocation
             if len(self._plans) >= _MAX_PLANS:
                 self._plans.clear()
             if len(key) <= _MAX_KEY_BYTES:
-                self._plans[key] = known
-        return known
-
-    def _uses(
-        self, plan: Plan, cell_id: int, ue_ids: list[int], sources: dict[int, pb.SrsSource]
-    ) -> list[SrsUse]:
-        uses, starts = [], plan.ladders.layer_starts.tolist()
-        for place, ue_id in enumerate(ue_ids):
-            source = sources.get(place)
-            if source is not None and source.HasField("report"):
-                report = read_report(f"ues[{place}].srs.report", source.report)
-            elif (stored := self._stored_report(cell_id, ue_id)) is not None:
-                report = stored
-            else:
-                cause = f"is missing, and ues[{place}] has no SRS report, neither given nor stored"
-                raise InvalidInputError("channel.h", cause)
-            try:
-                uses.append(_use(report, source, starts[place + 1] - starts[place]))
-            except InvalidInputError as error:
-                raise error.within(f"ues[{place}]") from None
-        return uses
+                self._plans[key] = plan
+        return plan
 
 
-def _take_identities(
-    request: pb.SelectMcsRequest,
-) -> tuple[list[int], list[float | None], dict[int, pb.SrsSource]]:
-    """Clears all that changes from slot to slot, and returns the UEs' part of it."""
-    ue_ids, offsets, sources = [], list[float | None](), {}
-    for place, ue in enumerate(request.ues[:]):  # a list is faster to walk
-        ue_ids.append(ue.ue_id)
+def _take_identities(message: pb.SelectMcsRequest) -> _Identities:
+    """Also clears them in `message`."""
+    taken = _Identities([], [], {})
+    for index, ue in enumerate(message.ues[:]):  # a list is faster to walk
+        taken.ue_ids.append(ue.ue_id)
         ue.ue_id = 0
         if ue.HasField("bmdr_offset"):
-            offsets.append(ue.bmdr_offset)
+            taken.bmdr_offsets.append(ue.bmdr_offset)
             ue.ClearField("bmdr_offset")
         else:
-            offsets.append(None)
+            taken.bmdr_offsets.append(None)
         if ue.HasField("srs"):
-            sources[place] = ue.srs
+            taken.sources[index] = ue.srs
             ue.ClearField("srs")
-    request.cell_id = 0
-    request.ClearField("channel")
-    request.ClearField("slot")
-    return ue_ids, offsets, sources
+    return taken
 
 
-def _use(report: SrsReport, source: pb.SrsSource | None, layers: int) -> SrsUse:
-    ports, offset_db = len(report.iq), 0.0
-    if source is not None:
-        offset_db = checks.number(
-            "srs.power_offset_db",
-            source.power_offset_db,
-            -_MAX_POWER_OFFSET_DB,
-            _MAX_POWER_OFFSET_DB,
-        )
-    if source is None or not source.HasField("precoder"):
-        if layers > ports:
-            raise InvalidInputError("num_layers", f"is {layers}, and the report has {ports} ports")
-        return SrsUse(report, offset_db, _port_by_port(ports, layers))
-    precoder = wire.read_tensor("srs.precoder", source.precoder)
-    if precoder.shape != (ports, layers):
-        cause = f"shape {precoder.shape} is not the report's ports by num_layers, {(ports, layers)}"
-        raise InvalidInputError("srs.precoder", cause)
+def _read_source(field: str, message: pb.SrsSource) -> SrsSource:
+    report = read_report(f"{field}.report", message.report) if message.HasField("report") else None
+    most = _MAX_POWER_OFFSET_DB
+    offset_db = checks.number(f"{field}.power_offset_db", message.power_offset_db, -most, most)
+    if not message.HasField("precoder"):
+        return SrsSource(report, offset_db)
+    precoder = wire.read_tensor(f"{field}.precoder", message.precoder)
     with np.errstate(invalid="ignore", over="ignore"):
         if not (abs(precoder) <= _MAX_PRECODER).all():
-            raise InvalidInputError(
-                "srs.precoder", f"holds NaN or a magnitude above {_MAX_PRECODER:g}"
-            )
-    return SrsUse(report, offset_db, precoder.astype(np.complex128))
-
-
-@cache
-def _port_by_port(ports: int, layers: int) -> Complex:
-    return np.asarray(np.eye(ports, layers, dtype=np.complex128) / np.sqrt(layers))
+            cause = f"holds NaN or a magnitude above {_MAX_PRECODER:g}"
+            raise InvalidInputError(f"{field}.precoder", cause)
+    return SrsSource(report, offset_db, precoder.astype(np.complex128))
 
 
 def read_report(field: str, message: pb.SrsReport) -> SrsReport:
     try:
-        report = fapi.read_report(
+        report = srs.read_report(
             checks.whole_number("slot", message.slot, 0, checks.MAX_SLOT),
             message.iq_representation,
             (message.num_ports, message.num_antennas, message.num_prgs),
@@ -163,12 +136,12 @@ def read_report(field: str, message: pb.SrsReport) -> SrsReport:
     return report
 
 
-def read_crc(place: int, message: pb.Feedback) -> Crc | None:
+def read_crc(index: int, message: pb.Feedback) -> Crc | None:
     """None for DTX and for a retransmission, which tell the outer loop nothing."""
-    if (outcome := message.outcome) not in (_ACK, _NACK, _DTX):
+    if (outcome := message.outcome) not in _OUTCOMES:
         cause = f"{outcome} is not a known value" if outcome else "is not set"
-        raise InvalidInputError(f"feedback[{place}].outcome", cause)
+        raise InvalidInputError(f"feedback[{index}].outcome", cause)
     if outcome == _DTX or message.harq_round:
         return None
-    used_mcs = message.used_mcs if message.HasField("used_mcs") else None
-    return message.decision_id, message.ue_id, outcome == _ACK, used_mcs
+    has_used_mcs = message.HasField("used_mcs")
+    return Crc(message.decision_id, message.ue_id, outcome == _ACK, has_used_mcs, message.used_mcs)

@@ -51,7 +51,7 @@ class Servicer:
                 try:
                     if not (context.is_active() and context.time_remaining() > 0):
                         raise expired()
-                    reply: bytes = handle(parse(content), context.is_active)
+                    reply: bytes = handle(parse(content), context.is_active).SerializeToString()
                 finally:
                     admission.leave_call(bulky)
             except Exception as error:
@@ -80,7 +80,7 @@ class Servicer:
         start, request = time.perf_counter(), pb.SlotRequest()
         try:
             request.ParseFromString(content)
-            reply = self._handlers.StreamSlots(request, context.is_active)
+            reply = self._handlers.StreamSlots(request, context.is_active).SerializeToString()
         except Exception as error:  # an abort would end the stream
             return pb.SlotResponse(
                 slot=request.slot if request.HasField("slot") else None,

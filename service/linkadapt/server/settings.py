@@ -12,13 +12,13 @@ from pydantic_settings import (
     SettingsError,
 )
 
-from linkadapt.adapt.adapter import DEFAULT_DETECTORS, LinkAdapter
-from linkadapt.adapt.catalogue import Catalogue
-from linkadapt.adapt.state import StateLimits
-from linkadapt.adapt.types import Search
+from linkadapt.adapter import LinkAdapter
 from linkadapt.errors import InvalidInputError, quoted
 from linkadapt.files.storage import read_toml
 from linkadapt.model.bundle.loading import load_bundle
+from linkadapt.request.configuration import Configuration
+from linkadapt.tracking.ue_table import StateLimits
+from linkadapt.values import DEFAULT_DETECTORS, Search
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -69,9 +69,9 @@ class Settings(BaseSettings):
     costs: dict[str, float] = {}
     mcs_tables: dict[str, list[tuple[int, float]]] = {}
 
-    def catalogue(self) -> Catalogue:
+    def configuration(self) -> Configuration:
         bundle = load_bundle(self.models)
-        return Catalogue(bundle, self.detectors, self.mcs_tables, self.costs, self.search)
+        return Configuration(bundle, self.detectors, self.mcs_tables, self.costs, self.search)
 
     def state_limits(self) -> StateLimits:
         return StateLimits(self.max_cells, self.max_ues, self.max_srs_mib, self.expiry_seconds)

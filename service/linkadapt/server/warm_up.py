@@ -5,17 +5,18 @@ from contextlib import suppress
 import numpy as np
 
 from linkadapt import wire
-from linkadapt.adapt.catalogue import Catalogue
-from linkadapt.adapt.engine import Engine
-from linkadapt.adapt.state import StateLimits
-from linkadapt.adapt.types import Ue
 from linkadapt.channel.estimate import ChannelEstimate
+from linkadapt.engine import Engine
 from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import Allocation
+from linkadapt.request.configuration import Configuration
 from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
 from linkadapt.server.settings import load_settings
+from linkadapt.tracking.tracker import Tracker
+from linkadapt.tracking.ue_table import StateLimits
 from linkadapt.v1 import link_adaptation_pb2 as pb
+from linkadapt.values import Ue
 
 _REPORT = pb.SrsReport(
     slot=0,
@@ -28,15 +29,14 @@ _REPORT = pb.SrsReport(
 )
 
 
-def warm_up(catalogue: Catalogue) -> None:
+def warm_up(configuration: Configuration) -> None:
     """It leaves no trace in the server's state or metrics."""
-    handlers = Handlers(catalogue, Engine(StateLimits()), Metrics())
+    handlers = Handlers(configuration, Engine(Tracker(StateLimits())), Metrics())
     handlers.StoreSrs(pb.StoreSrsRequest(reports=[_REPORT]), bool)
-    handlers.SelectMcs(
-        pb.SelectMcsRequest(allocation=pb.Allocation(num_prbs=4), ues=[pb.Ue()], slot=4), bool
-    )
-    state = handlers.GetCellState(pb.GetCellStateRequest(), bool)
-    handlers.SetCellState(pb.CellState.FromString(state), bool)
+    sounded = pb.SelectMcsRequest(allocation=pb.Allocation(num_prbs=4), ues=[pb.Ue()], slot=4)
+    ack = pb.Feedback(outcome=pb.Feedback.OUTCOME_ACK)
+    handlers.StreamSlots(pb.SlotRequest(feedback=[ack], groups=[sounded]), lambda: True)
+    handlers.SetCellState(handlers.GetCellState(pb.GetCellStateRequest(), bool), bool)
     for layers, noise, precoded in (
         (1, 0.1, False),
         (2, 0.1, False),
@@ -56,5 +56,5 @@ def warm_up(catalogue: Catalogue) -> None:
             handlers.PredictLink(link, bool)
 
 
-if __name__ == "__main__":  # fills numba's cache, as the container's build does
-    warm_up(load_settings().catalogue())
+if __name__ == "__main__":  # fills the kernel cache, as the container's build does
+    warm_up(load_settings().configuration())

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from linkadapt.errors import BundleError
-from linkadapt.model.bundle.manifest import FILE_NAME, DetectorEntry, FileRef, Manifest
+from linkadapt.model.bundle.manifest import FILE_NAME, DetectorEntry, Manifest
 from linkadapt.model.curves.table import CerTable
 from linkadapt.model.curves.table_format import TableFile
 from linkadapt.model.predictor.network import Predictor
-from linkadapt.model.stored import parse
+from linkadapt.model.stored import FileRef, parse
 
 MAX_FILE_BYTES = 64 << 20
 

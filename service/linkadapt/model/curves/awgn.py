@@ -2,23 +2,25 @@
 
 import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from linkadapt.arrays import Real
+from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.simd import LANES, Vec
 from linkadapt.nr import qam
-from linkadapt.nr.mcs import MODULATION_ORDERS, PI2_BPSK
+from linkadapt.nr.mcs import ALL_ORDERS, MODULATION_ORDERS, PI2_BPSK
 
 MIN_SNR_DB = -40.0
 STEP_DB = 0.2
 SNR_GRID_DB = MIN_SNR_DB + STEP_DB * np.arange(401)
 # A π/2-BPSK symbol gives one bit all the energy that QPSK shares between two.
 BPSK_GAIN_DB = 10 * math.log10(2)
-# The three tables of `lookup_tables`.
-AWGN_BMDR, AWGN_ERROR, _INVERSE = range(3)
+# A curve is read up to this far from its length, so that there is a point to the right.
+LAST_POINT_GAP = 1.001
 
 
 def _posterior(order: int) -> tuple[Real, Real]:
@@ -62,19 +64,26 @@ def awgn_snr_db(order: int, bmdr: ArrayLike) -> Real:
     return np.asarray(np.interp(np.asarray(bmdr), curve[rising], SNR_GRID_DB[rising]))
 
 
+class AwgnCurves(NamedTuple):
+    """The curves as kernels read them. They are float32, [modulation order // 2, points]."""
+
+    bmdr: Real  # on SNR_GRID_DB
+    symbol_error: Real  # the mean squared error of a soft symbol, on SNR_GRID_DB
+    snr_db: Real  # the inverse of `bmdr`, on an even grid of `_stretched` BMDRs
+    bmdr_by_point: Real  # `bmdr` transposed, and padded so that any point starts LANES numbers
+
+
 @cache
-def lookup_tables() -> Real:
-    """[3, order // 2, points] for kernels: `curves`, and the inverse of the first."""
-    orders = (PI2_BPSK, *MODULATION_ORDERS)
-    tables = np.zeros((3, len(orders), len(SNR_GRID_DB)), np.float32)
-    tables[:_INVERSE, 1:] = curves()
-    tables[AWGN_BMDR, 0] = awgn_bmdr(PI2_BPSK, SNR_GRID_DB)
-    for row, curve in enumerate(tables[AWGN_BMDR].astype(float)):
-        rising = curve < 1 - 1e-6
-        places = _stretched(curve[rising])
-        grid = np.linspace(0, 1, len(curve))
-        tables[_INVERSE, row] = np.interp(grid, places, SNR_GRID_DB[rising])
-    return tables
+def awgn_curves() -> AwgnCurves:
+    bmdr, symbol_error, snr_db = np.zeros((3, len(ALL_ORDERS), len(SNR_GRID_DB)), np.float32)
+    bmdr[1:], symbol_error[1:] = curves()
+    bmdr[0] = awgn_bmdr(PI2_BPSK, SNR_GRID_DB)
+    grid = np.linspace(0, 1, len(SNR_GRID_DB))
+    for row, curve in enumerate(bmdr.astype(float)):
+        rising = curve < 1 - 1e-6  # above that, single precision is flat
+        snr_db[row] = np.interp(grid, _stretched(curve[rising]), SNR_GRID_DB[rising])
+    by_point = np.ascontiguousarray(np.pad(bmdr.T, ((0, LANES), (0, 0))))
+    return AwgnCurves(bmdr, symbol_error, snr_db, by_point)
 
 
 @inline
@@ -84,22 +93,35 @@ def _stretched(bmdr: Any) -> Any:
 
 
 @inline
-def _read(tables: Real, which: int, order: int, place: float) -> float:
-    place = min(max(place, 0.0), tables.shape[2] - 1.001)
-    row, below = np.uint64(order >> 1), np.uint32(place)
-    low: float = tables[which, row, below]
-    high: float = tables[which, row, np.uint32(below + 1)]
-    return low + (place - below) * (high - low)
+def _interpolate(curve: Real, order: int, point: float) -> float:
+    """`curve` is a field of `AwgnCurves`. Unsigned indices spare numba a test for negative ones."""
+    point = min(max(point, 0.0), curve.shape[1] - LAST_POINT_GAP)
+    row, below = np.uint64(order >> 1), np.uint32(point)
+    low: float = curve[row, below]
+    high: float = curve[row, np.uint32(below + 1)]
+    return low + (point - below) * (high - low)
 
 
 @inline
-def bmdr_at(tables: Real, order: int, snr_db: float) -> float:
+def bmdr_at(awgn: AwgnCurves, order: int, snr_db: float) -> float:
     """`awgn_bmdr` inside a kernel."""
-    return _read(tables, AWGN_BMDR, order, (snr_db - MIN_SNR_DB) * (1 / STEP_DB))
+    return _interpolate(awgn.bmdr, order, (snr_db - MIN_SNR_DB) * (1 / STEP_DB))
 
 
 @inline
-def snr_db_at(tables: Real, order: int, bmdr: float) -> float:
+def bmdr_at_each_order(awgn: AwgnCurves, snr_db: float) -> Vec:
+    """`bmdr_at`, with order m in lane m // 2. The lanes after those mean nothing."""
+    point = min(
+        max((snr_db - MIN_SNR_DB) * (1 / STEP_DB), 0.0), awgn.bmdr.shape[1] - LAST_POINT_GAP
+    )
+    below = int(point)
+    low = simd.load(awgn.bmdr_by_point, below * len(ALL_ORDERS))
+    high = simd.load(awgn.bmdr_by_point, (below + 1) * len(ALL_ORDERS))
+    return low + (point - below) * (high - low)
+
+
+@inline
+def snr_db_at(awgn: AwgnCurves, order: int, bmdr: float) -> float:
     """`awgn_snr_db` inside a kernel."""
-    place = _stretched(min(max(bmdr, 0.0), 1.0)) * (tables.shape[2] - 1)
-    return _read(tables, _INVERSE, order, place)
+    point = _stretched(min(max(bmdr, 0.0), 1.0)) * (awgn.snr_db.shape[1] - 1)
+    return _interpolate(awgn.snr_db, order, point)

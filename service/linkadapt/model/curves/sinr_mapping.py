@@ -4,14 +4,22 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
 from linkadapt.arrays import Real
-from linkadapt.model.bundle.manifest import EesmBeta
 from linkadapt.model.curves.awgn import awgn_bmdr, awgn_snr_db
+from linkadapt.model.stored import Stored
 from linkadapt.nr.mcs import PI2_BPSK
 
 SinrMapping = Literal["eesm", "miesm", "cesm", "lesm"]
 _LEAST_SINR = 1e-6
+
+
+class EesmBeta(Stored):
+    modulation_order: int
+    code_rate: float = Field(gt=0, lt=1)
+    beta: float = Field(gt=0)
+    mean_error_db: float  # of the effective SINR, on the channels of the fit
 
 
 def effective_sinr_db(

@@ -1,56 +1,31 @@
-"""The columns that every kind of feature row starts with, and the lane arithmetic behind them.
+"""The inputs that every kind of feature row starts with."""
 
-Features are computed with one sample in each SIMD lane, in arrays of [a, b, LANES].
-"""
+from typing import Annotated, Any
 
-import math
+import numpy as np
 
-from linkadapt.arrays import Real
-from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import inline
-from linkadapt.kernels.simd import LANES, Vec
-from linkadapt.model.curves.awgn import AWGN_BMDR, MIN_SNR_DB, STEP_DB
+from linkadapt.arrays import Record
 
-BASE = 0  # the closed-form estimate that the network corrects
-LMMSE = 1  # the AWGN BMDR at the LMMSE SINR
-BOUND = 2  # the same with no interference: no detector does better
-LMMSE_DB = 3  # in units of DB_UNIT
-SNR_DB = 4
-COMMON = 7  # 5 and 6 are the modulation
-DB_UNIT = 20.0
+# One input of a network. In the arrays of `lanes`, the same input of LANES samples.
+Feature = Annotated[Any, np.float32]
+DB_UNIT = 20.0  # levels go in as dB / DB_UNIT, which is of order 1
 
 
-@inline
-def get(array: Real, a: int, b: int) -> Vec:
-    return simd.load(array, (a * array.shape[1] + b) * LANES)
+class CommonFeatures(Record):
+    closed_form_bmdr: Feature  # the estimate that the network corrects
+    lmmse_bmdr: Feature  # the AWGN BMDR at the LMMSE SINR
+    interference_free_bmdr: Feature  # the same at the SNR: no detector does better
+    lmmse_sinr: Feature  # in DB_UNIT
+    snr: Feature  # in DB_UNIT
+    modulation: Feature  # order / 4 − 1
+    is_qpsk: Feature
 
 
-@inline
-def put(array: Real, a: int, b: int, value: Vec) -> None:
-    simd.store(array, (a * array.shape[1] + b) * LANES, simd.full(value))
+def column_of(name: str) -> int:
+    """Where a field of `CommonFeatures` lies in a row of the network's input matrix."""
+    return list(CommonFeatures.__annotations__).index(name)
 
 
-@inline
-def decibels(ratio: Vec) -> Vec:
-    return 10 / math.log(10) * simd.log(simd.clip(ratio, 1e-4, 1e30))
-
-
-@inline
-def awgn(tables: Real, which: int, order: Vec, snr_db: Vec) -> Vec:
-    points = tables.shape[2]
-    place = simd.clip((snr_db - MIN_SNR_DB) * (1 / STEP_DB), 0, points - 1.001)
-    below = simd.floor(place)
-    index = (tables.shape[1] * which + order * 0.5) * points + below
-    low = simd.gather(tables, index)
-    return low + (place - below) * (simd.gather(tables, index + 1) - low)
-
-
-@inline
-def put_common(out: Real, i: int, tables: Real, order: Vec, lmmse_db: Vec, snr_db: Vec) -> None:
-    put(out, i, LMMSE, awgn(tables, AWGN_BMDR, order, lmmse_db))
-    put(out, i, BASE, get(out, i, LMMSE))
-    put(out, i, BOUND, awgn(tables, AWGN_BMDR, order, snr_db))
-    put(out, i, LMMSE_DB, lmmse_db * (1 / DB_UNIT))
-    put(out, i, SNR_DB, snr_db * (1 / DB_UNIT))
-    put(out, i, 5, order * 0.25 - 1)
-    put(out, i, 6, simd.if_less(order, 3, 1, 0))
+def width_of(row: np.dtype[Any]) -> int:
+    """The inputs in a record of features."""
+    return row.itemsize // np.dtype(np.float32).itemsize

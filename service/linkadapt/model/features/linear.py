@@ -1,47 +1,69 @@
-"""The feature rows of a linear detector."""
+"""The feature rows of a linear detector, in which no layer depends on another's modulation."""
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Ints, Real
-from linkadapt.channel.batch import ALONE, LINEAR
+from linkadapt.arrays import Complex, Ints, Real, Record, dtype_of
+from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.linalg import power
-from linkadapt.kernels.compiler import kernel
-from linkadapt.model.curves.awgn import BPSK_GAIN_DB, bmdr_at
-from linkadapt.model.features.common import BASE, BOUND, COMMON, DB_UNIT, LMMSE, LMMSE_DB, SNR_DB
+from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.model.curves.awgn import BPSK_GAIN_DB, AwgnCurves, bmdr_at
+from linkadapt.model.features.common import DB_UNIT, CommonFeatures, Feature, width_of
 from linkadapt.nr.mcs import PI2_BPSK
 
-WIDTH = COMMON + 2
+
+class LinearRow(Record):
+    """A few strong interferers make the error far from Gaussian, which the last two fields tell."""
+
+    common: CommonFeatures
+    interference_share: Feature  # Σ sⱼ, where sⱼ is layer j's share of this layer's error
+    interference_concentration: Feature  # Σ sⱼ²
 
 
-@kernel
-def rows_of(
-    covariance: Complex, levels_db: Real, samples: int, orders: Ints, groups: Ints, tables: Real
-) -> Real:
-    """As `features.Features.rows`. The first columns are those of `columns.put_common`."""
-    n = orders.shape[1]
-    rows = np.empty((len(groups) * samples, n, WIDTH), np.float32)
-    for job in range(len(groups)):
-        for i in range(n):
-            order, gain_db = orders[groups[job], i], 0.0
-            if order == PI2_BPSK:  # to the network, QPSK at twice the SNR
-                order, gain_db = 2, BPSK_GAIN_DB
-            for sample in range(samples):
-                at, row = (
-                    np.uint64(groups[job] * samples + sample),
-                    np.uint64(job * samples + sample),
-                )
-                lmmse_db = levels_db[at, i, LINEAR] + gain_db
-                snr_db = levels_db[at, i, ALONE] + gain_db
-                rows[row, i, BASE] = rows[row, i, LMMSE] = bmdr_at(tables, order, lmmse_db)
-                rows[row, i, BOUND] = bmdr_at(tables, order, snr_db)
-                rows[row, i, LMMSE_DB] = lmmse_db * (1 / DB_UNIT)
-                rows[row, i, SNR_DB] = snr_db * (1 / DB_UNIT)
-                rows[row, i, 5], rows[row, i, 6] = order * 0.25 - 1, order == 2
-                # Each interferer's share of the error: few large ones make it far from Gaussian.
-                error = covariance[at, i, i].real
-                total, squares, unit = 0.0, 0.0, 1 / max(error * (1 - error), 1e-15)
-                for j in range(n):
-                    share = 0.0 if j == i else min(power(covariance[at, i, j]) * unit, 1.0)
-                    total, squares = total + share, squares + share * share
-                rows[row, i, COMMON], rows[row, i, COMMON + 1] = total, squares
-    return rows
+_ROW = dtype_of(LinearRow)
+WIDTH = width_of(_ROW)
+
+
+@one_type_kernel
+def linear_rows(channels: ChannelBatch, awgn: AwgnCurves, orders: Ints, groups: Ints) -> Real:
+    """As `kinds.FeatureRows`."""
+    count = 0
+    for index in groups:
+        count += channels.groups[index].num_samples * channels.groups[index].num_layers
+    matrix = np.empty((count, WIDTH), np.float32)
+    rows, at = matrix.reshape(-1).view(_ROW), 0
+    for index in groups:
+        group = channels.groups[index]
+        for sample in range(group.first_sample, group.first_sample + group.num_samples):
+            covariance = channels.error_covariance[sample]
+            for layer in range(group.num_layers):
+                order, gain_db = orders[index, layer], 0.0
+                if order == PI2_BPSK:  # to the network, QPSK at twice the SNR
+                    order, gain_db = 2, BPSK_GAIN_DB
+                sinr_db = channels.lmmse_sinr_db[sample, layer] + gain_db
+                snr_db = channels.snr_db[sample, layer] + gain_db
+                _put_common(rows[at], awgn, order, sinr_db, snr_db)
+                _put_interference(rows[at], covariance, layer, group.num_layers)
+                at += 1
+    return matrix
+
+
+@inline
+def _put_common(
+    row: LinearRow, awgn: AwgnCurves, order: int, sinr_db: float, snr_db: float
+) -> None:
+    common = row.common
+    common.closed_form_bmdr = common.lmmse_bmdr = bmdr_at(awgn, order, sinr_db)
+    common.interference_free_bmdr = bmdr_at(awgn, order, snr_db)
+    common.lmmse_sinr, common.snr = sinr_db * (1 / DB_UNIT), snr_db * (1 / DB_UNIT)
+    common.modulation, common.is_qpsk = order * 0.25 - 1, order == 2
+
+
+@inline
+def _put_interference(row: LinearRow, covariance: Complex, layer: int, num_layers: int) -> None:
+    """With the error covariance C, sⱼ = |Cᵢⱼ|² / (Cᵢᵢ (1 − Cᵢᵢ)) for layer i."""
+    error = covariance[layer, layer].real
+    total, squares, unit = 0.0, 0.0, 1 / max(error * (1 - error), 1e-15)
+    for other in range(num_layers):
+        share = 0.0 if other == layer else min(power(covariance[layer, other]) * unit, 1.0)
+        total, squares = total + share, squares + share * share
+    row.interference_share, row.interference_concentration = total, squares

@@ -1,209 +1,177 @@
-"""The feature rows of a detector that treats the layers together.
+"""Computes the rows of `tree_row`, one sample in each SIMD lane.
 
-Each sample's matrices are factored in double precision, and then put into a SIMD lane with their
-layers in the order of detection.
+In the helpers, `rows` and `layers` have a record for each layer, in the order of detection.
 """
+
+from typing import Any
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Ints, Real
-from linkadapt.channel.linalg import cancel_successively, error_covariance
+from linkadapt.arrays import Flags, Ints, Real, Records, dtype_of
+from linkadapt.channel.batch import decibels
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import inline, kernel
-from linkadapt.kernels.simd import LANES
-from linkadapt.model.curves.awgn import AWGN_BMDR
-from linkadapt.model.features.common import BASE, BOUND, awgn, decibels, get, put, put_common
-from linkadapt.model.features.joint_detection import FAR, cavity_sinr, near_errors, soft_cancel
-from linkadapt.model.features.neighbours import (
-    CANCELLED,
-    COUNT,
-    EACH,
-    LINK_ROWS,
-    LMMSE_ROOM,
-    NEAR_ERRORS,
-    headroom,
-    put_neighbour,
-    put_sums,
-    rank_neighbours,
-)
+from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.kernels.simd import LANES, Vec
+from linkadapt.model.curves.awgn import AwgnCurves
+from linkadapt.model.features import joint_detection
+from linkadapt.model.features.common import DB_UNIT, width_of
+from linkadapt.model.features.joint_detection import FAR, ComplexLanes, Layer
+from linkadapt.model.features.lanes import get, in_lanes, on_curve, put
+from linkadapt.model.features.neighbours import put_interference_sums, put_neighbour
+from linkadapt.model.features.tree_factors import Block, Factors, LayerLevels, LayerPair
+from linkadapt.model.features.tree_row import TreeRow, headroom
 
-_NEAREST_ERROR, _CANCELLED_ROOM, _ONE_SWEEP, _SETTLED_ROOM, _TREE, _SUMS = 8, 11, 12, 13, 14, 25
-_NEIGHBOURS = 32
-WIDTH = _NEIGHBOURS + COUNT * EACH
-_ZERO_FORCING_GAIN = 1e3
+WIDTH = width_of(dtype_of(TreeRow))
+_ROW, _LAYER, _COMPLEX = (in_lanes(dtype_of(kind)) for kind in (TreeRow, Layer, ComplexLanes))
+_AMPLE_HEADROOM = 0.7  # more than this in one layer does not make up for another
+_MANY_BITS = 12  # with this many before a layer, any list of paths is full
 
 
-# What no modulation changes, for each block of LANES samples:
-# - the layers in the order of detection;
-# - HᴴH, the error covariance, and the pull of `near_errors`;
-# - the LMMSE SINR, the SNR, the SINR after cancelling earlier layers, and the gain;
-# - the links and the nearest layers of `rank_neighbours`.
-Factored = tuple[Ints, Real, Real, Real, Real]
-
-
-@kernel
-def factor(gram: Complex, covariance: Complex, by_norm: bool) -> Factored:
-    samples, n, _ = gram.shape
-    blocks = -(-samples // LANES)
-    scratch, error = np.empty((2, n, n), np.complex128), np.empty(n)
-    layers = np.empty((blocks, LANES, n), np.int64)
-    matrices = np.empty((blocks, 3, n, 2 * n, LANES), np.float32)
-    levels = np.empty((blocks, 4, n, LANES), np.float32)
-    links = np.empty((blocks, LINK_ROWS, n * n, LANES), np.float32)
-    nearest = np.empty((blocks, n, COUNT, LANES), np.float32)
-    matrices[blocks - 1 :].fill(1)  # for the lanes that no sample takes
-    levels[blocks - 1 :].fill(1)
-    for block in range(blocks):
-        own, lanes = slice(block * LANES, (block + 1) * LANES), matrices[block]
-        _factor(
-            gram[own], covariance[own], by_norm, scratch, error, layers[block], lanes, levels[block]
+@one_type_kernel
+def tree_rows(factors: Factors, awgn: AwgnCurves, orders: Ints, groups: Ints) -> Real:
+    """As `kinds.FeatureRows`."""
+    blocks, most = factors.blocks, factors.levels.shape[1]
+    is_wanted, count = np.zeros(len(orders), np.bool_), 0
+    for group in groups:
+        is_wanted[group] = True
+    for at in range(len(blocks)):
+        count += _wanted_lanes(blocks[at], is_wanted) * blocks[at].num_layers
+    matrix, done = np.empty((count, WIDTH), np.float32), 0
+    columns = np.empty((most, WIDTH, LANES), np.float32)
+    rows: Any = columns.reshape(-1).view(_ROW)
+    layers: Any = np.empty(most, _LAYER)
+    posterior: Any = np.empty((most, most), _COMPLEX)
+    for at in range(len(blocks)):
+        block, n, detection_order = blocks[at], blocks[at].num_layers, factors.detection_order[at]
+        if _wanted_lanes(block, is_wanted) == 0:
+            continue
+        columns[:n] = 0
+        for i in range(n):
+            put(layers[i].order, 2.0)  # any valid order, for the lanes that are not wanted
+            for lane in range(block.num_lanes):
+                if is_wanted[block.group[lane]]:
+                    layers[i].order[lane] = orders[block.group[lane], detection_order[lane, i]]
+        _put_block(
+            rows[:n], layers[:n], factors.levels[at, :], factors.pairs[at, :], posterior, awgn
         )
-        rank_neighbours(lanes[0], lanes[1], links[block], nearest[block])
-    return layers, matrices, levels, links, nearest
-
-
-@kernel
-def rows_of(factored: Factored, samples: int, orders: Ints, groups: Ints, tables: Real) -> Real:
-    """As `features.Features.rows`."""
-    layers, matrices, levels, links, nearest = factored
-    n, total = orders.shape[1], len(groups) * samples
-    rows = np.empty((total, n, WIDTH), np.float32)
-    m, evolving = np.full((3, n, LANES), 2, np.float32), np.empty((n, 2 * n, LANES), np.float32)
-    work, near = np.empty((3, n, LANES), np.float32), np.empty((4, n, LANES), np.float32)
-    out, lanes = np.zeros((n, WIDTH, LANES), np.float32), np.empty(LANES, np.uint64)
-    done = 0
-    while done < total:
-        block, count = (groups[done // samples] * samples + done % samples) // LANES, 0
-        while done + count < total:
-            job, sample = divmod(done + count, samples)
-            own_block, lane = divmod(groups[job] * samples + sample, LANES)
-            if own_block != block:
-                break
-            lanes[count], count = lane, count + 1
-            for i in range(n):
-                m[0, i, lane] = orders[groups[job], np.uint64(layers[block, lane, i])]
-        own, own_links = matrices[block], links[block]
-        _put_own(out, own, evolving, levels[block], m, tables, work, near)
-        _put_tree(out, m)
-        for i in range(n):
-            put_sums(out, i, _SUMS, own_links)
-            for rank in range(min(COUNT, n - 1)):
-                at, j = _NEIGHBOURS + rank * EACH, get(nearest[block], i, rank)
-                put_neighbour(out, i, at, j, own[0], own_links, m, tables)
-        _write_rows(out, layers[block], lanes[:count], rows[done:])
-        done += count
-    return rows
+        for lane in range(block.num_lanes):
+            if is_wanted[block.group[lane]]:
+                for i in range(n):
+                    row = np.uint64(done + detection_order[lane, i])
+                    for column in range(WIDTH):
+                        matrix[row, column] = columns[i, column, lane]
+                done += n
+    return matrix
 
 
 @inline
-def _write_rows(out: Real, layers: Ints, lanes: Ints, rows: Real) -> None:
-    """From [i, columns, LANES] to `rows` [samples, layers, columns]."""
-    for sample in range(len(lanes)):
-        lane = lanes[sample]
-        for i in range(len(out)):
-            layer = np.uint64(layers[lane, i])
-            for column in range(WIDTH):
-                rows[sample, layer, column] = out[i, column, lane]
+def _wanted_lanes(block: Block, is_wanted: Flags) -> int:
+    count = 0
+    for lane in range(block.num_lanes):
+        count += is_wanted[block.group[lane]]
+    return count
 
 
 @inline
-def _factor(
-    gram: Complex,
-    covariances: Complex,
-    by_norm: bool,
-    scratch: Complex,
-    error: Real,
-    layers: Ints,
-    matrices: Real,
-    levels: Real,
+def _put_block(
+    rows: Records[TreeRow],
+    layers: Records[Layer],
+    levels: Records[LayerLevels],
+    pairs: Records[LayerPair],
+    posterior: Records[ComplexLanes],
+    awgn: AwgnCurves,
 ) -> None:
-    n, tree, scaled = len(error), scratch[0], scratch[1]
-    for lane in range(len(gram)):
-        g, covariance, sequence, total = gram[lane], covariances[lane], layers[lane], 1.0
-        for i in range(n):
-            total += g[i, i].real
-        gain = min(_ZERO_FORCING_GAIN, 1e12 / total) if by_norm else 1.0  # plain QR knows no noise
-        for i in range(n):
-            for j in range(n):
-                scaled[i, j], tree[i, j] = g[i, j] * gain, covariance[i, j]
-        if by_norm:
-            error_covariance(scaled, tree)
-        cancel_successively(scaled, tree, by_norm, sequence, error)
-        for i in range(n):
-            k = np.uint64(sequence[i])
-            precision = 1 / error[k]
-            levels[0, i, lane], levels[1, i, lane] = 1 / covariance[k, k].real - 1, g[k, k].real
-            levels[2, i, lane], levels[3, i, lane] = (precision - 1) / gain, gain
-            for j in range(n):
-                other = np.uint64(sequence[j])
-                pull = tree[other, k] * precision if j > i else precision + 0j
-                for which, value in enumerate((g[k, other], covariance[k, other], pull)):
-                    matrices[which, i, 2 * j, lane] = value.real
-                    matrices[which, i, 2 * j + 1, lane] = value.imag
+    n = len(rows)
+    for i in range(n):
+        num_levels = simd.two_to(get(layers[i].order) * 0.5)
+        put(layers[i].num_levels, num_levels)
+        put(layers[i].half_spacing, simd.sqrt(1.5 / (num_levels * num_levels - 1)))
+    joint_detection.near_errors(layers, pairs, get(levels[0].gain))
+    for i in range(n):
+        _put_levels(rows[i], get(layers[i].order), levels[i], awgn)
+        _put_near_errors(rows[i], layers[i])
+    _put_soft_cancellation(rows, layers, pairs, posterior, awgn)
+    _put_doubts(rows, layers)
+    for i in range(n):
+        put_interference_sums(rows, pairs, i)
+        for j in range(n):
+            if j != i:
+                put_neighbour(rows, layers, pairs, awgn, i, j)
 
 
 @inline
-def _put_own(
-    out: Real,
-    matrices: Real,
-    evolving: Real,
-    levels: Real,
-    m: Real,
-    tables: Real,
-    work: Real,
-    near: Real,
+def _put_levels(row: TreeRow, order: Vec, levels: LayerLevels, awgn: AwgnCurves) -> None:
+    lmmse_db, snr_db = decibels(get(levels.lmmse_sinr)), decibels(get(levels.snr))
+    cancelled_db, common = decibels(get(levels.cancelled_sinr)), row.common
+    put(common.lmmse_bmdr, on_curve(awgn.bmdr, order, lmmse_db))
+    put(common.interference_free_bmdr, on_curve(awgn.bmdr, order, snr_db))
+    put(common.lmmse_sinr, lmmse_db * (1 / DB_UNIT))
+    put(common.snr, snr_db * (1 / DB_UNIT))
+    put(common.modulation, order * 0.25 - 1)
+    put(common.is_qpsk, simd.if_equal(order, 2, 1, 0))
+    put(row.cancelled_bmdr, on_curve(awgn.bmdr, order, cancelled_db))
+    put(row.lmmse_headroom, headroom(lmmse_db, order))
+    put(row.snr_headroom, headroom(snr_db, order))
+    put(row.cancelled_headroom, headroom(cancelled_db, order))
+
+
+@inline
+def _put_near_errors(row: TreeRow, layer: Layer) -> None:
+    """Each sum is taken 4 times, for the quarter turns of its errors."""
+    put(row.nearest_error, simd.sqrt(get(layer.least_distance) * (1 / FAR)))
+    put(row.near_errors, simd.log(1 + 4 * get(layer.error_sum)))
+    put(row.near_error_steps, simd.log(1 + 4 * get(layer.step_sum)))
+    put(row.near_errors_at_twice_the_noise, simd.log(1 + 4 * get(layer.noisier_sum)))
+    put(row.near_errors_per_bit, get(row.near_errors) / get(layer.order))
+
+
+@inline
+def _put_soft_cancellation(
+    rows: Records[TreeRow],
+    layers: Records[Layer],
+    pairs: Records[LayerPair],
+    posterior: Records[ComplexLanes],
+    awgn: AwgnCurves,
 ) -> None:
-    n = len(out)
-    for i in range(n):
-        count = simd.two_to(get(m, 0, i) * 0.5)
-        put(m, 1, i, simd.sqrt(1.5 / (count * count - 1)))
-        put(m, 2, i, count)
-    near_errors(matrices[2], get(levels, 3, 0), m, work, near)
-    for i in range(n):
-        order = get(m, 0, i)
-        levels_db = (
-            decibels(get(levels, 0, i)),
-            decibels(get(levels, 1, i)),
-            decibels(get(levels, 2, i)),
-        )
-        put_common(out, i, tables, order, levels_db[0], levels_db[1])
-        put(out, i, CANCELLED, awgn(tables, AWGN_BMDR, order, levels_db[2]))
-        put(out, i, _NEAREST_ERROR, simd.sqrt(get(near, 3, i) * (1 / FAR)))
-        for k in range(3):
-            put(out, i, LMMSE_ROOM + k, headroom(levels_db[k], order))
-            put(out, i, NEAR_ERRORS + k, simd.log(1 + 4 * get(near, k, i)))
-        put(out, i, NEAR_ERRORS + 3, get(out, i, NEAR_ERRORS) / order)
-        put(work, 0, i, 1.0)
-        for j in range(2 * n):
-            put(evolving, i, j, get(matrices[1], i, j))
+    joint_detection.start_cancelling(layers, pairs, posterior)
     for sweep in range(2):
-        soft_cancel(evolving, m, tables, work)
-        for i in range(n):
-            sinr_db, order = decibels(cavity_sinr(evolving, work, i)), get(m, 0, i)
-            put(out, i, _ONE_SWEEP if sweep == 0 else BASE, awgn(tables, AWGN_BMDR, order, sinr_db))
-            put(out, i, _SETTLED_ROOM, headroom(sinr_db, order))
+        joint_detection.soft_cancel(layers, posterior, awgn)
+        for i in range(len(rows)):
+            row, order = rows[i], get(layers[i].order)
+            sinr_db = decibels(joint_detection.cavity_sinr(layers, posterior, i))
+            field = row.one_sweep_bmdr if sweep == 0 else row.common.closed_form_bmdr
+            put(field, on_curve(awgn.bmdr, order, sinr_db))
+            put(row.settled_headroom, headroom(sinr_db, order))
 
 
 @inline
-def _put_tree(out: Real, m: Real) -> None:
-    """The bits in doubt before and after each layer: what crowds a list of paths."""
-    n = len(out)
-    doubt = settled = floor = slack = before = bits = worst = last = simd.full(0.0)
+def _put_doubts(rows: Records[TreeRow], layers: Records[Layer]) -> None:
+    n = len(rows)
+    total = settled = least = room = before = bits = worst = previous = simd.full(0.0)
     for i in range(n):
-        doubt += get(m, 0, i) * (1 - get(out, i, CANCELLED))
-        settled += get(m, 0, i) * (1 - get(out, i, BASE))
-        floor += get(m, 0, i) * (1 - get(out, i, BOUND))
-        slack += simd.minimum(get(out, i, _CANCELLED_ROOM), 0.7)
+        row, order = rows[i], get(layers[i].order)
+        total += order * (1 - get(row.cancelled_bmdr))
+        settled += order * (1 - get(row.common.closed_form_bmdr))
+        least += order * (1 - get(row.common.interference_free_bmdr))
+        room += simd.minimum(get(row.cancelled_headroom), _AMPLE_HEADROOM)
     for i in range(n):
-        own = get(m, 0, i) * (1 - get(out, i, CANCELLED))
-        for column, total in enumerate((before, doubt - before - own, settled, floor)):
-            put(out, i, _TREE + column, simd.sqrt(simd.maximum(total, 0) * 0.25))
-        put(out, i, _TREE + 4, slack / n)
-        put(out, i, _TREE + 5, worst * 0.5)
-        put(out, i, _TREE + 6, last * 0.5)
+        row, order = rows[i], get(layers[i].order)
+        own = order * (1 - get(row.cancelled_bmdr))
+        put(row.doubt_before, _squeezed(before))
+        put(row.doubt_after, _squeezed(total - before - own))
+        put(row.settled_doubt, _squeezed(settled))
+        put(row.least_doubt, _squeezed(least))
+        put(row.mean_headroom, room / n)
+        put(row.worst_doubt_before, worst * 0.5)
+        put(row.previous_doubt, previous * 0.5)
         if i > 0:
-            put(out, i - 1, _TREE + 7, own * 0.5)
-        put(out, i, _TREE + 8, i / 4)
-        put(out, i, _TREE + 9, (n - 1 - i) / 4)
-        put(out, i, _TREE + 10, simd.minimum(bits, 12) * 0.125)
-        before, bits, worst, last = before + own, bits + get(m, 0, i), simd.maximum(worst, own), own
+            put(rows[i - 1].next_doubt, own * 0.5)
+        put(row.layers_before, i / 4)
+        put(row.layers_after, (n - 1 - i) / 4)
+        put(row.bits_before, simd.minimum(bits, _MANY_BITS) * 0.125)
+        before, bits, worst, previous = before + own, bits + order, simd.maximum(worst, own), own
+
+
+@inline
+def _squeezed(doubt: Vec) -> Vec:
+    return simd.sqrt(simd.maximum(doubt, 0) * 0.25)

@@ -1,64 +1,91 @@
-"""From a predictor's samples to what a decision needs to know of each UE's whole allocation."""
+"""From a predictor's samples to what a decision needs to know of a UE's whole allocation."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Real
+from linkadapt.arrays import Ints, Real, Record, Records, zeros
 from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.model.predictor.network import SampleBmdr
 
-# The columns of a UE's statistics.
-BMDR = 0  # the paper's: each sample is clamped at 0, then they are averaged
-STD = 1  # of the error in that mean
-SPREAD = 2  # the standard deviation of the BMDR over the UE's samples and layers
-# These three stay 0 unless `adapt.steering` moves the BMDR:
-FORECAST_GAIN = 3  # what the forecast for the slot of transmission adds
-FORECAST_STD = 4  # the deviation of that forecast's error
-LOOP_GAIN = 5  # what the outer loop adds
-RUNNING = 6  # from here, the running sum over the samples of the unclamped BMDR, starting at 0
+CALIBRATED_SAMPLES = 12  # of the selective allocations that `Calibration` is fitted on
 
-CALIBRATED_SAMPLES = 12  # of the selective allocations that `manifest.Uncertainty` is fitted on
-Calibration = tuple[float, float, float]  # its scale, shared and decay
+
+class Calibration(NamedTuple):
+    """The fields of `description.Uncertainty`, for kernels."""
+
+    scale: float
+    shared: float
+    decay: float
+
+
+class AllocationBmdr(Record):
+    mean: float  # the paper's: each sample is clamped at 0, then they are averaged
+    std: float  # of the error in that mean
+    spread: float  # the standard deviation of the BMDR over the UE's samples and layers
 
 
 @inline
 def summarise_ue(
-    bmdr: Real, std: Real, first: int, end: int, calibration: Calibration, stats: Real
+    bmdr: Real, std: Real, calibration: Calibration, summary: AllocationBmdr, cumulative: Real
 ) -> None:
-    """Fills `stats`, which is 0, for the layers from `first` to `end` of [samples, layers]."""
-    samples, share, squares = len(bmdr), 1 / (end - first), 0.0
-    scale, shared, decay = calibration
+    """From a UE's `bmdr` and `std`, both [samples, layers], fills `summary` and `cumulative`.
+
+    `cumulative` [samples] is the running sum over the samples of the layers' mean BMDR, unclamped.
+    """
+    samples, layers = bmdr.shape
     # Errors cannot average out over more samples than there are.
-    few = max(CALIBRATED_SAMPLES / samples - 1, 0) / (CALIBRATED_SAMPLES - 1)
-    for layer in range(first, end):
-        total = own_squares = variance = 0.0
+    shortage = max(CALIBRATED_SAMPLES / samples - 1, 0) / (CALIBRATED_SAMPLES - 1)
+    summary.std = all_squares = 0.0
+    for layer in range(layers):
+        total = squares = variance = 0.0
         for sample in range(samples):
-            value = bmdr[sample, layer]
-            total += value
-            own_squares += value * value
+            total += bmdr[sample, layer]
+            squares += bmdr[sample, layer] ** 2
             variance += std[sample, layer] ** 2
-            stats[RUNNING + sample + 1] += share * total
-        spread = math.sqrt(max(own_squares / samples - (total / samples) ** 2, 0))
-        kept = shared + (1 - shared) * math.exp(-spread / decay)
-        kept = math.sqrt(kept**2 + (1 - kept**2) * few)
+        spread = math.sqrt(max(squares / samples - (total / samples) ** 2, 0))
+        kept = calibration.shared + (1 - calibration.shared) * math.exp(-spread / calibration.decay)
+        kept = math.sqrt(kept**2 + (1 - kept**2) * shortage)
         # Layers of one UE share their channel's surroundings, so their errors add in full.
-        stats[STD] += share * scale * kept * math.sqrt(variance / samples)
-        squares += share * own_squares / samples
-    total = 0.0
+        summary.std += calibration.scale * kept * math.sqrt(variance / samples) / layers
+        all_squares += squares
+    running = clamped = 0.0
+    share = 1 / layers
     for sample in range(samples):
-        total += max(stats[RUNNING + sample + 1] - stats[RUNNING + sample], 0)
-    mean = stats[RUNNING + samples] / samples
-    stats[BMDR], stats[SPREAD] = min(total / samples, 1.0), math.sqrt(max(squares - mean * mean, 0))
+        mean = 0.0
+        for layer in range(layers):
+            mean += share * bmdr[sample, layer]
+        running, clamped = running + mean, clamped + max(mean, 0.0)
+        cumulative[sample] = running
+    summary.mean = min(clamped / samples, 1.0)
+    summary.spread = math.sqrt(max(all_squares / bmdr.size - (running / samples) ** 2, 0))
+
+
+def summarise(
+    predicted: SampleBmdr, layer_starts: Ints, calibration: Calibration
+) -> tuple[Records[AllocationBmdr], Real]:
+    """`summarise_ue` for [groups, samples, layers], where UE u's layers start at `layer_starts[u]`.
+
+    The results are [groups, UEs] and [groups, UEs, samples].
+    """
+    groups, samples, _ = predicted.bmdr.shape
+    summaries = zeros(AllocationBmdr, groups, len(layer_starts) - 1)
+    cumulative = np.empty((*summaries.shape, samples))
+    _summarise(predicted, layer_starts, calibration, summaries, cumulative)
+    return summaries, cumulative
 
 
 @kernel
-def summarise(bmdr: Real, std: Real, layer_starts: Ints, calibration: Calibration) -> Real:
-    """[groups, UEs, columns] from [groups, samples, layers]. UE u's layers start at
-    `layer_starts[u]`."""
-    groups, samples, _ = bmdr.shape
-    stats = np.zeros((groups, len(layer_starts) - 1, RUNNING + samples + 1))
-    for group in range(groups):
-        for ue in range(stats.shape[1]):
-            first, end = layer_starts[ue], layer_starts[ue + 1]
-            summarise_ue(bmdr[group], std[group], first, end, calibration, stats[group, ue])
-    return stats
+def _summarise(
+    predicted: SampleBmdr,
+    layer_starts: Ints,
+    calibration: Calibration,
+    summaries: Records[AllocationBmdr],
+    cumulative: Real,
+) -> None:
+    for group in range(len(summaries)):
+        for ue in range(len(layer_starts) - 1):
+            layers = slice(layer_starts[ue], layer_starts[ue + 1])
+            bmdr, std = predicted.bmdr[group, :, layers], predicted.std[group, :, layers]
+            summarise_ue(bmdr, std, calibration, summaries[group, ue], cumulative[group, ue])

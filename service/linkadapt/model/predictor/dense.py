@@ -1,10 +1,11 @@
 """The weights of a plain ReLU network in an ONNX file, and a kernel that runs it.
 
-A call into ONNX Runtime from Python costs more than a small network does. With the weights at hand,
-a whole search stays inside one kernel.
+A call into ONNX Runtime from Python costs more than a small network does. tests/benchmarks/slot.py
+shows what this saves.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from linkadapt.kernels.simd import LANES
 
 # Field numbers of onnx.proto.
 _GRAPH, _INITIALIZER, _NAME, _RAW_DATA = 7, 5, 8, 9
+_FIXED64, _DELIMITED, _FIXED32 = 1, 2, 5  # protobuf's wire types
+_AGREEMENT = 1e-4  # relative: what another order of single-precision sums may change
 _ROWS = 6  # at once: their sums fill the vector registers
 
 
@@ -26,11 +29,19 @@ class Dense(NamedTuple):
     widths: Ints  # of the input, and of each layer
 
 
-def read_dense(model: bytes, inputs: int) -> Dense | None:
-    """The network that `onnx_export` would have written with this file's constants, if any.
+def faster_twin(model: bytes, inputs: Real, outputs: Real) -> Callable[[Real], Real] | None:
+    """A function that runs the ONNX `model`, if it is a plain ReLU network. That is known by
+    whether its weights, taken as one, map these `inputs` to ONNX Runtime's `outputs`."""
+    dense = read_dense(model, inputs.shape[1])
+    if dense is None or dense.widths[-1] != outputs.shape[1]:
+        return None
+    twin = partial(_run, dense.values, dense.widths)
+    error = np.abs(twin(inputs) - outputs).max()
+    return twin if error <= _AGREEMENT * (1 + np.abs(outputs).max()) else None
 
-    The graph itself is not read: the caller must check the result against ONNX Runtime.
-    """
+
+def read_dense(model: bytes, inputs: int) -> Dense | None:
+    """The network that `onnx_export` would have written with this file's constants, if any."""
     try:
         graph = next(content for number, content in _fields(model) if number == _GRAPH)
         tensors = [dict(_fields(one)) for number, one in _fields(graph) if number == _INITIALIZER]
@@ -52,11 +63,11 @@ def _fields(message: bytes) -> Iterator[tuple[int, bytes]]:
     at = 0
     while at < len(message):
         tag, at = _varint(message, at)
-        if tag & 7 in (1, 5):
-            at += 8 if tag & 7 == 1 else 4
+        if tag & 7 in (_FIXED64, _FIXED32):
+            at += 8 if tag & 7 == _FIXED64 else 4
             continue
         value, at = _varint(message, at)
-        if tag & 7 == 2:
+        if tag & 7 == _DELIMITED:
             yield tag >> 3, message[at : at + value]
             at += value
 
@@ -70,7 +81,7 @@ def _varint(message: bytes, at: int) -> tuple[int, int]:
 
 
 @kernel
-def run(values: Real, widths: Ints, rows: Real) -> Real:
+def _run(values: Real, widths: Ints, rows: Real) -> Real:
     """[rows, outputs] for `rows` [rows, inputs]."""
     stride = LANES
     for width in widths:
@@ -97,7 +108,8 @@ def run(values: Real, widths: Ints, rows: Real) -> Real:
 
 @inline
 def _layer(values: Real, at: int, x: Real, inputs: int, y: Real, outputs: int, floor: float) -> int:
-    """Returns where the next layer's values start."""
+    """y = max(x W + b, floor) for _ROWS rows, whose sums are a to f. The layer's values start
+    `at`, and it returns where the next layer's do."""
     for column in range(0, outputs, LANES):
         a = b = c = d = e = f = simd.load(values, at)
         for k in range(inputs):

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linkadapt.adapt import abstraction
-from linkadapt.adapt.grants import MCS_INDEX, TARGET_MET
-from linkadapt.arrays import Complex, Flags, Ints, Real
-from linkadapt.channel.batch import Batch
-from linkadapt.channel.estimate import whitened_gram
+from linkadapt.arrays import Complex, Flags, Ints, Records
+from linkadapt.channel.estimate import whiten
+from linkadapt.channel.linalg import gram_matrix
+from linkadapt.decision.grants import GrantRecord
 from linkadapt.model.bundle.loading import PackedBundle
 from linkadapt.offline.link.detectors import find_detector
 from linkadapt.offline.runner import Result, generator
@@ -16,8 +15,9 @@ from linkadapt.offline.study.codewords import MCS_TABLE, CodewordLink
 from linkadapt.offline.study.estimation import SlotChannel, observe
 from linkadapt.offline.study.network import CellChannels, Stretch, covariances
 from linkadapt.offline.study.scheduling import Group, Schedule
-from linkadapt.offline.study.schemes import ROWS, SINGLES, Decider
+from linkadapt.offline.study.schemes import PRESETS, ROWS, SINGLES, Decider
 from linkadapt.offline.study.tally import Tally
+from linkadapt.request import links
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class _Slot:
     """The arrays are [SINGLES, UEs]."""
 
     gram: Complex  # for the abstraction
-    tables: Real  # the grants of the schemes by BMDR
+    grants: list[Records[GrantRecord]]  # as `Decider.by_bmdr` gives them
     mcs: Ints
     met: Flags
     errors: Ints
@@ -73,7 +73,7 @@ def _run_cell(
             observe(channels.at(when, columns) * amplitudes, prior, pilots, rng)
             for when in (slot - 1, slot)
         )
-        gram = whitened_gram(before.for_request())
+        gram = gram_matrix(whiten(before.for_request()))
         by_group.setdefault(group, []).append(
             _run_slot(decider, link, gram, now.for_reception(), layers)
         )
@@ -84,11 +84,10 @@ def _run_cell(
 def _run_slot(
     decider: Decider, link: CodewordLink, gram: Complex, channel: SlotChannel, layers: list[int]
 ) -> _Slot:
-    batch = Batch.of(gram[None])
-    tables = np.array([decider.by_bmdr(scheme, batch, layers) for scheme in SINGLES[1:]])
+    grants = decider.by_bmdr(gram, layers)
     eesm_mcs, eesm_met = decider.by_eesm(gram, layers)
-    mcs = np.array([eesm_mcs, *tables[..., MCS_INDEX]], np.int64)
-    met = np.array([eesm_met, *tables[..., TARGET_MET]], bool)
+    mcs = np.vstack([eesm_mcs, *(pair["mcs_index"] for pair in grants)])
+    met = np.vstack([eesm_met, *(pair["target_met"] for pair in grants)])
     errors, detected = np.zeros(mcs.shape, np.int64), {}
     for row, scheme in enumerate(SINGLES):
         key = scheme.detector, tuple(ROWS[index].modulation_order for index in mcs[row])
@@ -96,7 +95,7 @@ def _run_slot(
             detected[key] = link.detect(find_detector(key[0]).detect, channel, key[1], layers)
         for ue, llrs in enumerate(detected[key]):
             link.decode(ROWS[mcs[row, ue]], llrs, errors[row, ue:])
-    return _Slot(channel.equivalent_gram(), tables, mcs, met, errors)
+    return _Slot(channel.equivalent_gram(), grants, mcs, met, errors)
 
 
 def _count(
@@ -104,14 +103,12 @@ def _count(
 ) -> None:
     ues, layers = (list(column) for column in zip(*group, strict=True))
     allocation = spec.stretch.scenario.allocation
-    tables = [decider.ladder_cache.for_table(allocation, MCS_TABLE, own) for own in layers]
     gram, mcs = np.array([slot.gram for slot in slots]), np.array([slot.mcs for slot in slots])
     predictions = []
     for row, scheme in enumerate(SINGLES):
-        rungs = np.stack([table[mcs[:, row, ue]] for ue, table in enumerate(tables)], axis=1)
-        groups = abstraction.Groups(gram, rungs, np.cumsum([0, *layers]), np.zeros(len(ues)))
+        sent = links.links_at(decider.candidates, gram, allocation, MCS_TABLE, mcs[:, row], layers)
         predictions.append(
-            abstraction.predict(decider.catalogue, groups, scheme.detector, scheme.mapping)
+            links.predict(decider.configuration, sent, scheme.detector, scheme.mapping)
         )
     tally.add(
         ues=ues,
@@ -119,7 +116,6 @@ def _count(
         met=np.array([slot.met for slot in slots]),
         errors=np.array([slot.errors for slot in slots]),
         predictions=predictions,
-        tables=np.stack([slot.tables for slot in slots], axis=1),
-        costs=[decider.catalogue.bundle.detectors[one.detector].entry.cost for one in SINGLES],
-        top_efficiency=decider.ladders(layers).top_efficiency,
+        plans=[decider.plan(name, tuple(layers)) for name in PRESETS],
+        grants=[slot.grants for slot in slots],
     )

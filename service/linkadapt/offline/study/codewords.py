@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linkadapt.adapt.ladder import LadderCache
-from linkadapt.adapt.needs import TableKey, with_custom_tables
 from linkadapt.arrays import Ints, Real
+from linkadapt.decision.candidates import CandidateCache, TableKey
 from linkadapt.kernels.simd import LANES
 from linkadapt.model.curves.table import CerTable
 from linkadapt.nr.mcs import Mcs
@@ -17,6 +16,7 @@ from linkadapt.offline.link.ldpc_decoder import Decoder
 from linkadapt.offline.link.ldpc_encoder import encode
 from linkadapt.offline.link.slot import re_map
 from linkadapt.offline.study.estimation import SlotChannel
+from linkadapt.request.constraints import with_custom_tables
 
 MCS_TABLE = TableKey("qam256")
 
@@ -27,20 +27,20 @@ def code_of(mcs: Mcs, codeword_bits: int) -> Code:
     return Code(graph, bits, codeword_bits, mcs.modulation_order)
 
 
-class CodewordLadders(LadderCache):
-    """The server's ladders, with a slot's codewords in place of a transport block."""
+class CodewordCandidates(CandidateCache):
+    """The server's MCS candidates, with a slot's codewords in place of a transport block."""
 
     def __init__(self, table: CerTable, codeword_bits: int) -> None:
         super().__init__(table, with_custom_tables({}))
         self._codeword_bits = codeword_bits
 
-    def _block(self, allocation: Allocation, mcs: Mcs, layers: int) -> TransportBlock:
+    def transport_block(self, allocation: Allocation, mcs: Mcs, layers: int) -> TransportBlock:
         code = code_of(mcs, self._codeword_bits)
         count = allocation.data_res * mcs.modulation_order * layers // code.coded_bits
         return TransportBlock(count * code.info_bits, (code,) * count)
 
-    def _targets(self, target: float, blocks: int) -> tuple[float, float]:
-        return 1 - (1 - target) ** blocks, target
+    def targets(self, target: float, num_code_blocks: int) -> tuple[float, float]:
+        return 1 - (1 - target) ** num_code_blocks, target
 
 
 class CodewordLink:

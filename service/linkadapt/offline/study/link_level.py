@@ -5,11 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linkadapt.adapt import abstraction
-from linkadapt.adapt.ladder import BLOCKS
-from linkadapt.adapt.needs import TableKey
 from linkadapt.arrays import Complex, Real
 from linkadapt.channel.linalg import gram_matrix
+from linkadapt.decision.candidates import TableKey
 from linkadapt.model.bundle.loading import PackedBundle
 from linkadapt.model.curves.table import probit
 from linkadapt.nr.mcs import STANDARD_TABLES
@@ -20,6 +18,7 @@ from linkadapt.offline.study.codewords import CodewordLink
 from linkadapt.offline.study.estimation import SlotChannel
 from linkadapt.offline.study.scenario import Scenario
 from linkadapt.offline.study.schemes import Decider
+from linkadapt.request import links
 
 MCS_TABLE = TableKey("qam64")
 MCS_INDICES = (6, 12, 18, 24)
@@ -75,14 +74,13 @@ def link_waterfall(spec: WaterfallSpec) -> Result:
     """`points` (decoded), `bmdr` and `eesm` are rows of (SNR per antenna, CER)."""
     scenario, h = spec.scenario, _channel(spec.scenario)
     decider, ues = Decider(scenario, spec.bundle), len(MCS_INDICES)
-    rungs = decider.ladder_cache.for_table(scenario.allocation, MCS_TABLE, 1)[list(MCS_INDICES)]
     gram = gram_matrix(h) * 10 ** (_SWEEP_DB / 10)[:, None, None, None]
-    groups = abstraction.Groups(
-        gram, np.tile(rungs, (len(gram), 1, 1)), np.arange(ues + 1), np.zeros(ues)
+    sent = links.links_at(
+        decider.candidates, gram, scenario.allocation, MCS_TABLE, MCS_INDICES, [1] * ues
     )
     curves = {
-        mapping: abstraction.predict(
-            decider.catalogue, groups, spec.detector, mapping
+        mapping: links.predict(
+            decider.configuration, sent, spec.detector, mapping
         ).code_block_error_rate[:, spec.ue]
         for mapping in (("bmdr", "eesm") if spec.detector == "lmmse" else ("bmdr",))
     }
@@ -92,7 +90,7 @@ def link_waterfall(spec: WaterfallSpec) -> Result:
         [STANDARD_TABLES[MCS_TABLE.name][i] for i in MCS_INDICES],
         find_detector(spec.detector).detect,
     )
-    trials = scenario.link_level_slots * int(rungs[spec.ue, BLOCKS])
+    trials = scenario.link_level_slots * int(sent.mcs["num_code_blocks"][0, spec.ue])
 
     def measured_cer(snr_db: float) -> float:
         channel, errors = SlotChannel.known(h * 10 ** (snr_db / 20)), np.zeros(1, np.int64)

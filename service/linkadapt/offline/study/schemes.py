@@ -1,26 +1,28 @@
 """The schemes that the study compares. Those by BMDR decide with the server's own search."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.adapt.catalogue import Catalogue
-from linkadapt.adapt.decide import Plan, decide
-from linkadapt.adapt.ladder import Ladders
-from linkadapt.adapt.needs import Need
-from linkadapt.adapt.receiver import Receiver
-from linkadapt.adapt.types import LinkMapping, Search
-from linkadapt.arrays import Complex, Flags, Ints, Real
-from linkadapt.channel.batch import Batch
+from linkadapt.arrays import Complex, Flags, Ints, Records
+from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.linalg import lmmse_sinr
+from linkadapt.decision.candidates import UeConstraints
+from linkadapt.decision.decide import decide
+from linkadapt.decision.detector import Detector, Traits
+from linkadapt.decision.grants import GrantRecord
+from linkadapt.decision.plan import BatchPlan, GroupCandidates, GroupPlan
 from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle.loading import PackedBundle
 from linkadapt.model.curves.sinr_mapping import eesm_beta, effective_sinr_db
 from linkadapt.nr.mcs import STANDARD_TABLES
-from linkadapt.offline.study.codewords import MCS_TABLE, CodewordLadders, code_of
+from linkadapt.offline.study.codewords import MCS_TABLE, CodewordCandidates, code_of
 from linkadapt.offline.study.scenario import Scenario
+from linkadapt.request.configuration import Configuration
+from linkadapt.values import LinkMapping, Search
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,9 @@ ROWS = STANDARD_TABLES[MCS_TABLE.name]
 class Decider:
     def __init__(self, scenario: Scenario, packed: PackedBundle) -> None:
         bundle = packed.unpack()
-        self.catalogue = Catalogue(bundle, [scheme.detector for scheme in SINGLES], {}, {})
-        self.ladder_cache = CodewordLadders(bundle.table, scenario.codeword_bits)
-        self._scenario = scenario
+        self.configuration = Configuration(bundle, [scheme.detector for scheme in SINGLES], {}, {})
+        self.candidates = CodewordCandidates(bundle.table, scenario.codeword_bits)
+        self._scenario, self.plan = scenario, cache(self._plan)
         if (eesm := bundle.manifest.eesm) is None:
             raise InvalidInputError("--models", "the bundle has no β: run `linkadapt tables eesm`")
         self._betas = np.array(
@@ -65,10 +67,20 @@ class Decider:
             [bundle.table.snr_db(code, scenario.target_cer) for code in codes]
         )
 
-    def ladders(self, layers: Sequence[int]) -> Ladders:
-        indices, target = tuple(range(len(ROWS))), self._scenario.target_cer
-        needs = tuple(Need(MCS_TABLE, indices, own, target) for own in layers)
-        return self.ladder_cache.for_group(self._scenario.allocation, needs)
+    def _plan(self, preset_name: str, layers: tuple[int, ...]) -> GroupPlan:
+        """For a preset's two schemes, as its hybrid has them."""
+        preset, indices = PRESETS[preset_name], tuple(range(len(ROWS)))
+        ues = [UeConstraints(MCS_TABLE, indices, own, self._scenario.target_cer) for own in layers]
+        names = [SINGLES[member].detector for member in preset.members]
+        detectors = self.configuration.usable_detectors("detector", names, layers=sum(layers))
+        if not preset.margin:
+            detectors = tuple(map(self._without_margin, detectors))
+        candidates = GroupCandidates.of(self.candidates, self._scenario.allocation, ues)
+        return GroupPlan(candidates, detectors, search=preset.search)
+
+    def _without_margin(self, detector: Detector) -> Detector:
+        entry = self.configuration.bundle.detectors[detector.name].entry
+        return replace(detector, traits=Traits.without_margin(entry))
 
     def by_eesm(self, gram: Complex, layers: Sequence[int]) -> tuple[Ints, Flags]:
         """Each UE's highest MCS whose effective SINR is enough, and whether there is one."""
@@ -79,11 +91,8 @@ class Decider:
         enough = sinr_db >= self._needed_db
         return (enough * np.arange(len(ROWS))).max(1), np.asarray(enough.any(1))
 
-    def by_bmdr(self, scheme: Scheme, batch: Batch, layers: Sequence[int]) -> Real:
-        """The table of grants, [UEs, columns]."""
-        preset, wanted = PRESETS[scheme.preset], [scheme.detector]
-        (receiver,) = self.catalogue.receivers("detector", wanted, sum(layers), False, False)
-        if not preset.margin:
-            receiver = Receiver(receiver.name, receiver.prepare, receiver.hopes, False)
-        plan = Plan.of(self.ladders(layers), receiver, search=preset.search)
-        return np.asarray(decide(plan, batch, plan.no_steering(1)).tables[0, 0])
+    def by_bmdr(self, gram: Complex, layers: Sequence[int]) -> list[Records[GrantRecord]]:
+        """For each preset, the grants of its two schemes, [2, UEs]."""
+        channels = ChannelBatch.of_equal_groups(gram[None])
+        plans = [BatchPlan.of([self.plan(name, tuple(layers))]) for name in PRESETS]
+        return [decide(plan, channels, plan.no_offsets()).grants for plan in plans]

@@ -1,13 +1,16 @@
 """The sums that a study keeps for one α. Their size does not depend on the number of slots."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from linkadapt.adapt.abstraction import LinkPredictions
-from linkadapt.adapt.detector_choice import choose_detectors
-from linkadapt.arrays import Flags, Ints, Real
+from linkadapt.arrays import Flags, Ints, Records, zeros
+from linkadapt.decision.detector_choice import choose_detectors
+from linkadapt.decision.grants import GrantRecord
+from linkadapt.decision.plan import BatchPlan, GroupPlan
 from linkadapt.offline.study.schemes import PRESETS, ROWS, SCHEMES
+from linkadapt.values import LinkPredictions
 
 # The columns of `ues`.
 CODEWORDS, ERRORS, BITS, ABSTRACT_BITS, MET_CODEWORDS, MET_ERRORS = range(6)
@@ -35,12 +38,11 @@ class Tally:
         met: Flags,
         errors: Ints,
         predictions: Sequence[LinkPredictions],
-        tables: Real,
-        costs: Sequence[float],
-        top_efficiency: float,
+        plans: Sequence[GroupPlan],
+        grants: Sequence[Sequence[Records[GrantRecord]]],
     ) -> None:
-        """The slots of one group. Arrays are [slots, SINGLES, UEs], but for the grant `tables`,
-        which are [SINGLES without EESM, slots, UEs, columns]."""
+        """The slots of one group. Arrays are [slots, SINGLES, UEs]. `plans` holds each preset's,
+        and `grants` what `Decider.by_bmdr` gave in each slot."""
         codewords, bits, cer = (
             np.stack([getattr(one, name) for one in predictions], axis=1)
             for name in ("num_code_blocks", "tbs_bits", "code_block_error_rate")
@@ -52,15 +54,17 @@ class Tally:
             -1,
         )
         slots, hybrids = np.arange(len(mcs)), []
-        for place, preset in enumerate(PRESETS.values()):
-            rows = np.array(preset.members)
-            pair, own_costs = tables[rows - 1], np.take(costs, rows).astype(float)
-            totals = delivered[:, rows].sum(-1)
+        for index, (preset, plan) in enumerate(zip(PRESETS.values(), plans, strict=True)):
+            rows, costs = np.array(preset.members), np.array([one.cost for one in plan.detectors])
+            totals, pair = delivered[:, rows].sum(-1), zeros(GrantRecord, 2, len(slots) * len(ues))
+            for slot, by_preset in enumerate(grants):  # each slot as a group of one batch
+                pair[:, slot * len(ues) : (slot + 1) * len(ues)] = by_preset[index]
             for column, weight in enumerate(WEIGHTS):
-                chosen = choose_detectors(pair, own_costs, top_efficiency, weight)
-                gained = len(slots), totals[slots, chosen].sum(), own_costs[chosen].sum()
-                self.arrays["trade_off"][place, column] += gained
-            np.add.at(self.arrays["confusion"][place], (totals.argmax(1), chosen), 1)
+                weighted = BatchPlan.of([replace(plan, efficiency_weight=weight)] * len(slots))
+                chosen = choose_detectors(weighted, pair)
+                gained = len(slots), totals[slots, chosen].sum(), costs[chosen].sum()
+                self.arrays["trade_off"][index, column] += gained
+            np.add.at(self.arrays["confusion"][index], (totals.argmax(1), chosen), 1)
             hybrids.append(rows[chosen])  # at the last weight, which is 1
         singles = [np.full(len(slots), row) for row in range(mcs.shape[1])]
         for scheme, source in enumerate([*singles, *hybrids]):

@@ -8,8 +8,7 @@ from scipy.optimize import brentq, minimize_scalar
 from linkadapt.arrays import Real
 from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
 from linkadapt.model.bundle.loading import Bundle
-from linkadapt.model.bundle.manifest import EesmBeta
-from linkadapt.model.curves.sinr_mapping import effective_sinr_db
+from linkadapt.model.curves.sinr_mapping import EesmBeta, effective_sinr_db
 from linkadapt.model.curves.table import CerTable
 from linkadapt.model.curves.table_format import PROBITS
 from linkadapt.nr.mcs import STANDARD_TABLES, Mcs

@@ -9,8 +9,8 @@ from scipy.special import expit, ndtri
 
 from linkadapt.arrays import Flags, Real
 from linkadapt.channel.linalg import gram_matrix
-from linkadapt.model.bundle.manifest import HeldOutError, Uncertainty
-from linkadapt.model.predictor.allocation_bmdr import BMDR, SPREAD, STD, summarise
+from linkadapt.model.predictor.allocation_bmdr import Calibration, summarise
+from linkadapt.model.predictor.description import HeldOutError, Uncertainty
 from linkadapt.model.predictor.network import Predictor
 from linkadapt.offline.runner import Result
 
@@ -81,14 +81,15 @@ def _errors(predictor: Predictor, shards: Sequence[Result]) -> _Errors:
     rows = []
     for shard in shards:
         samples, layers = shard["bmdr"].shape[2:]
-        bmdr, std, _ = predictor.each_group(gram_matrix(shard["h"]), shard["orders"])
-        for group, stats in enumerate(summarise(bmdr, std, np.arange(layers + 1), (1.0, 1.0, 1.0))):
+        predicted, _ = predictor.each_group(gram_matrix(shard["h"]), shard["orders"])
+        summaries, _ = summarise(predicted, np.arange(layers + 1), Calibration(1.0, 1.0, 1.0))
+        for group, bmdr in enumerate(summaries["mean"]):
             halves = shard["bmdr"][:, group]
-            error = stats[:, BMDR] - halves.mean(0).clip(min=0).mean(0)
+            error = bmdr - halves.mean(0).clip(min=0).mean(0)
             noise = (((halves[0] - halves[1]) / 2) ** 2).mean(0) / samples
             # No grant hangs on a BMDR outside these.
-            for layer in np.flatnonzero((stats[:, BMDR] > 0.05) & (stats[:, BMDR] < 0.99)):
-                summary = stats[layer, STD], stats[layer, SPREAD]
+            for layer in np.flatnonzero((bmdr > 0.05) & (bmdr < 0.99)):
+                summary = summaries["std"][group, layer], summaries["spread"][group, layer]
                 rows.append((error[layer], *summary, noise[layer], samples == 1, group % 3 == 2))
     error, std, spread, noise, flat, held_out = np.array(rows).T
     # One difference of halves says little about its own label's noise, so it is pooled among

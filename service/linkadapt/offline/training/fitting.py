@@ -10,7 +10,7 @@ import numpy as np
 
 from linkadapt.arrays import Real
 from linkadapt.channel.linalg import gram_matrix
-from linkadapt.model.features.common import BASE, DB_UNIT, LMMSE, LMMSE_DB, SNR_DB
+from linkadapt.model.features.common import DB_UNIT, column_of
 from linkadapt.model.features.kinds import FeatureKind, features
 from linkadapt.model.predictor.network import LOG_STD_RANGE, MIN_BMDR, output_scale
 from linkadapt.offline.runner import Result
@@ -51,7 +51,7 @@ def training_rows(kind: FeatureKind, labels: Sequence[Result]) -> tuple[Real, Re
 def fit_network(spec: FitSpec) -> Result:
     """`weight0`, `bias0`, ... of a ReLU network on raw features, and the training range."""
     inputs, halves = training_rows(spec.kind, spec.labels)
-    snr, sinr = inputs[:, SNR_DB] * DB_UNIT, inputs[:, LMMSE_DB] * DB_UNIT
+    snr, sinr = (inputs[:, column_of(name)] * DB_UNIT for name in ("snr", "lmmse_sinr"))
     result = {
         "input_low": inputs.min(0),
         "input_high": inputs.max(0),
@@ -62,8 +62,9 @@ def fit_network(spec: FitSpec) -> Result:
     }
     # Raising both halves alike keeps their difference, the label noise.
     halves += (MIN_BMDR - halves.mean(1, keepdims=True)).clip(min=0)
-    scale = output_scale(inputs[:, LMMSE])[:, None]
-    targets = np.hstack([(halves - inputs[:, BASE, None]) / scale, scale, inputs[:, BASE, None]])
+    scale = output_scale(inputs[:, column_of("lmmse_bmdr"), None])
+    closed_form = inputs[:, column_of("closed_form_bmdr"), None]
+    targets = np.hstack([(halves - closed_form) / scale, scale, closed_form])
     mean, whitening = _whitening(inputs[:: 1 + len(inputs) // 200_000])
     for start in range(0, len(inputs), _BATCH):
         inputs[start : start + _BATCH] = (inputs[start : start + _BATCH] - mean) @ whitening

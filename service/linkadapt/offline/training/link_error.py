@@ -14,10 +14,10 @@ from scipy.special import logsumexp, ndtr
 from scipy.stats import binom, norm
 
 from linkadapt.arrays import Real
-from linkadapt.model.bundle.manifest import LinkError
 from linkadapt.model.curves.awgn import awgn_snr_db
 from linkadapt.model.curves.table import CerTable
 from linkadapt.model.curves.table_format import PROBITS
+from linkadapt.model.predictor.description import LinkError
 from linkadapt.nr.segmentation import MAX_INFO_BITS, Code
 from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB
 from linkadapt.offline.link.bmdr import measured_bmdr

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Protocol
 
 from linkadapt.model.bundle.loading import Bundle
-from linkadapt.model.bundle.manifest import DetectorEntry, LinkError, Network
+from linkadapt.model.bundle.manifest import DetectorEntry
 from linkadapt.model.features.kinds import FeatureKind
+from linkadapt.model.predictor.description import LinkError, Network
 from linkadapt.model.predictor.network import Predictor
 from linkadapt.model.stored import Provenance
 from linkadapt.offline.bundle_writer import reference

@@ -2,23 +2,20 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from linkadapt.adapt.decide import Plan
-from linkadapt.adapt.ladder import EFFICIENCY
-from linkadapt.adapt.receiver import Receiver
-from linkadapt.adapt.search import best_of
-from linkadapt.adapt.trials import ROW, Trials
-from linkadapt.adapt.types import Candidate
-from linkadapt.channel.batch import Batch
+from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.linalg import gram_matrix
+from linkadapt.decision.decide import decide
+from linkadapt.decision.plan import BatchPlan
 from linkadapt.offline.link.bmdr import monte_carlo_bmdr
 from linkadapt.offline.link.detectors import find_detector
 from linkadapt.offline.runner import Result, Runner, generator
 from linkadapt.offline.verification.cases import Case
 from linkadapt.offline.verification.subject import RealDetector, Subject
+from linkadapt.values import Candidate
 
 _MAX_EXHAUSTIVE_LAYERS = 4
 
@@ -101,11 +98,26 @@ def measure_accuracy(
 
 
 def _exhaustive(subject: Subject, case: Case, name: str, target: float) -> float:
-    """The spectral efficiency of the best of all modulation sets."""
-    ladders, layers = subject.ladders(case, target), case.channel.h.shape[-1]
-    receiver = Receiver.of(subject.bundle.detectors[name], layers, cost=1)
-    steering = Plan.of(ladders, receiver).no_steering(1)[0]
-    trials = Trials(receiver, Batch.of(gram_matrix(case.channel.h)[None]), ladders, steering)
-    sets = itertools.product(*ladders.orders)
-    best = best_of(trials, (one for one in sets if len(set(one)) == 1 or not receiver.common_order))
-    return float(ladders.rungs[best[0, :, ROW].astype(int), EFFICIENCY].sum())
+    """The spectral efficiency of the best of all modulation sets, ranked as the search does."""
+    ues = subject.ues(case, target)
+    whole = subject.plan(case, ues, name)
+    plans = [
+        subject.plan(
+            case,
+            [replace(u, modulation_orders=[m]) for u, m in zip(ues, orders, strict=True)],
+            name,
+        )
+        for orders in itertools.product(*map(sorted, whole.mcs.orders_per_ue))
+        if len(set(orders)) == 1 or not whole.detectors[0].traits.common_order
+    ]
+    plan = BatchPlan.of(plans)
+    channels = ChannelBatch.of_equal_groups(np.stack([gram_matrix(case.channel.h)] * len(plans)))
+    grants = decide(plan, channels, plan.no_offsets()).grants
+    efficiency, met, mcs = (
+        grants[field].reshape(len(plans), -1)
+        for field in ("spectral_efficiency", "target_met", "mcs_index")
+    )
+    # A UE that misses its target must have the most robust MCS, which is 0 in a standard table.
+    forbidden = (~met & (mcs > 0)).sum(1)
+    best = np.lexsort(((efficiency * met).sum(1), met.sum(1), -forbidden))[-1]
+    return float(efficiency[best].sum())

@@ -2,28 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
-from linkadapt.adapt.adapter import LinkAdapter
-from linkadapt.adapt.catalogue import Catalogue
-from linkadapt.adapt.decide import Plan, decide
-from linkadapt.adapt.grants import MCS_INDEX, TARGET_MET
-from linkadapt.adapt.ladder import Ladders
-from linkadapt.adapt.receiver import Hopes, Receiver, hopes_of
-from linkadapt.adapt.types import Decision, Search, Ue
+from linkadapt.adapter import LinkAdapter
 from linkadapt.arrays import Complex, Ints, Real
-from linkadapt.channel.batch import Batch
+from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.estimate import ChannelEstimate
 from linkadapt.channel.linalg import gram_matrix
+from linkadapt.decision.decide import decide
+from linkadapt.decision.detector import Detector, Traits
+from linkadapt.decision.plan import BatchPlan, GroupCandidates, GroupPlan
 from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle.loading import Bundle
+from linkadapt.model.predictor.network import Prepared, SampleBmdr
 from linkadapt.nr.tbs import Allocation
 from linkadapt.offline.link.bmdr import fewest_antennas, monte_carlo_bmdr
 from linkadapt.offline.link.detectors import find_detector, is_built_in
 from linkadapt.offline.runner import Result, generator
 from linkadapt.offline.training.probe import check_detector
 from linkadapt.offline.verification.cases import Case
+from linkadapt.request.configuration import Configuration
+from linkadapt.values import Decision, Search, Ue
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Subject:
     ) -> None:
         self.bundle, self.mcs_table = bundle, mcs_table
         self.adapter = LinkAdapter(bundle.folder, names)
-        self._catalogue = Catalogue(bundle, names, {}, {})
+        self._configuration = Configuration(bundle, names, {}, {})
         self.detectors = {}
         for name in self.adapter.detectors:
             entry = bundle.detectors[name].entry
@@ -73,21 +74,19 @@ class Subject:
         ues = self.ues(case, target)
         return self.adapter.select_mcs(channel, Allocation(case.num_prbs), ues, search=search)
 
-    def ladders(self, case: Case, target: float) -> Ladders:
-        return self._catalogue.ladders_of(Allocation(case.num_prbs), self.ues(case, target))
+    def plan(self, case: Case, ues: Sequence[Ue], name: str) -> GroupPlan:
+        return self._configuration.plan(Allocation(case.num_prbs), ues, [name], 1.0, "joint")
 
     def oracle_spec(
         self, case: Case, name: str, targets: Sequence[float], seed: int
     ) -> "OracleSpec":
-        entry = self.bundle.detectors[name].entry
         return OracleSpec(
             case,
             self.detectors[name],
-            hopes_of(entry),
-            entry.common_order,
+            Traits.without_margin(self.bundle.detectors[name].entry),
             (self.bundle.manifest.table.sha256, self.mcs_table, *map(str, targets)),
             seed,
-            [self.ladders(case, target) for target in targets],
+            [self.plan(case, self.ues(case, target), name).mcs for target in targets],
         )
 
 
@@ -95,28 +94,34 @@ class Subject:
 class OracleSpec:
     case: Case
     detector: RealDetector
-    hopes: Hopes
-    common_order: bool
-    ladder_names: tuple[str, ...]  # these stand for `ladders` in the spec's repr
+    traits: Traits
+    candidate_names: tuple[str, ...]  # these stand for `candidates` in the spec's repr
     seed: int
-    ladders: Sequence[Ladders] = field(repr=False)
+    candidates: Sequence[GroupCandidates] = field(repr=False)  # for each target
     draws: int = 12_288
 
 
 def oracle_grants(spec: OracleSpec) -> Result:
     """The joint search on Monte Carlo BMDR, with no margin: `mcs` and `met`, [targets, UEs]."""
     detect, h = find_detector(spec.detector.source).detect, spec.detector.channel(spec.case)
-    known = {}
 
-    def predict(orders: Ints, _: Ints) -> tuple[Real, Real]:
-        if orders.tobytes() not in known:
-            rng = generator(spec.seed, "oracle", spec.case.setup, spec.case.index)
-            draws = -(-spec.draws // len(h))
-            known[orders.tobytes()] = monte_carlo_bmdr(detect, h, orders[0], draws, rng)[None]
-        bmdr = known[orders.tobytes()]
-        return bmdr, np.zeros_like(bmdr)
+    @cache
+    def simulate(orders: tuple[int, ...]) -> Real:
+        rng = generator(spec.seed, "oracle", spec.case.setup, spec.case.index)
+        return monte_carlo_bmdr(detect, h, np.array(orders), -(-spec.draws // len(h)), rng)
 
-    receiver = Receiver("", lambda _: (predict, np.zeros(1, bool)), spec.hopes, spec.common_order)
-    plans, batch = [Plan.of(one, receiver) for one in spec.ladders], Batch.of(gram_matrix(h)[None])
-    tables = np.array([decide(plan, batch, plan.no_steering(1)).tables[0, 0] for plan in plans])
-    return {"mcs": tables[..., MCS_INDEX].astype(int), "met": tables[..., TARGET_MET] > 0}
+    def predict(orders: Ints, groups: Ints) -> SampleBmdr:
+        bmdr = np.zeros((len(orders), len(h), h.shape[-1]))
+        bmdr[groups] = [simulate(tuple(own)) for own in orders[groups].tolist()]
+        by_sample = np.concatenate(bmdr)
+        return SampleBmdr(by_sample, np.zeros_like(by_sample))
+
+    targets = len(spec.candidates)  # each is a group of its own, on the same channel
+    oracle = Detector("", lambda *_: Prepared(predict, np.zeros(targets, bool)), spec.traits)
+    plan = BatchPlan.of([GroupPlan(candidates, (oracle,)) for candidates in spec.candidates])
+    channels = ChannelBatch.of_equal_groups(np.stack([gram_matrix(h)] * targets))
+    grants = decide(plan, channels, plan.no_offsets()).grants
+    return {
+        "mcs": grants["mcs_index"].reshape(targets, -1),
+        "met": grants["target_met"].reshape(targets, -1),
+    }

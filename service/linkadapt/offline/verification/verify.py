@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linkadapt.adapt.types import Grant
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.nr.tbs import Allocation, transport_block_size
 from linkadapt.offline.link.detectors import find_detector
@@ -14,6 +13,7 @@ from linkadapt.offline.runner import Result, Runner, generator
 from linkadapt.offline.verification.cases import Case
 from linkadapt.offline.verification.subject import RealDetector, Subject, oracle_grants
 from linkadapt.offline.verification.summary import Outcome, Row, summarise
+from linkadapt.values import Grant
 
 COMPARISONS = ("two-higher", "algorithm2", "monte-carlo")
 CHOICE = "(choice)"

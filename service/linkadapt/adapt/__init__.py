@@ -1,1 +1,0 @@
-"""The decision: MCS search, margins and detector choice. No gRPC."""

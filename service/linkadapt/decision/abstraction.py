@@ -1,0 +1,103 @@
+"""PHY abstraction (section V of the paper): the error rates of given MCS, for many groups."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Complex, Flags, Ints, Real, Records, zeros
+from linkadapt.channel.linalg import lmmse_sinr
+from linkadapt.decision.candidates import McsCandidate
+from linkadapt.decision.detector import Traits
+from linkadapt.decision.margin import NO_LINK_ERROR, LinkErrorLaw, UeBmdr, cer_and_bler
+from linkadapt.kernels.compiler import kernel
+from linkadapt.model.curves.awgn import awgn_bmdr
+from linkadapt.model.curves.sinr_mapping import EesmBeta, SinrMapping, eesm_beta, effective_sinr_db
+from linkadapt.model.curves.table_format import PROBITS
+from linkadapt.model.predictor.allocation_bmdr import AllocationBmdr, summarise
+from linkadapt.model.predictor.network import Predictor
+from linkadapt.values import LinkPredictions
+
+
+class Links(NamedTuple):
+    """Groups of one shape, each UE with the MCS that it sends."""
+
+    gram: Complex  # HᴴH at unit noise, [groups, samples, layers, layers]
+    mcs: Records[McsCandidate]  # [groups, UEs]
+    layers_per_ue: Sequence[int]
+    bmdr_offsets: Sequence[float]  # [UEs]
+
+    @property
+    def layer_starts(self) -> Ints:
+        return np.cumsum([0, *self.layers_per_ue])
+
+    @property
+    def orders(self) -> Ints:
+        """[groups, layers]."""
+        return np.repeat(self.mcs["modulation_order"], self.layers_per_ue, axis=1)
+
+
+def by_bmdr(predictor: Predictor, traits: Traits, links: Links) -> LinkPredictions:
+    predicted, out_of_range = predictor.each_group(links.gram, links.orders)
+    summaries, cumulative = summarise(predicted, links.layer_starts, traits.calibration)
+    return _predictions(links, summaries, cumulative, traits.link_error, out_of_range)
+
+
+def by_sinr(mapping: SinrMapping, betas: Sequence[EesmBeta], links: Links) -> LinkPredictions:
+    """One effective SINR for each transport block, looked up on the AWGN curves."""
+    groups, samples, layers, _ = links.gram.shape
+    sinr = lmmse_sinr(links.gram.reshape(-1, layers, layers)).reshape(groups, samples, layers)
+    summaries = zeros(AllocationBmdr, *links.mcs.shape)
+    for ue, own in enumerate(np.split(sinr, links.layer_starts[1:-1], axis=2)):
+        orders, rates = links.mcs["modulation_order"][:, ue], links.mcs["code_rate"][:, ue]
+        for order, rate in set(zip(orders.tolist(), rates.tolist(), strict=True)):
+            rows = (orders == order) & (rates == rate)
+            beta = eesm_beta(betas, order, rate) if mapping == "eesm" else 1.0
+            sinr_db = effective_sinr_db(mapping, own[rows].reshape(rows.sum(), -1), order, beta)
+            summaries["mean"][rows, ue] = awgn_bmdr(order, sinr_db)
+    one_sample = np.ascontiguousarray(summaries["mean"][..., None])
+    return _predictions(links, summaries, one_sample, NO_LINK_ERROR, np.zeros(groups, bool))
+
+
+def _predictions(
+    links: Links,
+    summaries: Records[AllocationBmdr],
+    cumulative: Real,
+    link_error: LinkErrorLaw,
+    out_of_range: Flags,
+) -> LinkPredictions:
+    offsets = np.array(links.bmdr_offsets, np.float64)
+    cer, bler = _error_rates(links.mcs, summaries, cumulative, offsets, link_error)
+    return LinkPredictions(
+        bmdr=summaries["mean"].copy(),
+        code_block_error_rate=cer,
+        bler=bler,
+        tbs_bits=links.mcs["tbs_bits"].copy(),
+        num_code_blocks=links.mcs["num_code_blocks"].copy(),
+        out_of_range=out_of_range,
+    )
+
+
+@kernel
+def _error_rates(
+    mcs: Records[McsCandidate],
+    summaries: Records[AllocationBmdr],
+    cumulative: Real,
+    offsets: Real,
+    link_error: LinkErrorLaw,
+) -> tuple[Real, Real]:
+    """The CER and the BLER, each [groups, UEs]."""
+    cer, bler, curve = np.empty(mcs.shape), np.empty(mcs.shape), np.empty(len(PROBITS))
+    for group in range(len(mcs)):
+        for ue in range(len(offsets)):
+            summary = summaries[group, ue]
+            known = UeBmdr(
+                cumulative=cumulative[group, ue],
+                offset=offsets[ue],
+                std=summary.std,
+                spread=summary.spread,
+                forecast_std=0.0,
+                link_error=link_error,
+            )
+            cer[group, ue], bler[group, ue] = cer_and_bler(mcs[group, ue], known, curve)
+    return cer, bler

@@ -1,0 +1,126 @@
+"""A UE's MCS candidates: everything about each allowed MCS that does not depend on the channel."""
+
+from bisect import bisect
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Real, Record, Records, from_columns
+from linkadapt.model.curves.table import CerTable, probit
+from linkadapt.model.curves.table_format import PROBITS
+from linkadapt.nr.mcs import Mcs, McsTable
+from linkadapt.nr.segmentation import (
+    MAX_EFFECTIVE_RATE,
+    TransportBlock,
+    code_block_target,
+    transport_block,
+)
+from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, Allocation
+
+# At about 7 kB each. A cell with three tables and two ranks stays within it on 170 sizes.
+_CACHED = 1024
+# The waterfall of an MCS that a receiver may not even try: rising, and above any BMDR plus offset.
+_OUT_OF_REACH = 3 + 1e-3 * np.array(PROBITS)
+
+_OnWaterfall = Annotated[Real, (np.float64, (len(PROBITS),))]
+
+
+class McsCandidate(Record):
+    mcs_index: int
+    modulation_order: int
+    code_rate: float
+    tbs_bits: int
+    spectral_efficiency: float  # bits per resource element, over the UE's layers
+    num_code_blocks: int
+    sweeps_per_block: float  # how many times one code block crosses the allocation's subcarriers
+    waterfall_bmdr: _OnWaterfall  # at which a code block's error rate is Q(z), for z in PROBITS
+    bmdr_per_db: _OnWaterfall  # the slope of the AWGN curve at each of those
+    is_decodable: bool  # false above the highest effective rate
+
+    # These follow from the UE's constraints, and are 0 in a `whole_table`.
+    is_most_robust: bool
+    is_most_efficient: bool
+    target_bler: float
+    target_probit: float  # the z for which Q(z) is the target
+    block_probit: float  # the same for the error rate that each code block may have
+    required_bmdr: float  # the waterfall's at that z; above 1 if no BMDR is enough
+
+
+class TableKey(NamedTuple):
+    name: str
+    transform_precoding: bool = False
+    pi2_bpsk: bool = False
+
+
+class UeConstraints(NamedTuple):
+    """What a UE asks for, apart from its identity and its offset."""
+
+    table: TableKey
+    mcs_indices: tuple[int, ...]
+    num_layers: int
+    target_bler: float
+
+
+class CandidateCache:
+    """Schedulers repeat their allocations, so candidates are built once and kept, up to a bound."""
+
+    def __init__(self, cer_table: CerTable, mcs_tables: Mapping[TableKey, McsTable]) -> None:
+        self._cer_table, self.mcs_tables = cer_table, mcs_tables
+        self.for_ue = lru_cache(_CACHED)(self._for_ue)
+        self.whole_table = lru_cache(_CACHED)(self._whole_table)
+
+    def transport_block(self, allocation: Allocation, mcs: Mcs, layers: int) -> TransportBlock:
+        return transport_block(allocation, mcs, layers)
+
+    def targets(self, target: float, num_code_blocks: int) -> tuple[float, float]:
+        """The error rate allowed to the transport block, and to each code block."""
+        return target, code_block_target(target, num_code_blocks)
+
+    def _for_ue(self, allocation: Allocation, ue: UeConstraints) -> Records[McsCandidate]:
+        """By rising modulation order and then rate. Undecodable ones stay only if all are."""
+        own = self.whole_table(allocation, ue.table, ue.num_layers)[np.array(ue.mcs_indices)]
+        if own["is_decodable"].any():
+            own = own[own["is_decodable"]]
+        own = own[np.lexsort((own["code_rate"], own["modulation_order"]))]
+        own["is_most_robust"][own["spectral_efficiency"].argmin()] = True
+        own["is_most_efficient"][own["spectral_efficiency"].argmax()] = True
+        targets = [self.targets(ue.target_bler, count) for count in own["num_code_blocks"].tolist()]
+        own["target_bler"] = [whole for whole, _ in targets]
+        own["target_probit"] = [probit(whole) for whole, _ in targets]
+        own["block_probit"] = block_probits = [probit(block) for _, block in targets]
+        own["required_bmdr"] = list(map(_bmdr_at, own["waterfall_bmdr"].tolist(), block_probits))
+        return own
+
+    def _whole_table(
+        self, allocation: Allocation, table: TableKey, layers: int
+    ) -> Records[McsCandidate]:
+        """By MCS index."""
+        rows = self.mcs_tables[table]
+        blocks = [self.transport_block(allocation, mcs, layers) for mcs in rows]
+        num_code_blocks = np.array([len(block.codes) for block in blocks])
+        candidates = from_columns(
+            McsCandidate,
+            len(rows),
+            mcs_index=[mcs.index for mcs in rows],
+            modulation_order=[mcs.modulation_order for mcs in rows],
+            code_rate=[mcs.code_rate for mcs in rows],
+            tbs_bits=[block.tbs_bits for block in blocks],
+            spectral_efficiency=[layers * mcs.spectral_efficiency for mcs in rows],
+            num_code_blocks=num_code_blocks,
+            sweeps_per_block=allocation.data_res_per_prb / SUBCARRIERS_PER_PRB / num_code_blocks,
+            is_decodable=[block.effective_rate <= MAX_EFFECTIVE_RATE for block in blocks],
+            waterfall_bmdr=_OUT_OF_REACH,
+        )
+        waterfalls, slopes = candidates["waterfall_bmdr"], candidates["bmdr_per_db"]
+        for index in np.flatnonzero(candidates["is_decodable"]):
+            waterfalls[index], slopes[index] = self._cer_table.bmdr_nodes(blocks[index].codes[0])
+        return candidates
+
+
+def _bmdr_at(waterfall: list[float], z: float) -> float:
+    """Linear in z, going on straight past both ends."""
+    after = bisect(PROBITS, z, 1, len(PROBITS) - 1)
+    share = (z - PROBITS[after - 1]) / (PROBITS[after] - PROBITS[after - 1])
+    return waterfall[after - 1] + share * (waterfall[after] - waterfall[after - 1])

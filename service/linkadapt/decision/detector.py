@@ -1,0 +1,86 @@
+"""A detector as the decision sees it: a predictor, its known errors, and how to search with it."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from linkadapt.arrays import Ints
+from linkadapt.channel.batch import ChannelBatch
+from linkadapt.decision.margin import NO_LINK_ERROR, LinkErrorLaw
+from linkadapt.model.bundle.loading import DetectorModel
+from linkadapt.model.bundle.manifest import DetectorEntry
+from linkadapt.model.predictor.allocation_bmdr import Calibration
+from linkadapt.model.predictor.network import Prepared
+
+# Even good decoders differ from the table's by about this much: see tests/benchmarks/decoder.py.
+_DECODER_STD_DB = 0.05
+# A non-linear detector wins back about 0.3 of what LMMSE loses to the other layers, in dB. It
+# feels only the rest of a change in that loss.
+_INTERFERENCE_FELT = 0.7
+_EXACT = Calibration(scale=0.0, shared=1.0, decay=1.0)
+
+
+class SearchTuning(NamedTuple):
+    """Where the joint search starts, and how generous its upper bounds are.
+
+    A UE's interference loss is the BMDR that it loses to the other layers. The values were tuned
+    on UMa channels, against an exhaustive search.
+    """
+
+    first_guess: float  # how far the first SINR lies from LMMSE's towards the SNR, in dB
+    partner_relief: float  # the share of its loss that a UE may win back if its partners go down
+    own_growth: float  # the share by which its loss grows if it goes up itself
+    crowding: float  # how fast both turn more generous with the group's mean loss
+
+
+_LINEAR = SearchTuning(first_guess=0.0, partner_relief=0.0, own_growth=0.0, crowding=0.0)
+_K_BEST = SearchTuning(first_guess=0.3, partner_relief=1.1, own_growth=0.2, crowding=0.0)
+# In a crowded group, EP may do better at orders that look worse. So may an unknown detector.
+_ANY_OTHER = SearchTuning(first_guess=0.3, partner_relief=1.0, own_growth=0.1, crowding=15.0)
+
+
+class Traits(NamedTuple):
+    """What kernels need to know of a detector."""
+
+    tuning: SearchTuning
+    common_order: bool  # all layers must use one modulation
+    # The defaults take the prediction and the table as exact, and so leave no margin.
+    calibration: Calibration = _EXACT
+    link_error: LinkErrorLaw = NO_LINK_ERROR
+
+    @classmethod
+    def without_margin(cls, entry: DetectorEntry) -> "Traits":
+        if entry.features == "linear":
+            return cls(_LINEAR, entry.common_order)
+        is_k_best = re.fullmatch(r"kbest\d+(-plain)?", entry.source)
+        return cls(_K_BEST if is_k_best else _ANY_OTHER, entry.common_order)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Detector:
+    """With one of its networks. Groups that have the same `Detector` are searched in step."""
+
+    name: str
+    prepare: Callable[[ChannelBatch, Ints], Prepared]  # as `Predictor.prepare`
+    traits: Traits
+    cost: float = 1.0
+    interference_felt: float = 1.0  # the share of a change in LMMSE's loss that reaches it, in dB
+
+    @classmethod
+    def of(cls, model: DetectorModel, layers: int, cost: float) -> "Detector":
+        predictor = model.predictor(layers)
+        uncertainty, link = predictor.network.uncertainty, predictor.network.link
+        traits = Traits.without_margin(model.entry)._replace(
+            calibration=Calibration(uncertainty.scale, uncertainty.shared, uncertainty.decay),
+            link_error=LinkErrorLaw(
+                bias_db=link.bias_db,
+                bias_per_spread_db=link.bias_per_spread_db,
+                bias_per_rate_db=link.bias_per_rate_db,
+                std_db=math.hypot(link.std_db, _DECODER_STD_DB),
+                std_per_spread_db=link.std_per_spread_db,
+            ),
+        )
+        felt = 1.0 if model.entry.features == "linear" else _INTERFERENCE_FELT
+        return cls(model.name, predictor.prepare, traits, cost, felt)

@@ -1,0 +1,207 @@
+"""The error rate of one MCS at an uncertain BMDR, and the margin that follows from it.
+
+A code's waterfall is close to a normal curve in BMDR. A normal error in the BMDR therefore widens
+it, and the widened curve gives the expected error rate. docs/method.md has the reasoning.
+
+Each function takes `curve`, room for one BMDR at each of PROBITS, for the widened waterfall.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Real, Records
+from linkadapt.decision.candidates import McsCandidate
+from linkadapt.kernels.compiler import inline
+from linkadapt.model.curves.table_format import PROBITS
+
+# A grant must hold even if the BMDR is this many deviations lower than predicted. A search picks
+# out the predictor's optimistic errors, and each UE should meet its target, not just the average.
+_CONFIDENCE = 0.75
+_PROBITS = np.array(PROBITS)
+_MIDDLE = PROBITS.index(0.0)  # where the error rate is one half
+_MARGIN_PRECISION = 2e-4  # in BMDR: a fifth of the best predictor's mean error
+# A forecast's deviation under this share of the waterfall's own widens it by under 3%.
+_SLIGHT_FORECAST = 0.25
+UNDECODABLE = -1.0  # the surplus of an MCS that no BMDR serves
+
+
+class LinkErrorLaw(NamedTuple):
+    """The terms of `description.LinkError`, for kernels."""
+
+    bias_db: float
+    bias_per_spread_db: float
+    bias_per_rate_db: float
+    std_db: float
+    std_per_spread_db: float
+
+
+NO_LINK_ERROR = LinkErrorLaw(0.0, 0.0, 0.0, 0.0, 0.0)
+
+
+class UeBmdr(NamedTuple):
+    """All that is known of one UE's BMDR when it transmits."""
+
+    cumulative: Real  # the running sum over its samples, [samples]
+    offset: float  # the request's, which adds to each sample
+    std: float  # of the predictor's error in the mean
+    spread: float  # over the samples and layers
+    forecast_std: float  # of the forecast's error in the mean
+    link_error: LinkErrorLaw
+
+
+@inline
+def best_candidate(
+    candidates: Records[McsCandidate], first: int, end: int, ue: UeBmdr, curve: Real
+) -> tuple[int, float]:
+    """The last candidate from `first` to `end` that meets its target, or else `first`. Also its
+    surplus, of which only the sign is exact."""
+    mean, surplus = ue.cumulative[-1] / len(ue.cumulative) + ue.offset, UNDECODABLE
+    for index in range(end - 1, first - 1, -1):
+        mcs = candidates[index]
+        # No margin is negative for a target under one half.
+        if index == first or mean >= mcs.required_bmdr or mcs.target_bler >= 0.5:
+            shift = ue.offset - _held_back(mcs, ue, curve)
+            surplus = _surplus(mcs, ue.cumulative, curve, shift, np.inf)
+            if surplus >= 0:
+                return index, surplus
+    return first, surplus
+
+
+@inline
+def surplus_and_bler(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> tuple[float, float]:
+    """The BMDR to spare after the margin, and the BLER to expect over all that is uncertain."""
+    held = _held_back(mcs, ue, curve)
+    surplus = _surplus(mcs, ue.cumulative, curve, ue.offset - held, _MARGIN_PRECISION)
+    width = _width(curve)
+    if ue.forecast_std < _SLIGHT_FORECAST * width or not mcs.is_decodable:
+        _, bler = _error_rates(mcs, ue.cumulative, curve, ue.offset)
+        return surplus, bler
+    above_middle = surplus + held + mcs.target_probit * width
+    return surplus, _q(above_middle / math.hypot(width, ue.forecast_std))
+
+
+@inline
+def cer_and_bler(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> tuple[float, float]:
+    """The expected error rates with no forecast: the mean CER, and the BLER."""
+    _widen(mcs, ue, curve)
+    return _error_rates(mcs, ue.cumulative, curve, ue.offset)
+
+
+@inline
+def _held_back(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> float:
+    """Fills `curve`, and returns the BMDR that a grant keeps in hand beyond it.
+
+    That is `_CONFIDENCE` deviations, and what the forecast's error adds to the waterfall's width
+    at the target. All code blocks share that error.
+    """
+    held = _CONFIDENCE * _widen(mcs, ue, curve)
+    if ue.forecast_std > 0:
+        width = _width(curve)
+        held += mcs.target_probit * (math.hypot(width, ue.forecast_std) - width)
+    return held
+
+
+@inline
+def _widen(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> float:
+    """Fills `curve` with the predicted BMDR at which the expected CER is Q(z), for z in PROBITS:
+
+        b(0) + sign(z) √((b(z) − b(0))² + z² s²).
+
+    b is the waterfall moved by the mean link error, and s² the variance of the predictor's and the
+    link's errors together. Returns s where the CER is 10%.
+    """
+    law, slopes = ue.link_error, mcs.bmdr_per_db
+    bias_db = law.bias_db + law.bias_per_spread_db * ue.spread
+    # Decoding that beat the table earns nothing: the user's decoder may not share that luck.
+    bias_db = max(bias_db + law.bias_per_rate_db * (mcs.code_rate - 0.5), 0.0)
+    std_db = law.std_db + law.std_per_spread_db * ue.spread
+    middle = mcs.waterfall_bmdr[_MIDDLE] + bias_db * slopes[_MIDDLE]
+    for i in range(len(_PROBITS)):
+        z, distance = _PROBITS[i], mcs.waterfall_bmdr[i] + bias_db * slopes[i] - middle
+        variance = ue.std**2 + (std_db * slopes[i]) ** 2
+        value = middle + math.copysign(math.sqrt(distance**2 + z**2 * variance), z)
+        curve[i] = value if i == 0 else max(value, curve[i - 1] + 1e-10)  # so it can be inverted
+    return math.sqrt(ue.std**2 + (std_db * slopes[_MIDDLE + 1]) ** 2)
+
+
+@inline
+def _width(curve: Real) -> float:
+    """The waterfall's own deviation in BMDR."""
+    return float((curve[_MIDDLE + 1] - curve[_MIDDLE]) / _PROBITS[_MIDDLE + 1])
+
+
+@inline
+def _surplus(
+    mcs: McsCandidate, cumulative: Real, curve: Real, shift: float, precision: float
+) -> float:
+    """How much BMDR could be lost before the target is missed; negative if it is missed.
+
+    It lies between the surplus of the worst code block and of the best, and is found there by
+    bisection. The sign is always right, and the value at most `precision` too low.
+    """
+    if not mcs.is_decodable:
+        return UNDECODABLE
+    needed = _along(_PROBITS, curve, mcs.block_probit) - shift
+    low, high = np.inf, -np.inf
+    for block in range(mcs.num_code_blocks):
+        surplus = _block_bmdr(mcs, cumulative, block) - needed
+        low, high = min(low, surplus), max(high, surplus)
+    sign_is_open = low < 0 <= high
+    while sign_is_open or high - low > precision:
+        middle, sign_is_open = 0.0 if sign_is_open else (low + high) / 2, False
+        _, bler = _error_rates(mcs, cumulative, curve, shift - middle)
+        if bler > mcs.target_bler:
+            high = middle
+        else:
+            low = middle
+    return low
+
+
+@inline
+def _error_rates(
+    mcs: McsCandidate, cumulative: Real, curve: Real, shift: float
+) -> tuple[float, float]:
+    """The mean CER, and BLER = 1 − Π (1 − CER), with `shift` added to each block's BMDR."""
+    total = log_success = 0.0
+    for block in range(mcs.num_code_blocks):
+        z = _along(curve, _PROBITS, _block_bmdr(mcs, cumulative, block) + shift)
+        cer = min(_q(z), 1 - 1e-16)  # the logarithm stays finite
+        total, log_success = total + cer, log_success + math.log1p(-cer)
+    return total / mcs.num_code_blocks, 0 - math.expm1(log_success)
+
+
+@inline
+def _block_bmdr(mcs: McsCandidate, cumulative: Real, block: int) -> float:
+    """Symbols fill the subcarriers first (TS 38.211 clause 6.3.1.6), so a code block may see only
+    a part of the band."""
+    sweeps = mcs.sweeps_per_block
+    start, end = _integral(cumulative, block * sweeps), _integral(cumulative, (block + 1) * sweeps)
+    return (end - start) / sweeps
+
+
+@inline
+def _integral(cumulative: Real, sweeps: float) -> float:
+    """Of the BMDR over this many sweeps of the band, in which one sweep has the length 1."""
+    samples, whole = len(cumulative), math.floor(sweeps)
+    position = (sweeps - whole) * samples
+    sample = min(int(position), samples - 1)
+    before = cumulative[sample - 1] if sample else 0.0
+    part = before + (position - sample) * (cumulative[sample] - before)
+    return float((whole * cumulative[samples - 1] + part) / samples)
+
+
+@inline
+def _q(z: float) -> float:
+    """The normal law's upper tail."""
+    return 0.5 * math.erfc(z / math.sqrt(2))
+
+
+@inline
+def _along(xs: Real, ys: Real, x: float) -> float:
+    """Piecewise linear, going on straight past both ends."""
+    i = 1
+    while i < len(xs) - 1 and xs[i] < x:
+        i += 1
+    return float(ys[i - 1] + (x - xs[i - 1]) * (ys[i] - ys[i - 1]) / (xs[i] - xs[i - 1]))

@@ -1,0 +1,97 @@
+"""Moves a UE's predicted BMDR by what is known of the UE beyond its channel estimate.
+
+Each sample's BMDR stands for an equivalent SNR on an AWGN channel. The forecast and the outer loop
+move that SNR, so one dB means the same for every modulation, detector and frequency response.
+
+Arrays here are one UE's, [samples, layers].
+"""
+
+from linkadapt.arrays import Real, Record
+from linkadapt.kernels import simd
+from linkadapt.kernels.compiler import inline
+from linkadapt.model.curves.awgn import AwgnCurves, bmdr_at, bmdr_at_each_order, snr_db_at
+
+_SATURATED_BMDR = 0.98  # above this, a BMDR no longer tells how high the SNR is
+_PREDICTION_SLACK = 0.003  # a BMDR this close to the LMMSE formula's counts as reaching it
+# The forecast's deviation is carried into BMDR by a secant at least this many deviations long.
+_LEAST_PROBIT = 0.5
+
+
+class Offsets(Record):
+    """For one UE and one detector. Positive is bolder, and all 0 leaves the estimate as it is."""
+
+    bmdr_offset: float  # the request's
+    outer_loop_db: float
+    forecast_db: float
+    forecast_std_db: float
+
+
+class OffsetGains(Record):
+    """What the dB of `Offsets` are worth in mean BMDR."""
+
+    outer_loop: float
+    forecast_std: float
+
+
+@inline
+def find_equivalent_snrs(
+    bmdr: Real, lmmse_sinr_db: Real, snr_db: Real, order: int, awgn: AwgnCurves, out_db: Real
+) -> None:
+    """Fills `out_db` with the AWGN SNRs that give each `bmdr`, up to the layer's own SNR."""
+    for layer in range(bmdr.shape[1]):
+        for sample in range(len(bmdr)):
+            value, linear_db = bmdr[sample, layer], lmmse_sinr_db[sample, layer]
+            equivalent_db = snr_db_at(awgn, order, value)
+            if (
+                value > _SATURATED_BMDR
+                and value > bmdr_at(awgn, order, linear_db) - _PREDICTION_SLACK
+            ):
+                equivalent_db = max(equivalent_db, linear_db)
+            out_db[sample, layer] = min(equivalent_db, snr_db[sample, layer])
+
+
+@inline
+def find_mean_bmdrs(snrs_db: Real, shift_db: float, awgn: AwgnCurves, by_order: Real) -> None:
+    """Fills `by_order` [LANES] with the mean AWGN BMDR of order m at index m // 2."""
+    total = simd.full(0.0)
+    for layer in range(snrs_db.shape[1]):
+        for sample in range(len(snrs_db)):
+            total += bmdr_at_each_order(awgn, snrs_db[sample, layer] + shift_db)
+    simd.store(by_order, 0, total / snrs_db.size)
+
+
+@inline
+def cautious_shift_db(offsets: Offsets, target_probit: float) -> float:
+    """The shift that is missed only as often as a target of Q(`target_probit`) allows."""
+    return offsets.outer_loop_db + offsets.forecast_db - target_probit * offsets.forecast_std_db
+
+
+@inline
+def apply_offsets(
+    snrs_db: Real,
+    order: int,
+    offsets: Offsets,
+    target_probit: float,
+    awgn: AwgnCurves,
+    cumulative: Real,
+    gains: OffsetGains,
+) -> None:
+    """Adds what the outer loop and the forecast are worth to `cumulative`, the running sum of the
+    BMDR over the samples, and fills `gains`. `snrs_db` are the equivalent SNRs."""
+    gains.outer_loop = gains.forecast_std = 0.0
+    if offsets.outer_loop_db == 0 and offsets.forecast_db == 0 and offsets.forecast_std_db == 0:
+        return
+    probit, per_layer = max(target_probit, _LEAST_PROBIT), 1 / snrs_db.shape[1]
+    shift_db = offsets.outer_loop_db + offsets.forecast_db
+    cautious_db = cautious_shift_db(offsets, probit)
+    as_given = forecast = shifted = cautious = 0.0
+    for sample in range(len(snrs_db)):
+        for layer in range(snrs_db.shape[1]):
+            snr_db = snrs_db[sample, layer]
+            as_given += bmdr_at(awgn, order, snr_db)
+            forecast += bmdr_at(awgn, order, snr_db + offsets.forecast_db)
+            shifted += bmdr_at(awgn, order, snr_db + shift_db)
+            cautious += bmdr_at(awgn, order, snr_db + cautious_db)
+        cumulative[sample] += per_layer * (shifted - as_given)
+    gains.outer_loop = (shifted - forecast) / snrs_db.size
+    gains.forecast_std = (shifted - cautious) / snrs_db.size / probit

@@ -1,0 +1,199 @@
+"""What there is to choose among, for one group and for a batch. No channel changes a plan."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import accumulate, chain
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import (
+    Flags,
+    Ints,
+    Real,
+    Record,
+    Records,
+    from_bytes,
+    from_columns,
+    from_tuples,
+    zeros,
+)
+from linkadapt.decision.candidates import CandidateCache, McsCandidate, UeConstraints
+from linkadapt.decision.detector import Detector
+from linkadapt.decision.offsets import Offsets
+from linkadapt.kernels.compiler import inline
+from linkadapt.nr.mcs import ALL_ORDERS
+from linkadapt.nr.tbs import Allocation
+from linkadapt.values import Search
+
+_CACHED_DETECTOR_LISTS = 64  # a cell's slots differ mostly in their number of groups
+
+
+class PlannedUe(Record):
+    """Layers and candidates are counted within its group."""
+
+    first_layer: int
+    num_layers: int
+    # Its candidates of order m run from entry m // 2, the order's index, up to the next entry.
+    candidate_starts: Annotated[Ints, (np.int64, (len(ALL_ORDERS) + 1,))]
+    has_choice: bool  # of more than one MCS
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class GroupCandidates:
+    """The MCS candidates of a group's UEs. The records are kept as bytes, which join fastest."""
+
+    ues: bytes  # a PlannedUe for each
+    candidates: bytes  # McsCandidate. UEs with the same constraints share theirs.
+    num_candidates: int
+    layers_per_ue: tuple[int, ...]
+    orders_per_ue: tuple[frozenset[int], ...]  # the modulation orders open to each
+    top_efficiency: float  # of the whole group, with each UE at the top of its table
+    precoded: Flags | None  # by layer, if any UE uses transform precoding
+
+    @classmethod
+    def of(
+        cls, cache: CandidateCache, allocation: Allocation, ues: Sequence[UeConstraints]
+    ) -> "GroupCandidates":
+        own = {ue: cache.for_ue(allocation, ue) for ue in ues}
+        starts, orders, count = {}, {}, 0
+        for ue, candidates in own.items():
+            by_order = candidates["modulation_order"]
+            starts[ue] = count + by_order.searchsorted([*ALL_ORDERS, ALL_ORDERS[-1] + 1])
+            orders[ue], count = frozenset(by_order.tolist()), count + len(candidates)
+        layers = tuple(ue.num_layers for ue in ues)
+        planned = from_columns(
+            PlannedUe,
+            len(ues),
+            first_layer=list(accumulate(layers[:-1], initial=0)),
+            num_layers=layers,
+            candidate_starts=[starts[ue] for ue in ues],
+            has_choice=[len(own[ue]) > 1 for ue in ues],
+        )
+        tops = [max(mcs.spectral_efficiency for mcs in cache.mcs_tables[ue.table]) for ue in ues]
+        precoded = [ue.table.transform_precoding for ue in ues]
+        return cls(
+            ues=planned.tobytes(),
+            candidates=b"".join(candidates.tobytes() for candidates in own.values()),
+            num_candidates=count,
+            layers_per_ue=layers,
+            orders_per_ue=tuple(orders[ue] for ue in ues),
+            top_efficiency=sum(count * top for count, top in zip(layers, tops, strict=True)),
+            precoded=np.repeat(precoded, layers) if any(precoded) else None,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class GroupPlan:
+    """All of a checked request but its channel, its place in the band and its UEs' identities."""
+
+    mcs: GroupCandidates
+    detectors: tuple[Detector, ...]
+    efficiency_weight: float = 1.0
+    search: Search = "joint"
+
+    @cached_property
+    def alone(self) -> "BatchPlan":
+        """The batch of this group only."""
+        return _joined([self])
+
+
+class PlannedGroup(NamedTuple):
+    first_ue: int
+    num_ues: int
+    first_candidate: int
+    top_efficiency: float
+    efficiency_weight: float
+    by_algorithm2: bool
+
+
+class PlanArrays(NamedTuple):
+    """A batch's plan, for kernels. The UEs of one group follow those of another."""
+
+    groups: Records[PlannedGroup]
+    ues: Records[PlannedUe]
+    candidates: Records[McsCandidate]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class BatchDetectors:
+    """All the detectors that any group of a batch has. Arrays by detector are in this order."""
+
+    each: tuple[Detector, ...]
+    costs: Real
+    interference_felt: Real
+    groups: tuple[Ints, ...]  # the rising indices of the groups that may use each
+    # [groups, most detectors]: the indices of each group's own, in its order. −1 fills a row up.
+    of_group: Ints
+
+
+class BatchPlan(NamedTuple):
+    """Nothing writes to its arrays, so threads may share one."""
+
+    arrays: PlanArrays
+    detectors: BatchDetectors
+    precoded: Mapping[int, Flags]  # by the index of each group that has transform precoding
+
+    @classmethod
+    def of(cls, plans: Sequence[GroupPlan]) -> "BatchPlan":
+        return plans[0].alone if len(plans) == 1 else _joined(plans)
+
+    def no_offsets(self) -> Records[Offsets]:
+        """[detectors, UEs]."""
+        return zeros(Offsets, len(self.detectors.each), len(self.arrays.ues))
+
+
+def _joined(plans: Sequence[GroupPlan]) -> BatchPlan:
+    first_candidates: dict[GroupCandidates, int] = {}
+    groups, precoded = [], {}
+    num_ues = num_candidates = 0
+    for index, plan in enumerate(plans):
+        mcs = plan.mcs
+        if mcs not in first_candidates:
+            first_candidates[mcs] = num_candidates
+            num_candidates += mcs.num_candidates
+        if mcs.precoded is not None:
+            precoded[index] = mcs.precoded
+        groups.append(
+            PlannedGroup(
+                first_ue=num_ues,
+                num_ues=len(mcs.layers_per_ue),
+                first_candidate=first_candidates[mcs],
+                top_efficiency=mcs.top_efficiency,
+                efficiency_weight=plan.efficiency_weight,
+                by_algorithm2=plan.search == "algorithm2",
+            )
+        )
+        num_ues += len(mcs.layers_per_ue)
+    arrays = PlanArrays(
+        from_tuples(PlannedGroup, groups),
+        from_bytes(PlannedUe, [plan.mcs.ues for plan in plans]),
+        from_bytes(McsCandidate, [mcs.candidates for mcs in first_candidates]),
+    )
+    return BatchPlan(arrays, _batch_detectors(*[plan.detectors for plan in plans]), precoded)
+
+
+@lru_cache(_CACHED_DETECTOR_LISTS)
+def _batch_detectors(*by_group: tuple[Detector, ...]) -> BatchDetectors:
+    each = tuple(dict.fromkeys(chain(*by_group)))
+    of_group = np.full((len(by_group), max(map(len, by_group))), -1)
+    for row, own in zip(of_group, by_group, strict=True):
+        row[: len(own)] = [each.index(detector) for detector in own]
+    return BatchDetectors(
+        each=each,
+        costs=np.array([detector.cost for detector in each], np.float64),
+        interference_felt=np.array([detector.interference_felt for detector in each]),
+        groups=tuple(np.flatnonzero((of_group == index).any(1)) for index in range(len(each))),
+        of_group=of_group,
+    )
+
+
+@inline
+def ues_of(group: PlannedGroup) -> slice:
+    return slice(group.first_ue, group.first_ue + group.num_ues)
+
+
+@inline
+def layers_of(ue: PlannedUe) -> slice:
+    return slice(ue.first_layer, ue.first_layer + ue.num_layers)

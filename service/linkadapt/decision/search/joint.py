@@ -1,0 +1,79 @@
+"""The joint search: best first, until no untried set has an upper bound above the best score."""
+
+import numpy as np
+
+from linkadapt.arrays import Records
+from linkadapt.decision.detector import SearchTuning
+from linkadapt.decision.offsets import cautious_shift_db, find_mean_bmdrs
+from linkadapt.decision.plan import layers_of
+from linkadapt.decision.search.modulation_set import (
+    NO_SET,
+    NUM_ORDERS,
+    may_use,
+    most_robust,
+    with_order_index,
+)
+from linkadapt.decision.search.progress import Progress
+from linkadapt.decision.search.trial import FORBIDDEN, GroupView, Scratch, UeTrial, total_score
+from linkadapt.decision.search.upper_bounds import add_to_frontier, offer_neighbours, score_at
+from linkadapt.kernels.compiler import inline
+from linkadapt.model.curves.awgn import AwgnCurves
+
+_MAX_TRIALS = 48  # this bounds the time of a crowded group; most take one or two
+_GUESSED_MARGIN = 0.006  # in BMDR, for the first set, before any trial has told the real one
+_SAME_SCORE = 1e-9  # scores this close differ only by the order of a sum
+
+
+@inline
+def first_set(
+    group: GroupView, tuning: SearchTuning, awgn: AwgnCurves, scratch: Scratch, progress: Progress
+) -> int:
+    """Each UE's best order on a guess of its SINRs."""
+    samples, snrs_db, modulations = len(group.snr_db), scratch.snrs_db, 0
+    for ue in range(len(group.ues)):
+        planned, offsets, best = group.ues[ue], group.offsets[ue], -np.inf
+        for layer in range(planned.first_layer, planned.first_layer + planned.num_layers):
+            for sample in range(samples):
+                low, high = group.lmmse_sinr_db[sample, layer], group.snr_db[sample, layer]
+                snrs_db[sample, layer] = low + tuning.first_guess * (high - low)
+        guess_db = snrs_db[:samples, layers_of(planned)]
+        probit = group.candidates[planned.candidate_starts[0]].target_probit
+        find_mean_bmdrs(guess_db, cautious_shift_db(offsets, probit), awgn, scratch.by_order)
+        for index in range(NUM_ORDERS):
+            if may_use(planned, index):
+                usable_bmdr = scratch.by_order[index] + offsets.bmdr_offset - _GUESSED_MARGIN
+                score = score_at(group, ue, index, usable_bmdr)
+                if score > best:
+                    best, modulations = score, with_order_index(modulations, ue, index)
+    add_to_frontier(modulations, np.inf, progress)
+    progress.frontier[0].is_tried = True
+    return modulations
+
+
+@inline
+def next_set(
+    group: GroupView,
+    tried: Records[UeTrial],
+    best: Records[UeTrial],
+    tuning: SearchTuning,
+    progress: Progress,
+) -> int:
+    to_beat = total_score(best) + _SAME_SCORE
+    offer_neighbours(group, tried, tuning, to_beat, progress)
+    if progress.num_trials < _MAX_TRIALS:
+        chosen = progress.frontier[0]  # the first set, which has been tried
+        for at in range(progress.frontier_size):
+            entry = progress.frontier[at]
+            if not entry.is_tried and entry.upper_bound > to_beat:
+                chosen, to_beat = entry, entry.upper_bound
+        if not chosen.is_tried:
+            chosen.is_tried = True
+            return chosen.modulations
+    # A UE that still misses its target must move to its most robust order. If that does not
+    # settle the matter within the trials, every UE does.
+    modulations, is_forbidden = progress.best_modulations, False
+    for ue in range(len(best)):
+        is_forbidden |= best[ue].score == FORBIDDEN
+        if best[ue].score == FORBIDDEN or progress.num_trials > _MAX_TRIALS:
+            modulations = most_robust(modulations, ue, group.ues, group.candidates)
+    return modulations if is_forbidden else NO_SET

@@ -1,0 +1,189 @@
+"""The search loop. A detector's groups go through it in step, and share each call of its network.
+
+In each round, every group that is not done has one modulation set on trial. The network predicts
+them all, each trial is judged, and the group's strategy names its next set or ends its search.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Flags, Ints, Real, Records, empty
+from linkadapt.channel.batch import ChannelBatch, samples_of
+from linkadapt.decision.detector import Traits
+from linkadapt.decision.grants import GrantRecord, write_grant
+from linkadapt.decision.offsets import Offsets
+from linkadapt.decision.plan import PlanArrays, ues_of
+from linkadapt.decision.search import algorithm2, common_order, joint
+from linkadapt.decision.search.modulation_set import NO_SET, order_index, write_orders
+from linkadapt.decision.search.progress import Progress
+from linkadapt.decision.search.trial import (
+    GroupView,
+    Scratch,
+    Trial,
+    UeTrial,
+    judge,
+    known_bmdr,
+    new_scratch,
+    total_score,
+)
+from linkadapt.decision.search.upper_bounds import find_interference_shares
+from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.model.curves.awgn import AwgnCurves
+from linkadapt.model.predictor.network import Predict, SampleBmdr
+
+
+class SearchTask(NamedTuple):
+    """What stays the same through one detector's search."""
+
+    plan: PlanArrays
+    channels: ChannelBatch
+    offsets: Records[Offsets]  # [UEs]
+    traits: Traits
+    awgn: AwgnCurves
+
+
+class SearchState(NamedTuple):
+    progress: Records[Progress]  # [groups]
+    orders: Ints  # of the sets on trial, [groups, layers]
+    tried: Trial
+    best: Trial
+
+    @classmethod
+    def for_batch(cls, plan: PlanArrays, channels: ChannelBatch) -> "SearchState":
+        """Room only, so one detector's search may follow another's in it."""
+        samples, layers = channels.snr_db.shape
+        return cls(
+            progress=empty(Progress, len(plan.groups)),
+            orders=np.empty((len(plan.groups), layers), np.int64),
+            tried=Trial(empty(UeTrial, len(plan.ues)), np.empty((layers, samples))),
+            best=Trial(empty(UeTrial, len(plan.ues)), np.empty((layers, samples))),
+        )
+
+
+def search(
+    task: SearchTask,
+    predict: Predict,
+    groups: Ints,
+    out_of_range: Flags,
+    state: SearchState,
+    grants: Records[GrantRecord],
+) -> None:
+    """Fills `grants` [UEs] for the `groups` with these rising indices. `out_of_range` has an entry
+    for every group of the batch."""
+    _start(task, groups, out_of_range, state)
+    while len(groups):
+        groups = _advance(task, groups, predict(state.orders, groups), state, grants)
+
+
+@one_type_kernel
+def _start(task: SearchTask, groups: Ints, out_of_range: Flags, state: SearchState) -> None:
+    scratch = new_scratch(task.channels.snr_db)
+    for index in groups:
+        _start_group(task, index, out_of_range[index], state, scratch)
+
+
+@one_type_kernel
+def _advance(
+    task: SearchTask,
+    groups: Ints,
+    predicted: SampleBmdr,
+    state: SearchState,
+    grants: Records[GrantRecord],
+) -> Ints:
+    """Returns the groups that go on."""
+    scratch = new_scratch(task.channels.snr_db)
+    going_on, count = np.empty_like(groups), 0
+    for index in groups:
+        if _advance_group(task, index, predicted, state, scratch, grants):
+            going_on[count], count = index, count + 1
+    return going_on[:count]
+
+
+@inline
+def _start_group(
+    task: SearchTask, index: int, out_of_range: bool, state: SearchState, scratch: Scratch
+) -> None:
+    """Puts the group's first set on trial."""
+    group, progress, tuning = _view(task, index), state.progress[index], task.traits.tuning
+    progress.num_trials = progress.frontier_size = 0
+    progress.must_keep, progress.has_stopped_lowering = True, False
+    if task.traits.common_order:
+        progress.modulations = common_order.set_from(0, group)
+    elif task.plan.groups[index].by_algorithm2:
+        progress.modulations = algorithm2.first_set(group)
+    else:
+        progress.modulations = joint.first_set(group, tuning, task.awgn, scratch, progress)
+        # Out of range, no UE gives up rate for what the prediction may promise another.
+        has_relief = tuning.partner_relief > 0 and not out_of_range
+        covariance = task.channels.error_covariance[samples_of(task.channels.groups[index])]
+        counted = covariance if has_relief else covariance[:0]
+        find_interference_shares(counted, group.ues, progress.interference_shares)
+    write_orders(progress.modulations, group.ues, state.orders[index])
+
+
+@inline
+def _advance_group(
+    task: SearchTask,
+    index: int,
+    predicted: SampleBmdr,
+    state: SearchState,
+    scratch: Scratch,
+    grants: Records[GrantRecord],
+) -> bool:
+    """Judges the group's trial. Then either puts its next set on trial and returns True, or writes
+    its grants."""
+    group, progress = _view(task, index), state.progress[index]
+    ues, samples = ues_of(task.plan.groups[index]), samples_of(task.channels.groups[index])
+    tried = Trial(state.tried.ues[ues], state.tried.cumulative[:, samples])
+    best = Trial(state.best.ues[ues], state.best.cumulative[:, samples])
+    own = SampleBmdr(predicted.bmdr[samples], predicted.std[samples])
+    judge(progress.modulations, own, group, task.traits, task.awgn, scratch, tried)
+    _keep_if_better(tried, best, progress)
+
+    if task.traits.common_order:
+        following = common_order.set_from(order_index(progress.modulations, 0) + 1, group)
+    elif task.plan.groups[index].by_algorithm2:
+        following = algorithm2.next_set(group, best.ues, progress)
+    else:
+        following = joint.next_set(group, tried.ues, best.ues, task.traits.tuning, progress)
+
+    if following == NO_SET:
+        _write_grants(group, best, task.traits, scratch.curve, grants[ues])
+        return False
+    progress.modulations = following
+    write_orders(following, group.ues, state.orders[index])
+    return True
+
+
+@inline
+def _view(task: SearchTask, index: int) -> GroupView:
+    planned, samples = task.plan.groups[index], samples_of(task.channels.groups[index])
+    return GroupView(
+        ues=task.plan.ues[ues_of(planned)],
+        candidates=task.plan.candidates[planned.first_candidate :],
+        offsets=task.offsets[ues_of(planned)],
+        snr_db=task.channels.snr_db[samples],
+        lmmse_sinr_db=task.channels.lmmse_sinr_db[samples],
+    )
+
+
+@inline
+def _keep_if_better(tried: Trial, best: Trial, progress: Progress) -> None:
+    if progress.must_keep or total_score(tried.ues) > total_score(best.ues):
+        progress.best_modulations = progress.modulations
+        for ue in range(len(tried.ues)):
+            best.ues[ue] = tried.ues[ue]
+            for sample in range(tried.cumulative.shape[1]):
+                best.cumulative[ue, sample] = tried.cumulative[ue, sample]
+    progress.num_trials, progress.must_keep = progress.num_trials + 1, False
+
+
+@inline
+def _write_grants(
+    group: GroupView, best: Trial, traits: Traits, curve: Real, grants: Records[GrantRecord]
+) -> None:
+    for ue in range(len(grants)):
+        own, offsets = best.ues[ue], group.offsets[ue]
+        known, mcs = known_bmdr(best, ue, offsets, traits), group.candidates[own.candidate]
+        write_grant(grants[ue], mcs, known, own.bmdr.mean, own.gains.outer_loop, offsets, curve)

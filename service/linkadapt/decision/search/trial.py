@@ -1,0 +1,141 @@
+"""A trial: what one modulation set would grant each UE of a group, and the score of that.
+
+A set's score is the sum of its UEs'. It ranks sets as equation (9) of the paper does: first by the
+targets that they meet, which are its constraints, and then by spectral efficiency.
+"""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Real, Record, Records
+from linkadapt.decision.candidates import McsCandidate
+from linkadapt.decision.detector import Traits
+from linkadapt.decision.margin import UNDECODABLE, UeBmdr, best_candidate
+from linkadapt.decision.offsets import (
+    OffsetGains,
+    Offsets,
+    apply_offsets,
+    cautious_shift_db,
+    find_equivalent_snrs,
+    find_mean_bmdrs,
+)
+from linkadapt.decision.plan import PlannedUe, layers_of
+from linkadapt.decision.search.modulation_set import NUM_ORDERS, order_index
+from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.kernels.simd import LANES
+from linkadapt.model.curves.awgn import AwgnCurves
+from linkadapt.model.curves.table_format import PROBITS
+from linkadapt.model.predictor.allocation_bmdr import AllocationBmdr, summarise_ue
+from linkadapt.model.predictor.network import SampleBmdr
+from linkadapt.nr.mcs import ALL_ORDERS
+
+# The score of a UE that misses its target. It outweighs any group's efficiency, at most 16 × 8.
+_MISSED = -1000.0
+# Such a UE must get its most robust MCS. With any other, the set loses even to 16 missed targets.
+FORBIDDEN = 100 * _MISSED
+
+
+class UeTrial(Record):
+    candidate: int  # the best that meets the target, or else the order's most robust
+    score: float  # that candidate's spectral efficiency, or `missed_score`
+    bmdr: AllocationBmdr  # on the channel as it was estimated
+    gains: OffsetGains
+
+    # For the joint search's upper bounds:
+    margin: float  # what that candidate kept back, the forecast's part aside
+    interference_loss: float  # the BMDR lost to the other layers
+    # By order index: the BMDR less that margin, if the equivalent SNRs stayed the same.
+    usable_bmdr: Annotated[Real, (np.float64, (NUM_ORDERS,))]
+
+
+class Trial(NamedTuple):
+    """Of one group, or of all in a batch."""
+
+    ues: Records[UeTrial]
+    cumulative: Real  # as in `UeBmdr`, with the offsets in dB applied, [UE in its group, samples]
+
+
+class GroupView(NamedTuple):
+    """One group's part of a batch's arrays."""
+
+    ues: Records[PlannedUe]
+    candidates: Records[McsCandidate]
+    offsets: Records[Offsets]  # [UEs]
+    snr_db: Real  # [samples, layers]
+    lmmse_sinr_db: Real
+
+
+class Scratch(NamedTuple):
+    snrs_db: Real  # at least [samples, layers]
+    curve: Real  # for `margin`
+    by_order: Real  # for `find_mean_bmdrs`
+
+
+@kernel
+def new_scratch(snr_db: Real) -> Scratch:
+    return Scratch(np.empty_like(snr_db), np.empty(len(PROBITS)), np.empty(LANES, np.float32))
+
+
+@inline
+def missed_score(mcs: McsCandidate) -> float:
+    return _MISSED if mcs.is_most_robust else FORBIDDEN
+
+
+@inline
+def total_score(ues: Records[UeTrial]) -> float:
+    total = 0.0
+    for ue in range(len(ues)):
+        total += ues[ue].score
+    return total
+
+
+@inline
+def known_bmdr(trial: Trial, ue: int, offsets: Offsets, traits: Traits) -> UeBmdr:
+    own = trial.ues[ue]
+    return UeBmdr(
+        cumulative=trial.cumulative[ue],
+        offset=offsets.bmdr_offset,
+        std=own.bmdr.std,
+        spread=own.bmdr.spread,
+        forecast_std=own.gains.forecast_std,
+        link_error=traits.link_error,
+    )
+
+
+@inline
+def judge(
+    modulations: int,
+    predicted: SampleBmdr,
+    group: GroupView,
+    traits: Traits,
+    awgn: AwgnCurves,
+    scratch: Scratch,
+    trial: Trial,
+) -> None:
+    """Fills the group's `trial` from its `predicted` BMDR under `modulations`."""
+    for ue in range(len(group.ues)):
+        planned, offsets, own = group.ues[ue], group.offsets[ue], trial.ues[ue]
+        index, layers = order_index(modulations, ue), layers_of(planned)
+        first, end = planned.candidate_starts[index], planned.candidate_starts[index + 1]
+        order, probit = ALL_ORDERS[index], group.candidates[first].target_probit
+        bmdr, snr_db = predicted.bmdr[:, layers], group.snr_db[:, layers]
+        cumulative, equivalent_db = trial.cumulative[ue], scratch.snrs_db[: len(bmdr), layers]
+
+        summarise_ue(bmdr, predicted.std[:, layers], traits.calibration, own.bmdr, cumulative)
+        find_mean_bmdrs(snr_db, 0.0, awgn, scratch.by_order)
+        own.interference_loss = scratch.by_order[index] - cumulative[-1] / len(bmdr)
+        find_equivalent_snrs(
+            bmdr, group.lmmse_sinr_db[:, layers], snr_db, order, awgn, equivalent_db
+        )
+        apply_offsets(equivalent_db, order, offsets, probit, awgn, cumulative, own.gains)
+        known = known_bmdr(trial, ue, offsets, traits)
+        own.candidate, surplus = best_candidate(group.candidates, first, end, known, scratch.curve)
+        mcs = group.candidates[own.candidate]
+        own.score = mcs.spectral_efficiency if surplus >= 0 else missed_score(mcs)
+
+        find_mean_bmdrs(equivalent_db, cautious_shift_db(offsets, probit), awgn, scratch.by_order)
+        margin = scratch.by_order[index] + offsets.bmdr_offset - mcs.required_bmdr - surplus
+        own.margin = max(margin, 0.0) if surplus > UNDECODABLE else 0.0
+        for other in range(NUM_ORDERS):
+            own.usable_bmdr[other] = scratch.by_order[other] + offsets.bmdr_offset - own.margin

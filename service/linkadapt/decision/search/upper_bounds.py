@@ -1,0 +1,162 @@
+"""The modulation sets next to a tried one, each with an upper bound on its score.
+
+The bounds are estimates, meant to err on the high side. A trial gives each UE's equivalent SNRs,
+and so its BMDR at any other order. On top of that, a UE may win back a part of its interference
+loss when its partners go down, and loses a little more when it goes up itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Complex, Real, Records
+from linkadapt.channel.linalg import power
+from linkadapt.decision.detector import SearchTuning
+from linkadapt.decision.plan import PlannedUe
+from linkadapt.decision.search.modulation_set import (
+    NUM_ORDERS,
+    may_use,
+    one_lower,
+    order_index,
+    with_order_index,
+)
+from linkadapt.decision.search.progress import MAX_FRONTIER, Progress
+from linkadapt.decision.search.trial import GroupView, UeTrial, missed_score, total_score
+from linkadapt.kernels.compiler import inline
+
+# These were tuned together with `SearchTuning`, on UMa channels, against an exhaustive search.
+_CROWDED_LOSS = 0.07  # the mean interference loss, in BMDR, from which a group counts as crowded
+_MAX_CROWDING = 0.8  # the most that crowding adds to a share
+_SHARED_RELIEF = 0.7  # what is left of a partner's relief when several go down at once
+_BMDR_SLACK = 0.002  # the BMDR at another order may be this much higher than estimated,
+_MARGIN_SLACK = 0.3  # and its margin smaller by this share
+
+
+class _Shares(NamedTuple):
+    """As in `SearchTuning`, for one move."""
+
+    partner_relief: float
+    own_growth: float
+
+
+@inline
+def score_at(group: GroupView, ue: int, index: int, usable_bmdr: float) -> float:
+    """A UE's score at the order with this index, if it has this BMDR after its margin."""
+    starts = group.ues[ue].candidate_starts
+    first, end = starts[index], starts[index + 1]
+    for candidate in range(end - 1, first - 1, -1):
+        if group.candidates[candidate].required_bmdr <= usable_bmdr:
+            return group.candidates[candidate].spectral_efficiency
+    return missed_score(group.candidates[first]) if first < end else -np.inf
+
+
+@inline
+def find_interference_shares(covariance: Complex, ues: Records[PlannedUe], shares: Real) -> None:
+    """Fills `shares` from the LMMSE error covariance C [samples, layers, layers].
+
+    [u, v] sums |Cᵢⱼ|² / (Cᵢᵢ Cⱼⱼ) over the layers i of u and j ≠ i of v. Each row adds up to 1,
+    or to 0 if there are no samples.
+    """
+    for u in range(len(ues)):
+        total = 1e-12  # a lone layer has no interference
+        for v in range(len(ues)):
+            shares[u, v] = 0
+            for i in range(ues[u].first_layer, ues[u].first_layer + ues[u].num_layers):
+                for j in range(ues[v].first_layer, ues[v].first_layer + ues[v].num_layers):
+                    for sample in range(len(covariance) if i != j else 0):
+                        both = covariance[sample, i, i].real * covariance[sample, j, j].real
+                        shares[u, v] += power(covariance[sample, i, j]) / both
+            total += shares[u, v]
+        for v in range(len(ues)):
+            shares[u, v] /= total
+
+
+@inline
+def offer_neighbours(
+    group: GroupView,
+    trial: Records[UeTrial],
+    tuning: SearchTuning,
+    to_beat: float,
+    progress: Progress,
+) -> None:
+    """Adds those sets next to the tried one to the frontier whose bound is above `to_beat`:
+
+    - each UE at each other order;
+    - any two UEs one order lower;
+    - all the single moves that pay by themselves, together;
+    - every UE one order lower.
+    """
+    tried, mean_loss = progress.modulations, 0.0
+    all_paying = all_lower = tried
+    for ue in range(len(trial)):
+        all_lower = one_lower(all_lower, ue, group.ues)
+        mean_loss += trial[ue].interference_loss / len(trial)
+    crowding = min(tuning.crowding * max(mean_loss - _CROWDED_LOSS, 0.0), _MAX_CROWDING)
+    single = _Shares(tuning.partner_relief + crowding, tuning.own_growth - crowding)
+    several = _Shares(_SHARED_RELIEF * single.partner_relief, single.own_growth)
+    no_relief = _Shares(0.0, single.own_growth)
+    for ue in range(len(trial)):
+        best_alone = total_score(trial)
+        for index in range(NUM_ORDERS):
+            if index != order_index(tried, ue) and may_use(group.ues[ue], index):
+                moved = with_order_index(tried, ue, index)
+                if _offer(group, trial, moved, single, to_beat, progress) > best_alone:
+                    alone = _upper_bound(group, trial, moved, no_relief, progress)
+                    if alone > best_alone:
+                        all_paying, best_alone = with_order_index(all_paying, ue, index), alone
+        for other in range(ue if single.partner_relief > 0 else 0):
+            both_lower = one_lower(one_lower(tried, ue, group.ues), other, group.ues)
+            _offer(group, trial, both_lower, several, to_beat, progress)
+    for moved in (all_paying, all_lower):
+        _offer(group, trial, moved, several, to_beat, progress)
+
+
+@inline
+def _offer(
+    group: GroupView,
+    trial: Records[UeTrial],
+    moved: int,
+    shares: _Shares,
+    to_beat: float,
+    progress: Progress,
+) -> float:
+    """Returns the set's bound. A set that is offered again keeps its highest."""
+    bound = _upper_bound(group, trial, moved, shares, progress)
+    if bound > to_beat:
+        for at in range(progress.frontier_size):
+            entry = progress.frontier[at]
+            if entry.modulations == moved:
+                entry.upper_bound = max(entry.upper_bound, bound)
+                return bound
+        add_to_frontier(moved, bound, progress)
+    return bound
+
+
+@inline
+def add_to_frontier(modulations: int, bound: float, progress: Progress) -> None:
+    if progress.frontier_size < MAX_FRONTIER:
+        entry = progress.frontier[progress.frontier_size]
+        entry.modulations, entry.upper_bound, entry.is_tried = modulations, bound, False
+        progress.frontier_size += 1
+
+
+@inline
+def _upper_bound(
+    group: GroupView, trial: Records[UeTrial], moved: int, shares: _Shares, progress: Progress
+) -> float:
+    """The score that the set `moved` may reach, seen from the trial under way."""
+    tried, total = progress.modulations, 0.0
+    for ue in range(len(trial)):
+        own, old, new, relief = trial[ue], order_index(tried, ue), order_index(moved, ue), 0.0
+        for other in range(len(trial)):
+            if other != ue and order_index(moved, other) < order_index(tried, other):
+                relief += shares.partner_relief * progress.interference_shares[ue, other]
+        if new == old and relief == 0:
+            total += own.score
+            continue
+        growth = shares.own_growth if new > old else 0.0
+        bmdr = own.usable_bmdr[new] + own.interference_loss * (relief - growth)
+        if new != old:
+            bmdr += _BMDR_SLACK + _MARGIN_SLACK * own.margin
+        total += score_at(group, ue, new, bmdr)
+    return total

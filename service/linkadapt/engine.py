@@ -1,0 +1,168 @@
+"""One slot, from top to bottom. A single call is a slot of one group."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from linkadapt.arrays import Records
+from linkadapt.channel.batch import in_batches
+from linkadapt.channel.srs import SrsReport
+from linkadapt.channel.whitening import whiten_groups
+from linkadapt.decision.decide import decide
+from linkadapt.decision.grants import Choices, GrantRecord, as_grants
+from linkadapt.decision.plan import BatchPlan
+from linkadapt.errors import InvalidInputError, LimitError
+from linkadapt.request.feedback import Crc
+from linkadapt.request.group import Estimate, Group, GroupRequest, sounded_estimate
+from linkadapt.tracking.tracker import Applied, Tracker
+from linkadapt.values import Candidate, Decision
+
+
+class NewReport(NamedTuple):
+    field: str  # where it stood in its message, for an error
+    ue_id: int
+    report: SrsReport
+
+
+class Slot(NamedTuple):
+    # An error in place of a group, from reading it, is passed on as that group's result.
+    groups: Sequence[GroupRequest | Exception]
+    cell_id: int = 0  # of the next three
+    feedback: Sequence[Crc] = ()
+    released_ue_ids: Sequence[int] = ()
+    reports: Sequence[NewReport] = ()
+    dry_run: bool = False  # the groups change no state, and get no decision ids
+    # Called before each batch. What it raises is the result of that batch's groups.
+    check_in_time: Callable[[], None] = lambda: None
+
+
+class DetectorGrants(NamedTuple):
+    detector: str
+    grants: Records[GrantRecord]  # [UEs]
+    out_of_range: bool
+
+    @property
+    def spectral_efficiency(self) -> float:
+        return float(sum(self.grants["spectral_efficiency"].tolist()))
+
+
+class Decided(NamedTuple):
+    """One group's result."""
+
+    ue_ids: Sequence[int]
+    chosen: DetectorGrants
+    candidates: Sequence[DetectorGrants]  # in the order of the group's detectors
+    decision_id: int
+
+    def as_decision(self, model_version: str) -> Decision:
+        candidates = {
+            one.detector: Candidate(
+                one.detector,
+                one.spectral_efficiency,
+                as_grants(self.ue_ids, one.grants),
+                one.out_of_range,
+            )
+            for one in self.candidates
+        }
+        return Decision(
+            detector=self.chosen.detector,
+            grants=candidates[self.chosen.detector].grants,
+            candidates=tuple(candidates.values()),
+            decision_id=self.decision_id,
+            model_version=model_version,
+            out_of_range=self.chosen.out_of_range,
+        )
+
+
+class SlotResult(NamedTuple):
+    groups: list[Decided | Exception]  # in the order of the slot's
+    applied: Applied | None  # None if there was no feedback, or no room for it
+    refusals: list[InvalidInputError]  # of the feedback and the reports
+
+    def only_group(self) -> Decided:
+        (result,) = self.groups
+        if isinstance(result, Exception):
+            raise result
+        return result
+
+
+class Engine:
+    """Serves any number of threads."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        self.tracker = tracker
+
+    def run(self, slot: Slot) -> SlotResult:
+        """A part that is refused costs only itself. docs/architecture.md has the picture."""
+        applied, refusals = self._take_in(slot)
+        admitted = [self._admit(request, slot.dry_run) for request in slot.groups]
+        served = [one for one in admitted if isinstance(one, Group)]
+        results: list[Decided | Exception] = []
+        for groups in in_batches(served, lambda group: group.estimate.channel.shape):
+            try:
+                slot.check_in_time()
+                plan = BatchPlan.of([group.request.plan for group in groups])
+                channels = whiten_groups([group.estimate.channel for group in groups])
+                offsets = self.tracker.offsets(groups, plan, channels, dry_run=slot.dry_run)
+                choices = decide(plan, channels, offsets)
+                first_id = 0 if slot.dry_run else self.tracker.await_feedback(groups, plan, choices)
+                results += _by_group(groups, plan, choices, first_id)
+            except Exception as error:
+                results += [error] * len(groups)
+        in_order = iter(results)
+        by_group = [next(in_order) if isinstance(one, Group) else one for one in admitted]
+        return SlotResult(by_group, applied, refusals)
+
+    def _take_in(self, slot: Slot) -> tuple[Applied | None, list[InvalidInputError]]:
+        """The feedback, then the released UEs, then the reports."""
+        applied, refusals = None, []
+        try:
+            applied = self.tracker.learn(slot.cell_id, slot.feedback) if slot.feedback else None
+        except LimitError as error:
+            refusals.append(error.within("feedback"))
+        if slot.released_ue_ids:
+            self.tracker.release(slot.cell_id, slot.released_ue_ids)
+        for field, ue_id, report in slot.reports:
+            try:
+                self.tracker.store_reports(slot.cell_id, [(ue_id, report)])
+            except LimitError as error:
+                refusals.append(error.within(field))
+        return applied, refusals
+
+    def _admit(self, request: GroupRequest | Exception, dry_run: bool) -> Group | Exception:
+        """Finds the group's stored reports, and room for its UEs' histories."""
+        if isinstance(request, Exception):
+            return request
+        try:
+            if isinstance(request.channel, Estimate):
+                group = Group(request, request.channel)
+            else:
+                stored = self.tracker.stored_reports(request.cell_id, request.ue_ids)
+                group = Group(request, sounded_estimate(request, request.channel, stored))
+            if group.is_ageing and not dry_run:
+                self.tracker.keep(request.cell_id, request.ue_ids)
+        except InvalidInputError as error:
+            return error
+        return group
+
+
+def _by_group(
+    groups: Sequence[Group], plan: BatchPlan, choices: Choices, first_id: int
+) -> list[Decided]:
+    """Decision ids count up from `first_id`, unless that is 0."""
+    results, first_ue = [], 0
+    out_of_range, chosen = choices.out_of_range.tolist(), choices.chosen.tolist()
+    for index, detectors in enumerate(plan.detectors.of_group.tolist()):
+        ue_ids = groups[index].request.ue_ids
+        ues, first_ue = slice(first_ue, first_ue + len(ue_ids)), first_ue + len(ue_ids)
+        candidates = {
+            one: DetectorGrants(
+                plan.detectors.each[one].name, choices.grants[one, ues], out_of_range[one][index]
+            )
+            for one in detectors
+            if one >= 0
+        }
+        decision_id = first_id + index if first_id else 0
+        results.append(
+            Decided(ue_ids, candidates[chosen[index]], list(candidates.values()), decision_id)
+        )
+    return results

@@ -1,0 +1,77 @@
+"""Samples that lie outside what a network was trained on, and their nearest stand-ins."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Complex, Flags, Ints
+from linkadapt.channel.batch import ChannelBatch
+from linkadapt.kernels.compiler import kernel, one_type_kernel
+from linkadapt.model.predictor.description import Network
+
+# The top of the training range has few rows, so a stand-in keeps this far below it.
+_INSIDE_DB = 10.0
+_AMPLE_SNR = 1e3  # 30 dB: a layer that is weakened to this still carries the top MCS
+
+
+class TrainingRange(NamedTuple):
+    least_snr_db: float
+    most_snr_db: float
+    least_sinr_db: float
+    most_sinr_db: float
+    most_interference_loss_db: float  # SNR less LMMSE SINR
+
+    @classmethod
+    def of(cls, network: Network) -> "TrainingRange":
+        return cls(*network.snr_db, *network.lmmse_sinr_db, network.max_interference_loss_db)
+
+
+@one_type_kernel
+def find_outside(
+    channels: ChannelBatch, groups: Ints, known: TrainingRange
+) -> tuple[Flags, Flags, bool]:
+    """Among `groups`: the samples with a layer outside the range, [all samples]; the groups with
+    such a sample, [all groups]; and whether there is any."""
+    samples = np.zeros(len(channels.gram), np.bool_)
+    in_group, found = np.zeros(len(channels.groups), np.bool_), False
+    for index in groups:
+        group = channels.groups[index]
+        for sample in range(group.first_sample, group.first_sample + group.num_samples):
+            for layer in range(group.num_layers):
+                snr_db = channels.snr_db[sample, layer]
+                sinr_db = channels.lmmse_sinr_db[sample, layer]
+                if not (
+                    known.least_snr_db <= snr_db <= known.most_snr_db
+                    and known.least_sinr_db <= sinr_db <= known.most_sinr_db
+                    and snr_db - sinr_db <= known.most_interference_loss_db
+                ):
+                    samples[sample] = in_group[index] = found = True
+    return samples, in_group, found
+
+
+def with_stand_ins(channels: ChannelBatch, outside: Flags, known: TrainingRange) -> ChannelBatch:
+    """The batch, with a like channel that the network knows for each sample `outside`."""
+    highest_snr = 10 ** ((known.most_snr_db - _INSIDE_DB) / 10)
+    return ChannelBatch.of(channels.groups, _weakened(channels, outside, highest_snr))
+
+
+@kernel
+def _weakened(channels: ChannelBatch, outside: Flags, highest_snr: float) -> Complex:
+    """All layers are weakened alike while that harms none, and then the strongest alone."""
+    gram = channels.gram.copy()
+    gain = np.empty(gram.shape[1])
+    for index in range(len(channels.groups)):
+        group = channels.groups[index]
+        for sample in range(group.first_sample, group.first_sample + group.num_samples):
+            if not outside[sample]:
+                continue
+            own, weakest, strongest = gram[sample], np.inf, 0.0
+            for i in range(group.num_layers):
+                weakest, strongest = min(weakest, own[i, i].real), max(strongest, own[i, i].real)
+            common_loss = max(min(strongest / highest_snr, weakest / _AMPLE_SNR), 1.0)
+            for i in range(group.num_layers):
+                gain[i] = 1 / np.sqrt(max(own[i, i].real / highest_snr, common_loss))
+            for i in range(group.num_layers):
+                for j in range(group.num_layers):
+                    own[i, j] *= gain[i] * gain[j]
+    return gram

@@ -1,0 +1,1 @@
+"""What is known of each UE from earlier slots. It knows nothing of the search."""

@@ -1,0 +1,163 @@
+"""Forecasts how one power of a UE changes from its estimate to its slot of transmission."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Real
+from linkadapt.kernels import simd
+from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.simd import LANES
+from linkadapt.tracking import kriging
+from linkadapt.tracking.history import (
+    DEPTH,
+    RESTART_SLOTS,
+    SCORE_OVER,
+    PowerHistory,
+    Track,
+    append,
+    find_track,
+)
+from linkadapt.tracking.kriging import HYPOTHESES, MAX_TAPS
+
+# An error counts up to this many variances, so one jump does not widen the margin for long,
+_OUTLIER_VARIANCES = 16.0
+_LEAST_OUTLIER = 1e-3  # but always up to this share of the mean's square, or a still UE never moves
+_SCORES_BEFORE_OUTLIERS = 10  # until then the variance is too rough to judge by
+_LEAST_JUMP = 0.3  # as a natural logarithm: 1.3 dB
+_JUMP_SPREADS = 4.0  # fading seldom strays further from the mean than this many deviations
+_MAX_DEVIATION = 100.0  # times the mean: more would only be a jump, and harm single precision
+_MAX_SHIFT_DB = 15.0  # a forecast beyond this is more likely a fault in the estimates
+_MAX_STD_DB = 6.0  # a little above that of Rayleigh fading on one antenna, 5.6 dB
+DB_PER_NAT = 10 / math.log(10)
+
+
+class Observation(NamedTuple):
+    key: int  # of its track
+    measured_at: int
+    value: float
+
+
+class Forecast(NamedTuple):
+    shift_db: float
+    std_db: float
+
+
+class Workspace(NamedTuple):
+    correlations: Real  # `kriging.correlations()`
+    elimination: Real  # [kriging.WORK_SIZE]
+    past: Real  # the filter's input, [MAX_TAPS]
+    # For each hypothesis: the predicted deviation from the mean, its variance, and its likelihood.
+    deviation: Real
+    variance: Real
+    weight: Real
+
+
+def new_workspace() -> Workspace:
+    sizes = (kriging.WORK_SIZE, MAX_TAPS, HYPOTHESES, HYPOTHESES, HYPOTHESES)
+    return Workspace(kriging.correlations(), *(np.empty(size, np.float32) for size in sizes))
+
+
+@inline
+def advance(
+    history: PowerHistory, taps: int, seen: Observation, slot: int, work: Workspace
+) -> Forecast:
+    """Adds the observation to the history if it is new, and forecasts its change until `slot`."""
+    track = find_track(history, seen.key)
+    held = min(track.num_seen, DEPTH)
+    if held and seen.measured_at < track.slots[held - 1] - RESTART_SLOTS:
+        track.num_seen = 0
+    if track.num_seen == 0 or seen.measured_at > track.slots[0]:
+        if track.num_seen:
+            _score(history, track, taps, seen, slot - seen.measured_at, work)
+            if _is_jump(history, track, seen.value):
+                track.num_seen = 0
+        append(track, seen.measured_at, seen.value)
+    if history.num_scored == 0 or slot <= track.slots[0]:
+        return Forecast(0.0, 0.0)
+    deviation, relative_std = _weighted_forecast(history, track, taps, slot, work)
+    # A power near 0 would be far off in dB, so none is forecast below half its own deviation.
+    level = max(track.mean * max(1 + deviation, relative_std / 2), 1e-18)
+    # For the newest estimate its own record counts: a request may scale it as it likes.
+    given = track.values[0] if seen.measured_at == track.slots[0] else seen.value
+    shift_db = min(max(DB_PER_NAT * math.log(level / given), -_MAX_SHIFT_DB), _MAX_SHIFT_DB)
+    return Forecast(shift_db, min(DB_PER_NAT * relative_std, _MAX_STD_DB))
+
+
+@inline
+def _is_jump(history: PowerHistory, track: Track, value: float) -> bool:
+    """Whether fading cannot explain the value, so that the past says nothing of the future."""
+    spread = math.sqrt(history.scaled_error[kriging.NO_MEMORY])
+    from_mean, from_last = abs(math.log(value / track.mean)), abs(math.log(value / track.values[0]))
+    explained = _JUMP_SPREADS * spread * (1 + spread)
+    return min(from_mean, from_last) > _LEAST_JUMP and from_mean > explained
+
+
+@inline
+def _predict_each(track: Track, taps: int, skipped: int, slot: int, work: Workspace) -> None:
+    """Fills `work.deviation` and `work.variance`, without the track's newest `skipped` values."""
+    end = min(skipped + taps, track.num_seen, DEPTH)
+    for age in range(skipped, end):
+        work.past[age - skipped] = min(track.values[age] / track.mean - 1, _MAX_DEVIATION)
+    for first in range(0, HYPOTHESES, LANES):
+        deviation, variance = kriging.predict(
+            track.slots[skipped:end], work.past, slot, work.correlations, first, work.elimination
+        )
+        simd.store(work.deviation, first, simd.clip(deviation, -1.0, _MAX_DEVIATION))
+        simd.store(work.variance, first, variance)
+
+
+@inline
+def _score(
+    history: PowerHistory,
+    track: Track,
+    taps: int,
+    seen: Observation,
+    age_slots: int,
+    work: Workspace,
+) -> None:
+    """Scores each hypothesis on the new value, as forecast from as long ago as grants are."""
+    skipped, most_skipped = 0, min(track.num_seen - 1, DEPTH - taps)
+    while skipped < most_skipped and seen.measured_at - track.slots[skipped] < age_slots:
+        skipped += 1
+    _predict_each(track, taps, skipped, seen.measured_at, work)
+    count = history.num_scored = min(history.num_scored + 1, SCORE_OVER)
+    actual = min(seen.value / track.mean - 1, _MAX_DEVIATION)
+    for first in range(0, HYPOTHESES, LANES):
+        miss, variance = simd.load(work.deviation, first) - actual, simd.load(work.variance, first)
+        error, new = simd.load(history.scaled_error, first), miss * miss / variance
+        if count > _SCORES_BEFORE_OUTLIERS:
+            new = simd.minimum(new, _OUTLIER_VARIANCES * error + _LEAST_OUTLIER / variance)
+        error = simd.maximum(error + (new - error) / count, 1e-20)  # its logarithm is taken
+        simd.store(history.scaled_error, first, error)
+        old = simd.load(history.log_variance, first)
+        simd.store(history.log_variance, first, old + (simd.log(variance) - old) / count)
+
+
+@inline
+def _weighted_forecast(
+    history: PowerHistory, track: Track, taps: int, slot: int, work: Workspace
+) -> tuple[float, float]:
+    """The power's deviation from the mean, and the error in that, both as shares of the mean.
+
+    Each hypothesis counts by its likelihood under normal errors, with its variance scaled to fit:
+    exp(−num_scored / 2 × (ln scaled_error + log_variance)).
+    """
+    _predict_each(track, taps, 0, slot, work)
+    least = np.inf
+    for first in range(0, HYPOTHESES, LANES):
+        misfit = simd.log(simd.load(history.scaled_error, first))
+        misfit += simd.load(history.log_variance, first)
+        simd.store(work.weight, first, misfit * (0.5 * history.num_scored))
+    for k in range(HYPOTHESES):
+        least = min(least, work.weight[k])
+    for first in range(0, HYPOTHESES, LANES):
+        simd.store(work.weight, first, simd.exp(least - simd.load(work.weight, first)))
+    total = mean = square = 0.0
+    for k in range(HYPOTHESES):
+        weight, deviation = float(work.weight[k]), float(work.deviation[k])
+        total, mean = total + weight, mean + weight * deviation
+        square += weight * (deviation**2 + float(history.scaled_error[k]) * work.variance[k])
+    mean /= total
+    return mean, math.sqrt(max(square / total - mean * mean, 0.0))

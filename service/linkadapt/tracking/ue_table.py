@@ -1,0 +1,161 @@
+"""The state of every UE, one row each, within limits. The caller holds a lock.
+
+A UE is kept, and counts against the limits, from its first feedback, slot or report. Until then it
+is only passing: it has a row for as long as one of its grants may still get feedback.
+"""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from linkadapt.arrays import Record, zeros
+from linkadapt.channel.srs import SrsReport
+from linkadapt.errors import LimitError
+from linkadapt.tracking.history import History
+from linkadapt.tracking.outer_loop import DetectorOffset, OuterLoop
+
+BLANK_ROW = 0  # stands for every UE that is not kept: it learns nothing, and has no history
+_FIRST_ROWS = 256  # the table doubles whenever it is full
+
+
+@dataclass(frozen=True)
+class StateLimits:
+    max_cells: int = 1024
+    max_ues: int = 50_000
+    max_srs_mib: int = 128
+    expiry_seconds: float = 300.0
+
+
+class UeRow(Record):
+    cell_id: Annotated[int, np.uint64]
+    ue_id: int
+    serial: int  # tells it from the row's earlier UEs; 0 in a free row
+    is_kept: bool
+    has_history: bool
+    used_at: float  # when a request last named it
+    num_grants: int  # that were open to feedback
+    last_grant: int  # the number of its newest among all such grants
+    loop: OuterLoop
+
+
+class UeTable:
+    def __init__(self, limits: StateLimits) -> None:
+        self.limits, self.srs_bytes = limits, 0
+        self.ues = zeros(UeRow, _FIRST_ROWS)
+        self.histories = zeros(History, _FIRST_ROWS)
+        self.offsets = zeros(DetectorOffset, _FIRST_ROWS, 0)  # [rows, `detectors`]
+        self.detectors: dict[str, int] = {}  # each name's column
+        self.reports: dict[int, SrsReport] = {}  # by row
+        self.kept: dict[tuple[int, int], int] = {}  # the rows, by cell and UE
+        self.passing: dict[tuple[int, int], int] = {}
+        self.ues_in_cell = Counter[int]()  # the kept ones
+        self._free = list(range(_FIRST_ROWS - 1, BLANK_ROW, -1))
+        self._serials, self._first_expiry = itertools.count(1), math.inf
+
+    def column_of(self, detector: str) -> int:
+        if detector not in self.detectors:
+            wider = zeros(DetectorOffset, len(self.ues), len(self.detectors) + 1)
+            wider[:, :-1] = self.offsets
+            self.offsets, self.detectors[detector] = wider, len(self.detectors)
+        return self.detectors[detector]
+
+    def keep(self, cell_id: int, ue_ids: Iterable[int], now: float) -> None:
+        """All of the UEs, or none and a `LimitError`."""
+        if not (new := {ue_id for ue_id in ue_ids if (cell_id, ue_id) not in self.kept}):
+            return
+        limits = self.limits
+        if cell_id not in self.ues_in_cell and len(self.ues_in_cell) >= limits.max_cells:
+            raise LimitError("cell_id", f"a new cell would pass max_cells, {limits.max_cells}")
+        if len(self.kept) + len(new) > limits.max_ues:
+            raise LimitError("ue_id", f"new UEs would pass max_ues, {limits.max_ues}: release some")
+        for ue_id in new:
+            row = self.passing.pop((cell_id, ue_id), None) or self._new_row(cell_id, ue_id)
+            self.kept[cell_id, ue_id] = row
+            self.ues["is_kept"][row], self.ues["used_at"][row] = True, now
+        self.ues_in_cell[cell_id] += len(new)
+        self._first_expiry = min(self._first_expiry, now + limits.expiry_seconds)
+
+    def passing_row(self, cell_id: int, ue_id: int) -> int:
+        if (cell_id, ue_id) not in self.passing:
+            self.passing[cell_id, ue_id] = self._new_row(cell_id, ue_id)
+        return self.passing[cell_id, ue_id]
+
+    def keep_reports(self, cell_id: int, reports: Mapping[int, SrsReport], now: float) -> None:
+        """Each replaces its UE's. All of them, or none and a `LimitError`."""
+        growth = 0
+        for ue_id, report in reports.items():
+            held = self.report_of(cell_id, ue_id)
+            growth += report.iq.nbytes - (held.iq.nbytes if held else 0)
+        if self.srs_bytes + growth > self.limits.max_srs_mib << 20:
+            cause = f"stored reports would pass max_srs_mib, {self.limits.max_srs_mib}"
+            raise LimitError("channel_matrix", cause)
+        self.keep(cell_id, reports, now)
+        self.srs_bytes += growth
+        for ue_id, report in reports.items():
+            row = self.kept[cell_id, ue_id]
+            self.reports[row], self.ues["used_at"][row] = report, now
+
+    def report_of(self, cell_id: int, ue_id: int) -> SrsReport | None:
+        return self.reports.get(self.kept.get((cell_id, ue_id), BLANK_ROW))
+
+    def release(self, cell_id: int, ue_ids: Iterable[int]) -> int:
+        """Returns how many of the UEs were known."""
+        keys = {(cell_id, ue_id) for ue_id in ue_ids}
+        rows = [row for key in keys if (row := self.kept.get(key) or self.passing.get(key))]
+        self._free_rows(rows)
+        return len(rows)
+
+    def expire(self, now: float) -> None:
+        """Releases the UEs that have been idle for too long. It looks only when one may have."""
+        if now > self._first_expiry:
+            kept, expiry = self.ues["is_kept"], self.ues["used_at"] + self.limits.expiry_seconds
+            due = kept & (now > expiry)
+            self._first_expiry = expiry[kept & ~due].min(initial=math.inf)
+            self._free_rows(np.flatnonzero(due).tolist())
+
+    def forget_passing(self, oldest_grant: int) -> None:
+        """Frees the rows of passing UEs that have no grant from this number on."""
+        is_passing = (self.ues["serial"] > 0) & ~self.ues["is_kept"]
+        over = is_passing & (self.ues["last_grant"] < oldest_grant)
+        self._free_rows(np.flatnonzero(over).tolist())
+
+    def _free_rows(self, rows: Collection[int]) -> None:
+        freed = self.ues[indices := np.array(rows, np.int64)]
+        for row, key in zip(
+            rows, zip(freed["cell_id"].tolist(), freed["ue_id"].tolist(), strict=True), strict=True
+        ):
+            if self.passing.pop(key, None) is None:
+                del self.kept[key]
+                self._leave_cell(key[0])
+            if report := self.reports.pop(row, None):
+                self.srs_bytes -= report.iq.nbytes
+        # A history that was never used is left untouched, and so takes no memory.
+        self.histories[indices[freed["has_history"]]] = zeros(History)
+        self.ues[indices], self.offsets[indices] = zeros(UeRow), zeros(DetectorOffset)
+        self._free += rows
+
+    def _leave_cell(self, cell_id: int) -> None:
+        self.ues_in_cell[cell_id] -= 1
+        if not self.ues_in_cell[cell_id]:
+            del self.ues_in_cell[cell_id]
+
+    def _new_row(self, cell_id: int, ue_id: int) -> int:
+        if not self._free:
+            self._grow()
+        row, ues = self._free.pop(), self.ues
+        ues["cell_id"][row], ues["ue_id"][row] = cell_id, ue_id
+        ues["serial"][row] = next(self._serials)
+        return row
+
+    def _grow(self) -> None:
+        old, size, used = len(self.ues), 2 * len(self.ues), np.flatnonzero(self.ues["has_history"])
+        ues, histories = zeros(UeRow, size), zeros(History, size)
+        offsets = zeros(DetectorOffset, size, len(self.detectors))
+        ues[:old], offsets[:old], histories[used] = self.ues, self.offsets, self.histories[used]
+        self.ues, self.offsets, self.histories = ues, offsets, histories
+        self._free += range(size - 1, old - 1, -1)

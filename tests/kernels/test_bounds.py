@@ -1,0 +1,36 @@
+"""What `make test-bounds` relies on."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+SCRIPT = """
+import numpy as np
+from linkadapt.kernels import simd
+from linkadapt.kernels.compiler import one_type_kernel
+
+@one_type_kernel
+def touch(values, at):
+    simd.store(values, 0, {})
+
+touch(np.zeros(20, np.float32), 4)
+touch(np.zeros(20, np.float32), {})
+"""
+
+
+@pytest.mark.parametrize(
+    ("read", "second", "error"),
+    [
+        ("simd.load(values, at)", "5", "IndexError"),
+        ("simd.gather(values, simd.lane_numbers() + at)", "5", "IndexError"),
+        ("simd.load(values, at)", "np.int32(4)", "TypeError: touch got two sets of types"),
+    ],
+)
+def test_simd_access_and_argument_types_are_checked(tmp_path, read, second, error):
+    (script := tmp_path / "script.py").write_text(SCRIPT.format(read, second))
+    variables = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    result = subprocess.run([sys.executable, script], env=variables, capture_output=True, text=True)
+    assert "line 11" in result.stderr
+    assert result.stderr.splitlines()[-1].startswith(error)

@@ -1,0 +1,140 @@
+"""Sends the same varied requests to this checkout's server and to a release's, and compares them.
+
+    PYTHONPATH=tests python tests/release/compare.py 5aee53d          # 5,000 requests
+    PYTHONPATH=tests python tests/release/compare.py 5aee53d --store  # also writes grants.npz
+
+Half of the requests have no state. The others are slots of a cell of fading UEs, with feedback,
+stored reports and releases. Both servers get the feedback for the grants on which they agree.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+
+import grpc
+import numpy as np
+
+from helpers import fading
+from linkadapt.v1 import link_adaptation_pb2 as pb
+from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
+from release import varied
+from serving import ACK, NACK, ServerProcess, Stream, srs_report, tensor
+
+REQUESTS, STORED, GROUPS_A_SLOT, UES, PRBS = 5000, 300, 4, 12, 24
+ROOT = Path(__file__).parents[2]
+
+
+def check_out(commit, folder):
+    archive = subprocess.check_output(["git", "archive", commit, "service", "models"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+
+
+def start(stack, checkout, bundle):
+    environment = os.environ | {
+        "PYTHONPATH": str(checkout / "service"),
+        "LINKADAPT_MCS_TABLES": json.dumps(varied.MCS_TABLES),
+    }
+    options = "--models", bundle, "--detectors", ",".join(varied.DETECTORS)
+    server = stack.enter_context(ServerProcess(*options, env=environment))
+    return LinkAdaptationServiceStub(stack.enter_context(grpc.insecure_channel(server.address)))
+
+
+class Tally(Counter):
+    def add(self, ours, theirs):
+        """Takes two `GroupResult`s or `GroupScore`s. Returns whether their grants agree."""
+        self["requests"] += 1
+        if theirs.error.code or ours.error.code:
+            assert ours.error == theirs.error, (ours.error, theirs.error)
+            self["refused by both"] += 1
+            return False
+        same, largest = varied.grant_differences(ours.decision, theirs.decision)
+        self.update({"grants": len(same), "other grants": same.count(False)})
+        self["largest difference"] = max(self["largest difference"], largest)
+        if all(same) and ours.decision.detector != theirs.decision.detector:
+            assert varied.misses_a_target(theirs.decision)
+            self["other detector, where a target is missed"] += 1
+        return all(same) and ours.decision.detector == theirs.decision.detector
+
+
+def without_state(streams, rng):
+    tally = Tally()
+    for cell_id in range(REQUESTS // 2 // GROUPS_A_SLOT):
+        groups = [varied.stateless_request(rng) for _ in range(GROUPS_A_SLOT)]
+        ours, theirs = (
+            one.ask(cell_id=1 + cell_id, groups=groups, with_candidates=True) for one in streams
+        )
+        for pair in zip(ours.results, theirs.results, strict=True):
+            tally.add(*pair)
+    return tally
+
+
+def with_state(streams, rng):
+    slots, tally, waiting = REQUESTS // 2 // GROUPS_A_SLOT, Tally(), []
+    dopplers, gains = np.geomspace(0.002, 0.05, UES), 10 ** (rng.uniform(-5, 12, UES) / 20)
+    air = np.stack([fading(ue, slots, (PRBS, 8), own) for ue, own in enumerate(dopplers)], -1)
+    for slot, h in enumerate(air * gains.astype("f4")):
+        message = pb.SlotRequest(slot=slot + 4, with_candidates=True)
+        message.released_ue_ids.extend(np.flatnonzero(rng.random(UES) < 0.003).tolist())
+        for ue in range(slot % 5, UES, 5):
+            message.srs_reports.append(srs_report(h[::2, :, [ue]], ue_id=ue, slot=slot, prg_size=2))
+        for _ in range(GROUPS_A_SLOT):
+            ue_ids = (3 * rng.integers(UES // 3) + np.arange(rng.integers(2, 4))).tolist()
+            first, prbs = (0, PRBS) if rng.random() < 0.7 else (7, 9)
+            group = message.groups.add(allocation={"num_prbs": prbs, "start_prb": first})
+            group.ues.extend(varied.varied_ue(rng, ue_id, 1, False) for ue_id in ue_ids)
+            group.detectors.extend(rng.permutation(varied.DETECTORS[:4])[:2])
+            if ue_ids[0] < UES // 2:
+                given = tensor(h[first : first + prbs, :, ue_ids])
+                group.channel.CopyFrom(pb.ChannelEstimate(h=given, noise_power=1, slot=slot))
+        due, waiting = (
+            [one for one in waiting if one[0] <= slot],
+            [one for one in waiting if one[0] > slot],
+        )
+        replies = []
+        for side, stream in enumerate(streams):
+            del message.feedback[:]
+            for _, decision_ids, ue_id, outcome in due:
+                message.feedback.add(decision_id=decision_ids[side], ue_id=ue_id, outcome=outcome)
+            replies.append(stream.ask(message))
+        assert replies[0].applied == replies[1].applied
+        tally["feedback applied"] += replies[0].applied
+        for pair in zip(replies[0].results, replies[1].results, strict=True):
+            for grant in pair[0].decision.grants if tally.add(*pair) else ():
+                ids, outcome = (
+                    [one.decision.decision_id for one in pair],
+                    rng.choice([ACK] * 8 + [NACK]),
+                )
+                waiting.append((slot + rng.integers(4, 9), ids, grant.ue_id, outcome))
+    return tally
+
+
+def store(stub, rng):
+    """The release's replies to small requests, for test_grants.py."""
+    request = pb.ScoreGroupsRequest(
+        groups=[varied.stateless_request(rng, 4) for _ in range(STORED)]
+    )
+    messages = {"request": request, "reply": stub.ScoreGroups(request)}
+    np.savez_compressed(
+        Path(__file__).with_name("grants.npz"),
+        **{
+            name: np.frombuffer(one.SerializeToString(), np.uint8) for name, one in messages.items()
+        },
+    )
+
+
+if __name__ == "__main__":
+    with ExitStack() as resources:
+        release = Path(resources.enter_context(tempfile.TemporaryDirectory()))
+        check_out(sys.argv[1], release)
+        models = varied.with_common_order(release / "models", release / "with-common-order")
+        stubs = [start(resources, checkout, models) for checkout in (ROOT, release)]
+        if "--store" in sys.argv:
+            store(stubs[1], np.random.default_rng(1))
+        both = [resources.enter_context(Stream(stub)) for stub in stubs]
+        print("without state:", dict(without_state(both, np.random.default_rng(2))))
+        print("with state:", dict(with_state(both, np.random.default_rng(3))))

@@ -1,0 +1,116 @@
+import numba
+import numpy as np
+import pytest
+
+from helpers import fading, rayleigh
+from linkadapt import Allocation, ChannelEstimate, LinkAdapter, Ue
+from linkadapt.kernels import simd
+from linkadapt.tracking import kriging
+
+
+@pytest.fixture
+def ageing():
+    return LinkAdapter()
+
+
+def grant(adapter, h, measured_at, slot, ue_ids=(0,), start_prb=0, **ue):
+    channel, ues = ChannelEstimate(h, 1.0, slot=measured_at), [Ue(i, **ue) for i in ue_ids]
+    return adapter.select_mcs(
+        channel, Allocation(len(h), start_prb=start_prb), ues, slot=slot
+    ).grants[0]
+
+
+def power_db(h):
+    return 10 * np.log10((abs(h[:, 0, :, 0]) ** 2).sum(-1))
+
+
+def test_kriging_equals_solving_the_normal_equations():
+    @numba.njit
+    def predict(slots, values, table, work, out):
+        mean, variance = kriging.predict(slots, values, 104, table, 16, work)
+        simd.store(out, 0, mean)
+        simd.store(out, 16, variance)
+
+    slots, values = np.array([100, 97, 90, 70]), np.array([0.3, 0.1, -0.4, 0.2], "f4")
+    table, out = kriging.correlations(), np.empty((2, 16), "f4")
+    predict(slots, values, table, np.empty(kriging.WORK_SIZE, "f4"), out)
+    for lane, own in enumerate(table[:, 16:].T.astype(float)):
+        weights = np.linalg.solve(own[abs(slots[:, None] - slots)], own[104 - slots])
+        assert out[:, lane] == pytest.approx(
+            [weights @ values, 1 - weights @ own[104 - slots]], abs=1e-4
+        )
+
+
+def test_a_static_ue_loses_nothing_whatever_its_phase_partners_and_subband(ageing):
+    adapter = LinkAdapter()
+    ues, rng = rayleigh(0, 12, 8, 6, 5), np.random.default_rng(0)
+    for slot in range(4, 300):
+        group, first = (
+            [0, *rng.permutation(np.arange(1, 6))[: slot % 3].tolist()],
+            6 * rng.integers(2),
+        )
+        h = ues[first : first + 6, :, group] * np.exp(2j * np.pi * rng.random(len(group))).astype(
+            "c8"
+        )
+        with_slots = grant(ageing, h, (slot - 4) // 5 * 5, slot, group, first)
+        assert with_slots.mcs_index == grant(adapter, h, None, None, group).mcs_index
+        assert max(abs(with_slots.forecast_db), with_slots.forecast_std_db) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("period", "delay", "doppler", "most"),
+    [(1, 1, 0.09, 0.15), (1, 4, 0.03, 0.3), (10, 4, 0.008, 0.4), (10, 4, 0.1, 0.85)],
+)
+def test_the_forecast_beats_the_stale_estimate_and_knows_its_error(
+    ageing, period, delay, doppler, most
+):
+    h = 2 * fading(1, 1500 + delay, (1, 8, 1), doppler)
+    stale = np.arange(1500) // period * period
+    grants = [grant(ageing, h[at], at, now + delay) for now, at in enumerate(stale.tolist())]
+    change = (power_db(h)[delay:] - power_db(h)[stale])[500:]
+    shift, std = np.array([(g.forecast_db, g.forecast_std_db) for g in grants[500:]]).T
+    assert np.std(change - shift) < most * np.std(change)
+    assert 0.5 < np.sqrt(np.mean((change - shift) ** 2) / np.mean(std**2)) < 1.6
+
+
+@pytest.mark.parametrize("target", [0.1, 0.01])
+def test_the_margin_alone_keeps_an_ageing_channel_near_its_target(ageing, adapter, target):
+    h, stale = 1.5 * fading(2, 3004, (4, 8, 1), 0.05), np.arange(3000) // 10 * 10
+
+    def bler(one, with_slots):
+        grants = [
+            grant(
+                one, h[at], at, now + 4 if with_slots else None, target_bler=target, bmdr_offset=0.0
+            )
+            for now, at in enumerate(stale.tolist())
+        ]
+        links = one.predict_links(h[4:], Allocation(4), [[g.mcs_index] for g in grants])
+        return links.bler[500:].mean(), np.mean([g.predicted_bler for g in grants[500:]])
+
+    actual, predicted = bler(ageing, True)
+    assert actual < 1.2 * target < bler(adapter, False)[0]
+    assert actual == pytest.approx(predicted, rel=0.75)
+
+
+def test_a_repeated_estimate_is_no_evidence_of_a_steady_channel(ageing):
+    h, other = 2 * fading(3, 400, (1, 4, 1), 0.05), LinkAdapter()
+    for at in range(0, 400, 10):
+        repeated = [grant(ageing, h[at], at, at + 4 + wait) for wait in range(10)]
+        assert repeated[0] == grant(other, h[at], at, at + 4)
+
+
+def test_a_sudden_drop_is_followed_at_once_and_soon_forgotten(ageing, adapter):
+    h = rayleigh(4, 6, 4, 1, 15)
+    for slot in range(200):
+        grant(ageing, h, slot, slot + 4)
+    after = [grant(ageing, h / 4, slot, slot + 4).mcs_index for slot in range(200, 260)]
+    right = grant(adapter, h / 4, None, None).mcs_index
+    assert max(after) <= right + 1
+    assert min(after[20:]) >= right - 1
+
+
+def test_a_restarted_slot_counter_starts_a_new_track(ageing):
+    h = 2 * fading(5, 301, (1, 4, 1), 0.05)
+    for start in (10**9, 0):
+        last = [grant(ageing, h[at], start + at, start + at + 1) for at in range(300)][-1]
+        assert last.forecast_db == pytest.approx(np.diff(power_db(h))[-1], abs=0.1)

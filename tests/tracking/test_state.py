@@ -1,0 +1,148 @@
+import pytest
+
+from helpers import rayleigh
+from linkadapt import Allocation, ChannelEstimate, LimitError, Ue
+from linkadapt.channel.srs import read_report
+from linkadapt.engine import Engine, Slot
+from linkadapt.request.configuration import Configuration
+from linkadapt.request.feedback import Crc
+from linkadapt.request.group import GroupRequest, given_estimate
+from linkadapt.tracking import in_flight
+from linkadapt.tracking.learnt import MAX_DETECTOR_NAMES, Learnt
+from linkadapt.tracking.tracker import Tracker
+from linkadapt.tracking.ue_table import StateLimits
+
+
+class Bench:
+    """An engine with a clock that the test moves."""
+
+    def __init__(self, bundle, **limits):
+        self.now, self._configuration = 0.0, Configuration(bundle, ["lmmse"], {}, {})
+        self.tracker = Tracker(StateLimits(**limits), lambda: self.now)
+
+    def request(self, cell_id, *ue_ids, slot=4, offset=None):
+        plan = self._configuration.plan(Allocation(1), [Ue(ue) for ue in ue_ids], (), 1.0, None)
+        channel = ChannelEstimate(rayleigh(0, 1, 4, len(ue_ids), 5), 1.0, slot=0)
+        estimate = given_estimate(channel, plan, slot)
+        return GroupRequest(plan, cell_id, slot, 0, 1, ue_ids, [offset] * len(ue_ids), estimate)
+
+    def select(self, *arguments, **options):
+        slot = Slot([self.request(*arguments, **options)])
+        return Engine(self.tracker).run(slot).only_group().decision_id
+
+    def nack(self, cell_id, decision_id, *ue_ids):
+        crcs = [Crc(decision_id, ue, ack=False, has_used_mcs=False, used_mcs=0) for ue in ue_ids]
+        return len(self.tracker.learn(cell_id, crcs).grants)
+
+
+def test_requests_without_slots_or_feedback_keep_no_ue(bundle):
+    bench = Bench(bundle, max_cells=1, max_ues=1)
+    for cell_id in range(5):
+        bench.select(cell_id, 1, 2, slot=None, offset=0.0)
+        bench.select(cell_id, 1, 2, slot=None)
+    assert bench.tracker.sizes() == (0, 0, 0)
+
+
+def test_a_request_past_a_limit_keeps_none_of_its_ues(bundle):
+    bench = Bench(bundle, max_cells=2, max_ues=4)
+    bench.select(0, 1, 2), bench.select(1, 1)
+    with pytest.raises(LimitError, match="max_cells, 2"):
+        bench.select(2, 1)
+    with pytest.raises(LimitError, match="max_ues, 4"):
+        bench.select(1, 1, 2, 3)
+    waiting = bench.select(1, 2, 3, slot=None)
+    with pytest.raises(LimitError, match="max_ues, 4"):
+        bench.nack(1, waiting, 2, 3)
+    assert bench.tracker.sizes() == (2, 3, 0)
+    assert bench.tracker.release(0, [1, 2]) == 2
+    assert bench.nack(1, waiting, 2, 3) == 2
+    assert bench.tracker.sizes() == (1, 3, 0)
+
+
+def test_idle_ues_expire_and_make_room(bundle):
+    bench = Bench(bundle, max_ues=2, expiry_seconds=10)
+    old = bench.select(0, 1, 2)
+    bench.now = 8
+    bench.select(0, 2)
+    bench.now = 16
+    assert bench.nack(0, old, 1, 2) == 1
+    bench.select(0, 3)
+    assert set(bench.tracker.read_cell(0)) == {2, 3}
+    bench.now = 30
+    assert bench.tracker.sizes() == (0, 0, 0)
+
+
+def test_grants_wait_for_feedback_within_bounds(bundle, monkeypatch):
+    monkeypatch.setattr(in_flight, "MAX_GRANTS", 3)
+    bench = Bench(bundle)
+    ids = [bench.select(0, ue) for ue in range(4)]
+    assert [bench.nack(0, ids[ue], ue) for ue in (0, 1)] == [0, 1]
+    bench.now = in_flight.MAX_SECONDS + 1
+    assert bench.nack(0, ids[2], 2) == 0
+
+
+def test_stored_reports_are_bounded_in_bytes(bundle):
+    tracker, shape = Bench(bundle, max_srs_mib=1).tracker, (2, 256, 200)
+    report = read_report(0, 0, shape, b"\1" * (2 * 2 * 256 * 200), 1, 0, 5.0)
+    for _ in range(3):
+        assert tracker.store_reports(0, [(1, report), (2, report)]) == 2
+    with pytest.raises(LimitError, match="max_srs_mib, 1"):
+        tracker.store_reports(0, [(3, report)])
+    tracker.release(0, [1])
+    assert tracker.sizes() == (1, 1, report.iq.nbytes)
+
+
+def test_a_group_with_no_room_costs_its_slot_nothing_else(bundle):
+    bench = Bench(bundle, max_ues=3)
+    groups = [bench.request(0, *ue_ids) for ue_ids in ((1, 2), (3, 4), (2, 5))]
+    first, refused, last = Engine(bench.tracker).run(Slot(groups)).groups
+    assert isinstance(refused, LimitError)
+    assert [bench.nack(0, one.decision_id, *one.ue_ids) for one in (first, last)] == [2, 2]
+    assert set(bench.tracker.read_cell(0)) == {1, 2, 5}
+
+
+def test_a_refused_request_keeps_no_other_ue_alive(bundle):
+    bench = Bench(bundle, max_ues=1, expiry_seconds=10)
+    bench.select(0, 1)
+    bench.now = 8
+    with pytest.raises(LimitError):
+        bench.select(0, 1, 2)
+    bench.now = 11
+    assert bench.tracker.sizes().ues == 0
+
+
+def test_ues_that_only_pass_leave_no_rows_behind(bundle, monkeypatch):
+    monkeypatch.setattr(in_flight, "MAX_GRANTS", 64)
+    bench = Bench(bundle)
+    ids = [bench.select(0, *range(ue, ue + 4), slot=None) for ue in range(0, 8000, 4)]
+    assert len(bench.tracker._table.ues) <= 2048
+    assert [bench.nack(0, ids[group], 4 * group) for group in (0, 1983, 1984)] == [0, 0, 1]
+
+
+def test_the_table_grows_without_losing_anything_and_a_reused_row_starts_blank(bundle):
+    bench = Bench(bundle)
+    bench.nack(0, bench.select(0, 7), 7)
+    before = bench.tracker.read_cell(0)[7]
+    for ue in range(0, 1200, 4):
+        bench.select(1, *range(ue, ue + 4))
+    after = bench.tracker.read_cell(0)[7]
+    assert (after.offsets_db, after.history.tobytes()) == (
+        {"lmmse": -1.8},
+        before.history.tobytes(),
+    )
+    in_flight_id = bench.select(0, 7)
+    bench.tracker.release(0, [7])
+    bench.tracker.keep(0, [7])
+    assert bench.nack(0, in_flight_id, 7) == 0
+    assert bench.tracker.read_cell(0) == {7: Learnt({}, 0.0, 0, None)}
+
+
+def test_imported_detector_names_are_bounded(bundle):
+    tracker = Bench(bundle).tracker
+    ues = {ue: Learnt({f"d{ue}": 1.0}, 0.0, 0, None) for ue in range(MAX_DETECTOR_NAMES + 1)}
+    with pytest.raises(LimitError, match="offsets_db"):
+        tracker.write_cell(0, ues)
+    assert tracker.sizes().ues == 0
+    del ues[0]
+    tracker.write_cell(0, ues)
+    assert tracker.read_cell(0) == ues
