@@ -19,8 +19,6 @@ from google.protobuf.message import DecodeError
 from linkadapt import InvalidInputError
 from linkadapt.engine import Engine
 from linkadapt.files.channels import read_channels
-from linkadapt.model.bundle.loading import shipped_folder
-from linkadapt.model.predictor.dense import read_dense
 from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
 from linkadapt.server.settings import Settings, load_settings
@@ -157,7 +155,7 @@ def fuzz_requests(cases, rng):
 
 
 def fuzz_files(cases, rng):
-    outcomes, network = Counter(), (shipped_folder() / "lmmse.16.onnx").read_bytes()
+    outcomes = Counter()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         np.save(folder / "h.npy", H[:2])
@@ -165,7 +163,6 @@ def fuzz_files(cases, rng):
         (folder / "a.toml").write_text('listen = "127.0.0.1:1"\nthreads = 2\n[costs]\nep = 0.5\n')
         valid = {path: path.read_bytes() for path in sorted(folder.iterdir())}
         for _ in range(cases):
-            read_dense(damaged(network, rng), 9)
             path = rng.choice(list(valid))
             path.write_bytes(damaged(valid[path], rng))
             try:

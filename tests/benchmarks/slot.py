@@ -6,13 +6,13 @@ The time runs from a request's bytes to its reply's, without gRPC. The loaded ce
 antennas and 272 PRBs, each sounded every 32 slots in PRGs of 4. A slot has 4 groups of 4 random UEs
 on 8 to 68 PRBs, and feedback. The single call has 4 UEs on 24 PRBs.
 
-Code of our own replaces a library's only where it saves 15% of either. So each variant here leaves
-one part out or gives it to its library. They run in turns, so that drift hits them alike.
+Code of our own replaces a library's only where it saves 15% of either. So each variant leaves one
+part out, which is the most that our own could save. They run in turns, so drift hits them alike.
 """
 
 import gc
 import time
-from contextlib import ExitStack, nullcontext
+from contextlib import nullcontext
 from unittest import mock
 
 import numpy as np
@@ -71,19 +71,11 @@ class Load:
         return self.timed(self.handlers.SelectMcs, self.requests[self.rng.integers(64)])[1]
 
 
-def in_onnx_runtime(bundle):
-    stack = ExitStack()
-    for predictor in (one for model in bundle.detectors.values() for one in model.predictors):
-        stack.enter_context(mock.patch.object(predictor, "run", predictor.run_in_onnx_runtime))
-    return stack
-
-
 def main():
     configuration, nothing = Settings().configuration(), lambda *_: None
     handlers = handlers_module.Handlers(configuration, Engine(Tracker(StateLimits())), Metrics())
     variants = {
         "as shipped": nullcontext,
-        "networks in ONNX Runtime": lambda: in_onnx_runtime(configuration.bundle),
         "no grants encoded": lambda: mock.patch("linkadapt.server.encoding._write_grants", nothing),
         "no metrics": lambda: mock.patch.multiple(
             Metrics, count_decisions=nothing, count_feedback=nothing

@@ -3,6 +3,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 
 from helpers import rayleigh
@@ -13,7 +14,7 @@ from linkadapt.model.curves.awgn import awgn_bmdr
 from linkadapt.model.features.common import column_of
 from linkadapt.model.features.kinds import WIDTHS, features
 from linkadapt.model.predictor.allocation_bmdr import Calibration, summarise
-from linkadapt.model.predictor.network import SampleBmdr
+from linkadapt.model.predictor.network import Predictor, SampleBmdr
 from linkadapt.offline.link.bmdr import monte_carlo_bmdr
 from linkadapt.offline.link.detectors import find_detector
 
@@ -126,3 +127,12 @@ def test_errors_average_out_only_over_many_different_samples():
     assert deviation([0.5] * 24) == pytest.approx(0.01)
     assert deviation([0.2, 0.8] * 12) == pytest.approx(0.002)
     assert deviation([0.2, 0.8]) == pytest.approx(0.01 / np.sqrt(2), rel=0.05)
+
+
+def test_a_network_cannot_name_a_file_of_weights(bundle, tmp_path, monkeypatch):
+    (network,) = bundle.detectors["lmmse"].entry.networks
+    monkeypatch.chdir(tmp_path)
+    model = onnx.load(bundle.folder / network.file)
+    onnx.save(model, "net.onnx", save_as_external_data=True, location="weights", size_threshold=0)
+    with pytest.raises(ValueError, match="external data"):
+        Predictor((tmp_path / "net.onnx").read_bytes(), "linear", network)

@@ -13,7 +13,6 @@ from linkadapt.kernels.compiler import inline, one_type_kernel
 from linkadapt.model.curves.awgn import AwgnCurves, awgn_curves, bmdr_at
 from linkadapt.model.features.common import column_of
 from linkadapt.model.features.kinds import WIDTHS, FeatureKind, prepare_features
-from linkadapt.model.predictor import dense
 from linkadapt.model.predictor.description import Network
 from linkadapt.model.predictor.training_range import TrainingRange, find_outside, with_stand_ins
 
@@ -65,13 +64,12 @@ class Predictor:
         self._range, self.network = TrainingRange.of(network), network
         shares = np.random.default_rng(0).random((_PROBES, WIDTHS[kind]), np.float32)
         probes = self._low + shares * (self._high - self._low)
-        trial = self.run_in_onnx_runtime(probes)
+        trial = self._run(probes)
         if trial.shape != (_PROBES, 2) or trial.dtype != np.float32 or not np.isfinite(trial).all():
             raise ValueError(f"it does not map {WIDTHS[kind]} inputs to 2 finite outputs")
-        # From [rows, width] to [rows, (correction, log of the deviation)].
-        self.run = dense.faster_twin(model, probes, trial) or self.run_in_onnx_runtime
 
-    def run_in_onnx_runtime(self, rows: Real) -> Real:
+    def _run(self, rows: Real) -> Real:
+        """From [rows, width] to [rows, (correction, log of the deviation)]."""
         outputs: Real = self._session.run([OUTPUT], {INPUT: rows})[0]
         return outputs
 
@@ -85,7 +83,7 @@ class Predictor:
             rows = feature_rows(orders, asked)
             if any_outside:
                 self._move_into_range(rows, channels, outside, asked)
-            outputs = self.run(rows)
+            outputs = self._run(rows)
             return SampleBmdr(*_to_bmdr(rows, outputs, channels, outside, awgn, orders, asked))
 
         return Prepared(predict, groups_outside)
