@@ -14,8 +14,8 @@ test: $(VENV)/.developing
 
 # The request path again, with numba checking every index and every argument's type.
 test-bounds: $(VENV)/.developing
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q tests/decision tests/tracking tests/server tests/model \
-		tests/release/test_grants.py
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q tests/channel tests/decision tests/tracking \
+		tests/server tests/model tests/release/test_grants.py
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .
@@ -50,6 +50,7 @@ check-image: $(VENV)/.serving
 models: $(VENV)/.developing
 	$(BIN)/linkadapt tables build --out models --size full --seed 1
 	$(BIN)/linkadapt train --detector lmmse --out models --size full --seed 1
+	$(BIN)/linkadapt train --detector zf --out models --size full --seed 1
 	$(BIN)/linkadapt train --detector kbest32 --out models --size lean --seed 1
 	for detector in kbest32-plain ep; do \
 		$(BIN)/linkadapt train --detector $$detector --out models --size full --seed 1 || exit; \

@@ -17,15 +17,10 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from linkadapt import InvalidInputError
-from linkadapt.engine import Engine
 from linkadapt.files.channels import read_channels
-from linkadapt.server.handlers import Handlers
-from linkadapt.server.metrics import Metrics
 from linkadapt.server.settings import Settings, load_settings
-from linkadapt.tracking.tracker import Tracker
-from linkadapt.tracking.ue_table import StateLimits
 from linkadapt.v1 import link_adaptation_pb2 as pb
-from serving import ACK, NACK, H, feedback_for, raw_request, srs_report, tensor
+from serving import ACK, NACK, H, feedback_for, new_handlers, raw_request, srs_report, tensor
 
 FLOATS = (
     0.0,
@@ -43,7 +38,8 @@ FLOATS = (
     math.nan,
 )
 WHOLE = (0, 1, 2, 3, 4, 6, 8, 14, 27, 28, 255, 275, 1024, 2**31 - 1, 2**32 - 1, 2**53, 2**64 - 1)
-WORDS = ("", "qam256", "qam64_low_se", "lmmse", "kbest32", "é\n" * 30)
+DETECTORS = ("lmmse", "zf", "kbest32")
+WORDS = ("", "qam256", "qam64_low_se", *DETECTORS, "é\n" * 30)
 
 
 def damaged(content, rng):
@@ -87,11 +83,16 @@ def valid_request(handlers, slot, last, rng):
     group = raw_request(H * np.float32(10 ** rng.gauss(0, 0.3)), slot, slot=slot + rng.randrange(9))
     if rng.random() < 0.2:
         group.channel.error_covariance.CopyFrom(tensor(np.eye(4) / 9))
-    report = srs_report(H, rng.randrange(2), slot=slot, ue_id=1)
+    if rng.random() < 0.4:
+        group.channel.source = rng.choice((1, 2))
+        group.allocation.dmrs.CopyFrom(pb.Dmrs(config_type=1, num_symbols=1))
+    report = srs_report(H, rng.randrange(2), slot=slot, ue_id=1, start_prb=rng.choice((0, 0, 3, 6)))
     source = pb.SrsSource(report=report, precoder=tensor(np.ones((2, 1))))
     by_srs = pb.SelectMcsRequest(
         allocation=group.allocation, ues=[pb.Ue(ue_id=1), pb.Ue(srs=source)], slot=slot + 4
     )
+    if rng.random() < 0.2:
+        by_srs.channel.noise_covariance.CopyFrom(tensor(np.eye(4) + 0.5))
     feedback, fixed = (
         feedback_for(last, rng.choice((ACK, NACK))),
         [pb.Ue(num_layers=2, fixed_mcs=9)],
@@ -129,9 +130,7 @@ def check_reply(reply):
 
 def fuzz_requests(cases, rng):
     """Counts the cases by whether they were served. Any other outcome raises."""
-    handlers = Handlers(
-        Settings().configuration(), Engine(Tracker(StateLimits(max_cells=8, max_ues=64))), Metrics()
-    )
+    handlers = new_handlers(Settings(max_cells=8, max_ues=64, detectors=DETECTORS))
     outcomes, last = Counter(), pb.SelectMcsResponse()
     for slot in range(cases):
         name, request = valid_request(handlers, slot, last, rng)
@@ -160,7 +159,9 @@ def fuzz_files(cases, rng):
         folder = Path(name)
         np.save(folder / "h.npy", H[:2])
         np.savez_compressed(folder / "h.npz", h=H[:2], noise_power=1.0)
-        (folder / "a.toml").write_text('listen = "127.0.0.1:1"\nthreads = 2\n[costs]\nep = 0.5\n')
+        (folder / "a.toml").write_text(
+            'listen = "127.0.0.1:1"\nthreads = 2\n[costs]\nep = 0.5\n[receiver]\nevm_percent = 3\n'
+        )
         valid = {path: path.read_bytes() for path in sorted(folder.iterdir())}
         for _ in range(cases):
             path = rng.choice(list(valid))

@@ -27,3 +27,12 @@ def fading(seed, slots, shape, doppler_per_slot):
     angles, phases = 2 * np.pi * np.random.default_rng(seed).random((2, *shape, 24))
     turns = 2 * np.pi * doppler_per_slot * np.multiply.outer(np.arange(slots), np.cos(angles))
     return (np.exp(1j * (turns + phases)).sum(-1) / np.sqrt(24)).astype(np.complex64)
+
+
+def multipath(seed, prbs, antennas, layers, snr_db, delay_spread=150e-9):
+    """[subcarriers, antennas, layers] at 30 kHz, with 12 paths and exactly this SNR per layer."""
+    delays = np.random.default_rng(seed).exponential(delay_spread, (12, layers))
+    turns = np.exp(-2j * np.pi * 30e3 * np.multiply.outer(np.arange(12 * prbs), delays))
+    h = np.einsum("kpl,pal->kal", turns, rayleigh(seed, 12, antennas, layers))
+    h *= np.sqrt(10 ** (snr_db / 10) / np.mean(abs(h) ** 2, axis=(0, 1)))
+    return np.ascontiguousarray(h, np.complex64)

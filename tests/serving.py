@@ -13,8 +13,12 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 from helpers import rayleigh
+from linkadapt.engine import Engine
 from linkadapt.server.app import Server
+from linkadapt.server.handlers import Handlers
+from linkadapt.server.metrics import Metrics
 from linkadapt.server.settings import Settings
+from linkadapt.tracking.tracker import Tracker
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
 
@@ -32,6 +36,13 @@ def serving(**settings):
             yield server, LinkAdaptationServiceStub(channel)
     finally:
         server.stop()
+
+
+def new_handlers(settings):
+    """A server's work without gRPC. Each method also takes a check that its caller still waits."""
+    configuration = settings.configuration()
+    engine = Engine(Tracker(settings.state_limits()), configuration.receiver)
+    return Handlers(configuration, engine, Metrics())
 
 
 class ServerProcess(subprocess.Popen):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from linkadapt.adapter import LinkAdapter
     from linkadapt.channel.estimate import ChannelEstimate
+    from linkadapt.channel.receiver import Receiver
     from linkadapt.client import Client
     from linkadapt.errors import (
         BundleError,
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
         LinkAdaptError,
         ServerError,
     )
+    from linkadapt.nr.dmrs import Dmrs
     from linkadapt.nr.tbs import Allocation
     from linkadapt.values import (
         Candidate,
@@ -38,6 +40,7 @@ __all__ = [
     "Client",
     "Decision",
     "Decisions",
+    "Dmrs",
     "Feedback",
     "Grant",
     "InvalidInputError",
@@ -46,12 +49,21 @@ __all__ = [
     "LinkAdapter",
     "LinkPrediction",
     "LinkPredictions",
+    "Receiver",
     "ServerError",
     "Ue",
 ]
 
 # Loaded on first use, so that only `LinkAdapter` imports numba and ONNX Runtime.
-_MODULES = ("errors", "nr.tbs", "values", "channel.estimate", "client", "adapter")
+_MODULES = (
+    "errors",
+    "nr.tbs",
+    "values",
+    "channel.estimate",
+    "channel.receiver",
+    "client",
+    "adapter",
+)
 
 
 def __getattr__(name: str) -> object:

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from linkadapt import checks
 from linkadapt.channel.estimate import ChannelEstimate, many_in_white_noise
+from linkadapt.channel.estimation_error import Pilots
+from linkadapt.channel.receiver import Receiver
 from linkadapt.channel.whitening import whitened_grams
 from linkadapt.decision.decide import decide_alike
 from linkadapt.engine import Engine, Slot
@@ -35,8 +37,8 @@ class LinkAdapter:
     """Loads a model bundle once, and then serves any number of threads.
 
     `models` is a bundle's folder, by default the shipped one. `mcs_tables` adds tables by name,
-    as rows of (modulation order, code rate × 1024). `costs` overrides the manifest's. Every method
-    raises `InvalidInputError` for bad input.
+    as rows of (modulation order, code rate × 1024). `costs` overrides the manifest's. `receiver`
+    counts for a channel that has a source. Every method raises `InvalidInputError` for bad input.
     """
 
     def __init__(
@@ -47,11 +49,12 @@ class LinkAdapter:
         search: Search = "joint",
         mcs_tables: Mapping[str, Sequence[tuple[int, float]]] | None = None,
         costs: Mapping[str, float] | None = None,
+        receiver: Receiver | None = None,
     ) -> None:
         self._configuration = Configuration(
-            load_bundle(models), detectors, mcs_tables or {}, costs or {}, search
+            load_bundle(models), detectors, mcs_tables or {}, costs or {}, search, receiver
         )
-        self._engine = Engine(Tracker(StateLimits()))
+        self._engine = Engine(Tracker(StateLimits()), self._configuration.receiver)
 
     @property
     def detectors(self) -> tuple[str, ...]:
@@ -77,15 +80,16 @@ class LinkAdapter:
         cell_id, slot = checks.check_cell_and_slot(cell_id, slot)
         plan = self._configuration.plan(allocation, ues, detectors, efficiency_weight, search)
         ue_ids, offsets = checks.identities(ues)
+        pilots = Pilots.of(allocation)
         request = GroupRequest(
             plan=plan,
             cell_id=cell_id,
             slot=slot,
             start_prb=int(allocation.start_prb),
-            num_prbs=int(allocation.num_prbs),
+            pilots=pilots,
             ue_ids=ue_ids,
             bmdr_offsets=offsets,
-            channel=given_estimate(channel, plan, slot),
+            channel=given_estimate(channel, plan, pilots, slot),
         )
         return self._engine.run(Slot([request])).only_group().as_decision(self.model_version)
 

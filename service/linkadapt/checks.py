@@ -6,7 +6,9 @@ from numbers import Real as RealNumber
 from typing import TypeVar, get_args
 
 from linkadapt.channel.estimate import MAX_LAYERS
+from linkadapt.channel.receiver import EstimatorKind, Receiver
 from linkadapt.errors import InvalidInputError, quoted
+from linkadapt.nr.dmrs import MAX_DMRS_SYMBOLS, Dmrs
 from linkadapt.nr.tbs import MAX_PRBS, Allocation
 from linkadapt.values import Feedback, Outcome, Ue
 
@@ -14,6 +16,7 @@ MAX_ITEMS = 4096  # feedback entries, SRS reports or released UEs in one call
 MAX_NAMES = 64  # detectors or modulation orders in one list
 MAX_UINT32, MAX_UINT64 = 2**32 - 1, 2**64 - 1  # what the proto file's fields hold
 MAX_SLOT = 2**53  # up to here, a float64 tells slots apart
+_MAX_BOOST_DB = 20  # four times the standard's highest
 _T = TypeVar("_T")
 
 
@@ -54,7 +57,7 @@ def known_names(
 
 
 def check_allocation(allocation: Allocation) -> Allocation:
-    """Returns it without `start_prb`, on which no transport block depends."""
+    """Returns it without `start_prb` and `dmrs`, on which no transport block depends."""
     checked = Allocation(
         whole_number("allocation.num_prbs", allocation.num_prbs, 1, MAX_PRBS),
         whole_number("allocation.num_symbols", allocation.num_symbols, 1, 14),
@@ -68,7 +71,42 @@ def check_allocation(allocation: Allocation) -> Allocation:
             "has no data: dmrs_res_per_prb and overhead_res_per_prb take all "
             f"{12 * checked.num_symbols} resource elements of num_symbols",
         )
+    if allocation.dmrs is not None:
+        _check_dmrs(allocation.dmrs, checked)
     return checked
+
+
+def _check_dmrs(dmrs: Dmrs, allocation: Allocation) -> None:
+    if not isinstance(dmrs, Dmrs):
+        raise InvalidInputError("allocation.dmrs", f"must be a Dmrs, not {quoted(dmrs)}")
+    try:
+        whole_number("config_type", dmrs.config_type, 1, 2)
+        whole_number(
+            "num_symbols", dmrs.num_symbols, 1, min(MAX_DMRS_SYMBOLS, allocation.num_symbols)
+        )
+        whole_number(
+            "cdm_groups_without_data", dmrs.cdm_groups_without_data, 1, dmrs.num_cdm_groups
+        )
+        if dmrs.boost_db is not None:
+            number("boost_db", dmrs.boost_db, -_MAX_BOOST_DB, _MAX_BOOST_DB)
+    except InvalidInputError as error:
+        raise error.within("allocation.dmrs") from None
+    if dmrs.res_per_prb != allocation.dmrs_res_per_prb:
+        cause = (
+            f"is {allocation.dmrs_res_per_prb}, and the pattern of dmrs takes {dmrs.res_per_prb}"
+        )
+        raise InvalidInputError("allocation.dmrs_res_per_prb", cause)
+
+
+def check_receiver(receiver: Receiver) -> Receiver:
+    if not isinstance(receiver, Receiver):
+        raise InvalidInputError("receiver", f"must be a Receiver, not {quoted(receiver)}")
+    one_of("receiver.estimator", receiver.estimator, EstimatorKind)
+    number("receiver.filter_prbs", receiver.filter_prbs, 0.1, MAX_PRBS)
+    number("receiver.smoothing_floor", receiver.smoothing_floor, 0, 1)
+    number("receiver.noise_rise_db", receiver.noise_rise_db, -10, 30)
+    number("receiver.evm_percent", receiver.evm_percent, 0, 100)
+    return receiver
 
 
 def check_start_prb(start_prb: int, num_prbs: int) -> int:

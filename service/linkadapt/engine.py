@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from linkadapt.arrays import Records
 from linkadapt.channel.batch import in_batches
+from linkadapt.channel.estimation_error import ReceiverLaw
 from linkadapt.channel.srs import SrsReport
 from linkadapt.channel.whitening import whiten_groups
 from linkadapt.decision.decide import decide
@@ -88,8 +89,8 @@ class SlotResult(NamedTuple):
 class Engine:
     """Serves any number of threads."""
 
-    def __init__(self, tracker: Tracker) -> None:
-        self.tracker = tracker
+    def __init__(self, tracker: Tracker, receiver: ReceiverLaw) -> None:
+        self.tracker, self._receiver = tracker, receiver
 
     def run(self, slot: Slot) -> SlotResult:
         """A part that is refused costs only itself. docs/architecture.md has the picture."""
@@ -97,11 +98,13 @@ class Engine:
         admitted = [self._admit(request, slot.dry_run) for request in slot.groups]
         served = [one for one in admitted if isinstance(one, Group)]
         results: list[Decided | Exception] = []
-        for groups in in_batches(served, lambda group: group.estimate.channel.shape):
+        for groups in in_batches(served, lambda group: group.estimate.channel.source.shape):
             try:
                 slot.check_in_time()
                 plan = BatchPlan.of([group.request.plan for group in groups])
-                channels = whiten_groups([group.estimate.channel for group in groups])
+                channels = whiten_groups(
+                    [group.estimate.channel for group in groups], self._receiver
+                )
                 offsets = self.tracker.offsets(groups, plan, channels, dry_run=slot.dry_run)
                 choices = decide(plan, channels, offsets)
                 first_id = 0 if slot.dry_run else self.tracker.await_feedback(groups, plan, choices)

@@ -27,6 +27,7 @@ class Ue:
     fixed_mcs: int | None = None
     transform_precoding: bool = False
     pi2_bpsk: bool = False
+    reserved_res: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +49,8 @@ class Grant:
     offset_db: float
     forecast_db: float
     forecast_std_db: float
+    receiver_loss_db: float = 0.0
+    effective_sinr_db: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from linkadapt.arrays import Complex
-from linkadapt.channel.estimate import ChannelEstimate, complex_array, impairments
+from linkadapt.channel.estimate import ChannelEstimate, Source, complex_array, impairments
+from linkadapt.checks import one_of
 from linkadapt.errors import InvalidInputError, quoted
-from linkadapt.nr.tbs import Allocation
+from linkadapt.nr.dmrs import MAX_DMRS_SYMBOLS, Dmrs
+from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, Allocation
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.values import (
     Candidate,
@@ -43,6 +45,10 @@ OUTCOMES: dict[Outcome, pb.Feedback.Outcome.ValueType] = {
     "nack": pb.Feedback.OUTCOME_NACK,
     "dtx": pb.Feedback.OUTCOME_DTX,
 }
+SOURCES: dict[Source, pb.ChannelEstimate.Source.ValueType] = {
+    "srs": pb.ChannelEstimate.SOURCE_SRS,
+    "dmrs": pb.ChannelEstimate.SOURCE_DMRS,
+}
 GroupRequest = pb.SelectMcsRequest | pb.PredictLinkRequest
 _PAIRS = np.dtype("<c8")
 _T = TypeVar("_T")
@@ -65,18 +71,38 @@ def read_tensor(field: str, tensor: pb.ComplexTensor) -> Complex:
 
 
 def read_channel(message: pb.ChannelEstimate) -> ChannelEstimate:
-    values = given(message)
-    if "h" not in values:
+    if not message.HasField("h"):
         raise InvalidInputError("channel.h", "is missing")
+    return ChannelEstimate(**_channel_fields(message))
+
+
+def read_noise(message: pb.ChannelEstimate) -> ChannelEstimate | None:
+    """Of a channel with no `h`, which the result leaves empty. None if it states nothing."""
+    values = _channel_fields(message)
+    for name in ("source", "slot", "estimate_noise"):
+        if name in values:
+            raise InvalidInputError("channel.h", f"is missing, and channel.{name} needs it")
+    return ChannelEstimate((), **values) if values else None
+
+
+def _channel_fields(message: pb.ChannelEstimate) -> dict[str, Any]:
+    values = given(message)
     for name in ("h", "noise_covariance", "error_covariance"):
         if name in values:
             values[name] = read_tensor(f"channel.{name}", values[name])
-    values.pop("source", None)
-    return ChannelEstimate(**values)
+    if "source" in values:
+        values["source"] = read_enum("channel.source", values["source"], SOURCES)
+    return values
 
 
 def read_allocation(message: pb.Allocation) -> Allocation:
-    return Allocation(**{"num_prbs": 0, **given(message)})
+    values = {"num_prbs": 0, **given(message)}
+    if "dmrs" in values:
+        values["dmrs"] = dmrs = Dmrs(**given(message.dmrs))
+        values.setdefault(
+            "dmrs_res_per_prb", min(dmrs.res_per_prb, SUBCARRIERS_PER_PRB * MAX_DMRS_SYMBOLS)
+        )
+    return Allocation(**values)
 
 
 def read_ue(message: pb.Ue) -> Ue:
@@ -145,7 +171,9 @@ def _fill_channel(message: pb.ChannelEstimate, channel: ChannelEstimate) -> None
     peak = float(np.abs(h).max(initial=0))
     unit = 1.0 if 1e-12 < peak < 1e12 else 2.0 ** -min(max(math.frexp(peak)[1], -500), 500)
     _fill_tensor(message.h, h * unit if unit != 1 else h)
-    fill(message, "channel.", slot=channel.slot)
+    fill(message, "channel.", slot=channel.slot, estimate_noise=channel.estimate_noise)
+    if channel.source is not None:
+        message.source = SOURCES[one_of("channel.source", channel.source, Source)]
     for name, power, covariance in impairments(channel):
         fill(message, "channel.", **{f"{name}_power": power})
         if power is not None:

@@ -3,7 +3,8 @@
     PYTHONPATH=tests python tests/benchmarks/grouping.py
 
 Each UMi cell has 10 UEs on 16 antennas and 24 PRBs. Both rules make a group of up to 4 around each
-UE, and the cell serves its groups in turn. The scheduler knows the UEs by their int16 SRS reports.
+UE, and the cell serves its groups in turn. The scheduler knows the UEs by their noisy int16 SRS
+reports, and the receiver has the Wiener estimator.
 """
 
 import grpc
@@ -13,6 +14,7 @@ from reference import SERVE, running
 from threadpoolctl import threadpool_limits
 
 from linkadapt import Allocation
+from linkadapt.offline.link.sounding import measure_srs
 from linkadapt.offline.sites import Site, draw_ues
 from linkadapt.offline.study.scheduling import form_groups
 from linkadapt.v1 import link_adaptation_pb2 as pb
@@ -61,12 +63,13 @@ def by_scores(stub):
 
 def deliver(stub, air, h, groups):
     """Each UE's Mbit/s."""
+    decisions = [score.decision for score in scores(stub, groups)]
     transmissions = [
-        (one.decision.detector, h[..., group], [grant.mcs_index for grant in one.decision.grants])
-        for group, one in zip(groups, scores(stub, groups), strict=True)
+        (decision.detector, air.new_slot(h[..., group]), [one.mcs_index for one in decision.grants])
+        for group, decision in [*zip(groups, decisions, strict=True)] * SLOTS
     ]
     bits = np.zeros(UES)
-    for group, own in zip(groups * SLOTS, air.send(transmissions * SLOTS), strict=True):
+    for group, own in zip(groups * SLOTS, air.send(transmissions), strict=True):
         bits[group] += own
     return bits / (len(groups) * SLOTS * SLOT_SECONDS) / 1e6
 
@@ -74,12 +77,12 @@ def deliver(stub, air, h, groups):
 def compare(stub, rng):
     air, results = Air(Allocation(PRBS), rng), {}
     for _ in range(CELLS):
-        drawn = draw_ues(Site("umi", 2, 8, False, los=False), UES, 1, PRBS, rng)[..., 0]
+        drawn = draw_ues(Site("umi", 2, 8, False, los=False), UES, 1, PRBS, rng, 12)[..., 0]
         h = (drawn.transpose(1, 2, 0) * 10 ** (rng.uniform(-4, 8, UES) / 20)).astype("c8")
-        stub.StoreSrs(
-            pb.StoreSrsRequest(reports=[srs_report(h[..., [ue]], ue_id=ue) for ue in range(UES)])
-        )
-        directions = np.linalg.eigh(np.einsum("fau,fbu->uab", h, h.conj()))[1][..., -1]
+        srs, snrs_db = measure_srs(h, 1, rng), 10 * np.log10(np.mean(abs(h) ** 2, axis=(0, 1)))
+        reports = [srs_report(srs[..., [ue]], ue_id=ue, snr_db=snrs_db[ue]) for ue in range(UES)]
+        stub.StoreSrs(pb.StoreSrsRequest(reports=reports))
+        directions = np.linalg.eigh(np.einsum("fau,fbu->uab", srs, srs.conj()))[1][..., -1]
         rules = {
             f"correlation under {most}": form_groups(directions, most, MAX_SIZE)
             for most in THRESHOLDS

@@ -2,9 +2,9 @@
 
     python tests/benchmarks/mobility.py 3 30 60    # km/h
 
-SRS comes every 10 slots with a new phase, a grant is decided 4 slots ahead, and its feedback takes
-up to 4 more. The classic loop's step is first tuned for each speed, on UMa, by the abstraction. The
-figures come from UMi, by real decoding.
+A noisy SRS comes every 10 slots with a new phase, a grant is decided 4 slots ahead, and its
+feedback takes up to 4 more. The classic loop's step is first tuned for each speed, on UMa, by the
+abstraction. The figures come from UMi, by decoding behind the Wiener estimator.
 """
 
 import sys
@@ -19,6 +19,7 @@ from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
 from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.model.curves.sinr_mapping import eesm_beta, effective_sinr_db
 from linkadapt.nr.segmentation import code_block_target, transport_block
+from linkadapt.offline.link.sounding import measure_srs
 
 ALLOCATION, TARGET, UES = Allocation(24), 0.1, 4
 DROPS, SLOTS, UNCOUNTED, SRS_PERIOD, DELAY = 10, 700, 200, 10, 4
@@ -61,7 +62,7 @@ class Ours:
 
     def grant(self, h, measured_at, slot):
         decision = ADAPTER.select_mcs(
-            ChannelEstimate(h, 1.0, slot=measured_at),
+            ChannelEstimate(h, 1.0, slot=measured_at, source="srs"),
             ALLOCATION,
             [Ue(ue, mcs_table="qam256", target_bler=TARGET) for ue in range(UES)],
             detectors=self.detectors,
@@ -75,19 +76,19 @@ class Ours:
         ADAPTER.report_feedback(feedback, cell_id=self.cell_id)
 
 
-def abstracted(rng):
-    def send(transmissions):
-        delivered = np.zeros((len(transmissions), UES), int)
-        detectors, h, mcs = map(np.array, zip(*transmissions, strict=True))
-        for name in sorted(set(detectors)):
-            own = detectors == name
-            links = ADAPTER.predict_links(
-                h[own], ALLOCATION, mcs[own], mcs_table="qam256", detector=name
-            )
-            delivered[own] = links.tbs_bits * links.sample_acks(rng)
-        return delivered
+class Abstracted:
+    """Stands in for `Air`."""
 
-    return send
+    def __init__(self, rng):
+        self.rng = rng
+
+    def new_slot(self, h):
+        return h[6::12]
+
+    def send(self, transmissions):
+        _, h, mcs = map(np.array, zip(*transmissions, strict=True))
+        links = ADAPTER.predict_links(h, ALLOCATION, mcs, mcs_table="qam256", detector="lmmse")
+        return links.tbs_bits * links.sample_acks(self.rng)
 
 
 def draw(scenario, speed_kmh, rng):
@@ -100,9 +101,9 @@ def draw(scenario, speed_kmh, rng):
     return drops
 
 
-def run(schemes, drops, send, rng):
+def run(schemes, drops, air, rng):
     """Delivered bits [schemes, drops, slots, UEs]."""
-    loops = [(make(), h) for make in schemes for h in drops]
+    loops = [(make(), drop) for make in schemes for drop in range(len(drops))]
     phases = np.exp(2j * np.pi * rng.random((SLOTS, UES))).astype("c8")
     in_flight, delivered = deque(), []
     for first in range(0, SLOTS, DELAY):
@@ -111,22 +112,24 @@ def run(schemes, drops, send, rng):
             while in_flight and in_flight[0][0] < now:
                 _, loop, token, bits = in_flight.popleft()
                 loop.learn(token, bits > 0)
-            srs = now - now % SRS_PERIOD
-            for loop, h in loops:
-                detector, mcs, token = loop.grant(h[srs] * phases[srs], srs, now + DELAY)
-                transmissions.append((detector, h[now + DELAY], mcs))
+            if now % SRS_PERIOD == 0:
+                sounded_at, srs = now, [measure_srs(h[now], 1, rng) * phases[now] for h in drops]
+            slots = [air.new_slot(h[now + DELAY]) for h in drops]
+            for loop, drop in loops:
+                detector, mcs, token = loop.grant(srs[drop], sounded_at, now + DELAY)
+                transmissions.append((detector, slots[drop], mcs))
                 tokens.append((now + 2 * DELAY - 1, loop, token))
-        results = send(transmissions)
+        results = air.send(transmissions)
         in_flight += [(*token, bits) for token, bits in zip(tokens, results, strict=True)]
         delivered += list(results)
     by_slot = np.reshape(delivered, (SLOTS, len(schemes), len(drops), UES))
     return by_slot[UNCOUNTED:].transpose(1, 2, 0, 3)
 
 
-def compare(speed_kmh, scenario="umi", decode=True):
+def compare(speed_kmh):
     rng = np.random.default_rng([2, speed_kmh])
     classics = [lambda step_db=step_db: Classic(step_db) for step_db in STEPS_DB]
-    tuning = run(classics, draw("uma", speed_kmh, rng), abstracted(rng), rng)
+    tuning = run(classics, draw("uma", speed_kmh, rng), Abstracted(rng), rng)
     best = int(tuning.sum((1, 2, 3)).argmax())
     schemes = {
         f"EESM, step {STEPS_DB[best]} dB": classics[best],
@@ -134,8 +137,7 @@ def compare(speed_kmh, scenario="umi", decode=True):
         "lmmse, forecast": lambda: Ours(["lmmse"], True),
         "both detectors, forecast": lambda: Ours([], True),
     }
-    send = Air(ALLOCATION, rng).send if decode else abstracted(rng)
-    bits = run(list(schemes.values()), draw(scenario, speed_kmh, rng), send, rng)
+    bits = run(list(schemes.values()), draw("umi", speed_kmh, rng), Air(ALLOCATION, rng), rng)
     mbps = bits.sum(3).mean(2) / SLOT_SECONDS / 1e6
     for name, own, by_drop in zip(schemes, bits, mbps, strict=True):
         gains = by_drop / mbps[0] - 1

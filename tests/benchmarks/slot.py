@@ -73,7 +73,9 @@ class Load:
 
 def main():
     configuration, nothing = Settings().configuration(), lambda *_: None
-    handlers = handlers_module.Handlers(configuration, Engine(Tracker(StateLimits())), Metrics())
+    handlers = handlers_module.Handlers(
+        configuration, Engine(Tracker(StateLimits()), configuration.receiver), Metrics()
+    )
     variants = {
         "as shipped": nullcontext,
         "no grants encoded": lambda: mock.patch("linkadapt.server.encoding._write_grants", nothing),

@@ -46,6 +46,7 @@ def test_select_gives_the_same_grants_here_and_through_a_server(server, tmp_path
         (["select", EXAMPLE, "--axes", "a,b,c"], "--axes"),
         (["verify", "--targets", "10"], "--targets"),
         (["verify", "--arrays", "5x5"], "--arrays"),
+        (["verify", "--receiver", "mmse"], "--receiver"),
         (["verify", "--compare", "all"], "--compare"),
         (["verify", "--snr-db", "9,3"], "--snr-db"),
         (["models", "inspect", "--plot", "a.txt"], "--plot"),
@@ -96,9 +97,8 @@ def test_inspect_prints_and_plots(bundle, tmp_path, capsys):
 
 def test_grants_decode_as_promised_and_two_mcs_higher_do_not(capsys, here):
     sizes = ("--arrays", "4x4", "--groups", 6, "--prbs", 4, "--slots", 64, "--targets", 0.1)
-    rows = json_of(
-        capsys, "verify", *sizes, "--compare", "two-higher,monte-carlo", "--seed", 9, *here
-    )
+    options = ("--receiver", "ideal", "--compare", "two-higher,monte-carlo", "--seed", 9)
+    rows = json_of(capsys, "verify", *sizes, *options, *here)
     by_name = {(row["detector"], row["scheme"]): row for row in rows}
     for name in ("lmmse", "kbest32"):
         service, higher, oracle = (
@@ -112,6 +112,25 @@ def test_grants_decode_as_promised_and_two_mcs_higher_do_not(capsys, here):
         name: by_name[name, "service"]["delivered_bits_per_re"] for name in ("(choice)", "lmmse")
     }
     assert delivered["(choice)"] > 1.08 * delivered["lmmse"]
+
+
+def test_first_grants_from_srs_hold_behind_a_real_receiver_and_waste_little(capsys, here):
+    sizes = ("--arrays", "16x4", "--groups", 10, "--prbs", 4, "--slots", 48, "--targets", 0.1)
+    options = ("--detectors", "lmmse,zf,kbest32", "--compare", "hindsight", "--seed", 9)
+    rows = json_of(capsys, "verify", *sizes, *options, *here)
+    by_name = {(row["detector"], row["scheme"]): row for row in rows}
+    for name in ("lmmse", "zf", "kbest32"):
+        service, best = by_name[name, "service"], by_name[name, "hindsight"]
+        assert max(service["measured_bler"], best["measured_bler"]) <= 0.1
+        assert 0.85 < service["delivered_bits_per_re"] / best["delivered_bits_per_re"] < 1
+
+
+def test_a_receiver_fails_grants_unless_the_settings_describe_it(tmp_path, capsys, here):
+    sizes = ("--groups", 10, "--prbs", 4, "--slots", 16, "--targets", 0.1, "--seed", 9)
+    command = ("verify", *sizes, "--detectors", "lmmse", "--receiver", "ls", *here)
+    (ideal := tmp_path / "ideal.toml").write_text('[receiver]\nestimator = "ideal"')
+    assert run_cli(*command, "--config", ideal) == run_cli(*command) == 1
+    assert run_cli(*command, "--config", EXAMPLE.with_name("least_squares.toml")) == 0
 
 
 def test_verify_fails_a_bundle_that_promises_too_much(bundle_copy, tmp_path, capsys, here):

@@ -90,7 +90,7 @@ def test_predict_link_over_the_wire(server, adapter):
             assert client.predict_link(*given, **options) == adapter.predict_link(*given, **options)
         with pytest.raises(InvalidInputError, match=r"ues\[0\].fixed_mcs: is missing"):
             client.predict_link(*given[:2], [Ue(0, 3)])
-        with pytest.raises(InvalidInputError, match="mapping: eesm needs an SINR"):
+        with pytest.raises(InvalidInputError, match="mapping: eesm is for the SINR of lmmse only"):
             client.predict_link(*given, detector="kbest32", mapping="eesm")
         with pytest.raises(InvalidInputError, match="detector: 'ep' is unknown"):
             client.predict_link(*given, detector="ep")

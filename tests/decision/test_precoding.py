@@ -3,6 +3,7 @@ import pytest
 
 from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, Ue
+from linkadapt.channel.linalg import gram_matrix
 from linkadapt.model.curves.awgn import awgn_bmdr
 from linkadapt.nr.mcs import PRECODED_TABLES
 from spread_link import count_spread_errors
@@ -25,7 +26,8 @@ def test_grants_decode_after_a_real_dft_and_two_mcs_higher_do_not(adapter, table
         decide(adapter, h, mcs_table=table, pi2_bpsk=True),
         PRECODED_TABLES[table][True],
     )
-    assert [one.detector for one in decision.candidates] == ["lmmse"]
+    assert [one.detector for one in decision.candidates] == ["lmmse", "zf"]
+    assert decision.detector == "lmmse"
     assert {grant.modulation_order for grant in decision.grants} <= orders
     assert all(grant.target_met for grant in decision.grants)
     granted, higher = (
@@ -59,3 +61,13 @@ def test_a_cp_ofdm_partner_keeps_its_own_table_and_selectivity(adapter):
     )
     assert mixed.grants[1].mcs_index == plain.grants[1].mcs_index
     assert mixed.grants[0].tbs_bits < plain.grants[0].tbs_bits
+
+
+def test_zero_forcing_pays_the_mean_of_its_noise_after_despreading(adapter):
+    h = rayleigh(2, 6, 3, 2, 6)
+    forced = decide(adapter, h, fixed_mcs=12).candidates[1]
+    noise = np.einsum("sii->si", np.linalg.inv(gram_matrix(h))).real.mean(0)
+    assert forced.detector == "zf"
+    assert [grant.effective_sinr_db for grant in forced.grants] == pytest.approx(
+        -10 * np.log10(noise), abs=0.15
+    )

@@ -46,7 +46,7 @@ def test_one_antenna_gets_the_awgn_bmdr_and_a_rate_that_rises_with_the_snr(adapt
 def test_qam64s_mcs_16_is_preferred_to_17_which_carries_less(adapter, search):
     h = np.full((1, 1, 1), 100.0)
     decision = select(adapter, h, [Ue(1, max_mcs=17)], search=search)
-    assert indices(decision) == [[16]] * 4
+    assert indices(decision) == [[16]] * 5
 
 
 @given(
@@ -198,9 +198,9 @@ def test_detector_selection():
 
 
 def test_a_detector_that_cannot_serve_the_group_is_left_out_unless_named(adapter):
-    assert len(select(adapter, rayleigh(0, 4, 16, 8)).candidates) == 4
+    assert len(select(adapter, rayleigh(0, 4, 16, 8)).candidates) == 5
     h = rayleigh(0, 4, 32, 16)
-    assert [one.detector for one in select(adapter, h).candidates] == ["lmmse"]
+    assert [one.detector for one in select(adapter, h).candidates] == ["lmmse", "zf"]
     with pytest.raises(InvalidInputError, match="detectors: kbest32 serves up to 8 layers, not 16"):
         select(adapter, h, detectors=["lmmse", "kbest32"])
 
@@ -226,12 +226,12 @@ def test_the_absolute_scale_does_not_matter(adapter, scale):
 @pytest.mark.parametrize("layers", [1, 4, 8])
 def test_every_high_snr_gives_the_top_mcs(adapter, layers):
     for snr_db in (25, 30, 35, 40, 45, 60, 100):
-        assert indices(select(adapter, rayleigh(4, 24, 16, layers, snr_db))) == [[27] * layers] * 4
+        assert indices(select(adapter, rayleigh(4, 24, 16, layers, snr_db))) == [[27] * layers] * 5
 
 
 def test_almost_no_noise_gives_the_top_mcs_and_is_flagged(adapter):
     decision = select(adapter, rayleigh(4, 24, 8, 4), noise=1e-30)
-    assert indices(decision) == [[27] * 4] * 4
+    assert indices(decision) == [[27] * 4] * 5
     assert decision.out_of_range
     assert not select(adapter, rayleigh(4, 24, 8, 4, 10)).out_of_range
 
@@ -243,7 +243,10 @@ def test_identical_columns_get_grants_that_decode(adapter, noise):
     for candidate in select(adapter, h, noise=noise).candidates:
         assert candidate.grants[2].mcs_index >= 15
         met = [grant.target_met for grant in candidate.grants]
-        assert all(met) or candidate.out_of_range
+        if candidate.detector == "zf":
+            assert met == [False, False, True]
+        else:
+            assert all(met) or candidate.out_of_range
         grants = [(STANDARD_TABLES["qam256"][grant.mcs_index], 1) for grant in candidate.grants]
         detect, whitened = find_detector(candidate.detector).detect, h / max(noise, 1e-3) ** 0.5
         assert count_block_errors(detect, whitened, Allocation(24), grants, 8, rng)[met].max() <= 2
@@ -256,7 +259,7 @@ def test_a_silent_ue_gets_the_most_robust_mcs_and_the_others_are_served(adapter)
         assert (candidate.grants[1].mcs_index, candidate.grants[1].bmdr < 1e-3) == (0, True)
         assert candidate.grants[0].mcs_index >= 10
     decision = select(adapter, np.zeros((3, 4, 2)))
-    assert indices(decision) == [[0, 0]] * 4
+    assert indices(decision) == [[0, 0]] * 5
     assert not any(grant.target_met for grant in decision.grants)
 
 
@@ -266,7 +269,9 @@ def test_outside_the_training_range_no_gain_over_lmmse_is_claimed(adapter):
     linear = awgn_bmdr(2, 10 * np.log10(lmmse_sinr(gram_matrix(h))[:, 0])).mean()
     inside = select(adapter, h * 10 ** (-65 / 20), ues).candidates
     assert inside[1].grants[0].bmdr > linear + 0.15
-    for candidate in select(adapter, h, ues).candidates:
+    *others, forced = select(adapter, h, ues).candidates
+    assert (forced.detector, forced.grants[0].bmdr < linear) == ("zf", True)
+    for candidate in others:
         assert candidate.out_of_range
         assert linear - 0.05 < candidate.grants[0].bmdr <= linear + 1e-4
 

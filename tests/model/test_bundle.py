@@ -18,6 +18,7 @@ from linkadapt.model.predictor.network import Predictor, SampleBmdr
 from linkadapt.offline.link.bmdr import monte_carlo_bmdr
 from linkadapt.offline.link.detectors import find_detector
 
+FORMAT_1_KINDS = ["linear", "tree", "tree-by-norm"]
 FILES = ["manifest.json", "table.json", "kbest32.4.onnx"]
 
 
@@ -43,7 +44,7 @@ def test_a_damaged_file_is_named(bundle_copy, name, damage):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m: m.update(format_version=2), "format_version is 2, and this release reads 1"),
+        (lambda m: m.update(format_version=3), "format_version is 3, and this release reads"),
         (lambda m: m["table"].update(file="../table.json"), "table.file"),
         (lambda m: m["detectors"]["ep"].update(cost=-1), "detectors.ep.cost"),
         (lambda m: m["detectors"]["ep"].update(features="linear"), "does not fit"),
@@ -63,15 +64,24 @@ def test_a_file_with_the_right_hash_must_still_be_a_predictor(bundle_copy):
         load_bundle(bundle_copy)
 
 
+def test_a_format_1_manifest_opens_whole_with_normal_errors(bundle_copy):
+    written = (Path(__file__).parents[1] / "release" / "format1_manifest.json").read_text()
+    (bundle_copy / "manifest.json").write_text(written)
+    manifest = load_bundle(bundle_copy).manifest
+    assert manifest.model_dump(mode="json", exclude_unset=True) == json.loads(written)
+    networks = [one for entry in manifest.detectors.values() for one in entry.networks]
+    assert {one.uncertainty.tail for one in networks} == {0}
+
+
 def test_the_shipped_bundle_records_how_it_was_made(bundle):
-    assert set(bundle.detectors) == {"lmmse", "kbest32", "kbest32-plain", "ep"}
+    assert set(bundle.detectors) == {"lmmse", "zf", "kbest32", "kbest32-plain", "ep"}
     assert bundle.table.stored.provenance.command.startswith("linkadapt tables build")
     for name, entry in bundle.manifest.detectors.items():
         assert f"train --detector {name} " in entry.provenance.command
         assert entry.provenance.seed is not None
 
 
-@pytest.mark.parametrize("kind", WIDTHS)
+@pytest.mark.parametrize("kind", FORMAT_1_KINDS)
 def test_features_follow_their_layers_and_start_with_the_closed_forms(kind):
     gram, orders = gram_matrix(rayleigh(0, 5, 6, 5, 8)), np.array([2, 8, 4, 6, 4])
     rows = features(kind, gram[None], orders[None])
@@ -91,7 +101,14 @@ def test_features_follow_their_layers_and_start_with_the_closed_forms(kind):
     np.testing.assert_allclose(shuffled, rows[:, shuffle], atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["lmmse", "kbest32", "kbest32-plain", "ep"])
+def test_zero_forcing_has_the_linear_features_of_separate_channels():
+    gram, orders = gram_matrix(rayleigh(0, 5, 6, 5, 8)), np.array([[2, 8, 4, 6, 4]])
+    separate = np.eye(5) / np.linalg.inv(gram)
+    expected = features("linear", separate[None], orders)
+    np.testing.assert_allclose(features("zero-forcing", gram[None], orders), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["lmmse", "zf", "kbest32", "kbest32-plain", "ep"])
 @pytest.mark.parametrize(
     ("antennas", "orders", "snr_db"), [(4, [4, 4, 6, 2], 8), (16, [4, 6] * 4, 3)]
 )
@@ -105,7 +122,7 @@ def test_a_predictor_agrees_with_its_detector(bundle, name, antennas, orders, sn
     np.testing.assert_allclose(predicted.bmdr[0].mean(0), measured.mean(0), atol=0.02)
 
 
-@pytest.mark.parametrize("kind", WIDTHS)
+@pytest.mark.parametrize("kind", FORMAT_1_KINDS)
 def test_features_stay_what_stored_predictors_were_trained_on(kind):
     """The vectors come from a scalar, double-precision computation of format 1's features."""
     stored = np.load(Path(__file__).with_name("format1_features.npz"))

@@ -61,15 +61,26 @@ class Tally(Counter):
         return all(same) and ours.decision.detector == theirs.decision.detector
 
 
+def ask(stream, side, message):
+    """Side 0 is this checkout."""
+    own = pb.SlotRequest()
+    own.CopyFrom(message)
+    for report in own.srs_reports if side == 0 else ():
+        report.estimate_noise = 0
+    for group in own.groups if side == 0 else ():
+        varied.as_released(group)
+    return stream.ask(own)
+
+
 def without_state(streams, rng):
     tally = Tally()
     for cell_id in range(REQUESTS // 2 // GROUPS_A_SLOT):
         groups = [varied.stateless_request(rng) for _ in range(GROUPS_A_SLOT)]
-        ours, theirs = (
-            one.ask(cell_id=1 + cell_id, groups=groups, with_candidates=True) for one in streams
-        )
-        for pair in zip(ours.results, theirs.results, strict=True):
-            tally.add(*pair)
+        message = pb.SlotRequest(cell_id=1 + cell_id, groups=groups, with_candidates=True)
+        ours, theirs = (ask(stream, side, message) for side, stream in enumerate(streams))
+        for group, *pair in zip(groups, ours.results, theirs.results, strict=True):
+            if not varied.cuts_a_prg(group):
+                tally.add(*pair)
     return tally
 
 
@@ -84,7 +95,7 @@ def with_state(streams, rng):
             message.srs_reports.append(srs_report(h[::2, :, [ue]], ue_id=ue, slot=slot, prg_size=2))
         for _ in range(GROUPS_A_SLOT):
             ue_ids = (3 * rng.integers(UES // 3) + np.arange(rng.integers(2, 4))).tolist()
-            first, prbs = (0, PRBS) if rng.random() < 0.7 else (7, 9)
+            first, prbs = (0, PRBS) if rng.random() < 0.7 else (6, 10)
             group = message.groups.add(allocation={"num_prbs": prbs, "start_prb": first})
             group.ues.extend(varied.varied_ue(rng, ue_id, 1, False) for ue_id in ue_ids)
             group.detectors.extend(rng.permutation(varied.DETECTORS[:4])[:2])
@@ -100,7 +111,7 @@ def with_state(streams, rng):
             del message.feedback[:]
             for _, decision_ids, ue_id, outcome in due:
                 message.feedback.add(decision_id=decision_ids[side], ue_id=ue_id, outcome=outcome)
-            replies.append(stream.ask(message))
+            replies.append(ask(stream, side, message))
         assert replies[0].applied == replies[1].applied
         tally["feedback applied"] += replies[0].applied
         for pair in zip(replies[0].results, replies[1].results, strict=True):

@@ -24,17 +24,30 @@ def stub(bundle, tmp_path_factory):
         yield own
 
 
+def assert_the_same_bmdr(ours, theirs):
+    for pair in zip(ours.candidates, theirs.candidates, strict=True):
+        new, old = ([(grant.modulation_order, grant.bmdr) for grant in one.grants] for one in pair)
+        if [order for order, _ in new] == [order for order, _ in old]:
+            assert np.array(new) == pytest.approx(np.array(old), abs=1e-3)
+
+
 def test_the_grants_are_the_releases(stub):
-    same = []
-    for ours, theirs in zip(stub.ScoreGroups(REQUEST).scores, RELEASED, strict=True):
+    same, request = [], pb.ScoreGroupsRequest(groups=REQUEST.groups)
+    for group in request.groups:
+        varied.as_released(group)
+    scores = stub.ScoreGroups(request).scores
+    for group, ours, theirs in zip(request.groups, scores, RELEASED, strict=True):
         assert ours.error == theirs.error
+        if varied.cuts_a_prg(group):
+            assert_the_same_bmdr(ours.decision, theirs.decision)
+            continue
         own, largest = varied.grant_differences(ours.decision, theirs.decision)
         assert largest < 1e-3
         if all(own) and not varied.misses_a_target(theirs.decision):
             assert ours.decision.detector == theirs.decision.detector
         same += own
     # Another processor rounds otherwise, which may tip a grant that lies on a threshold.
-    assert same.count(False) <= 2 < 2500 < len(same)
+    assert same.count(False) <= 2 < 1800 < len(same)
 
 
 def test_a_groups_grants_do_not_depend_on_the_others_in_its_slot(stub):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 
@@ -11,16 +12,35 @@ from serving import srs_report, tensor
 
 MCS_TABLES = {"mine": [[6, 700], [2, 100], [4, 512.5], [8, 900], [2, 640]]}
 DETECTORS = ["lmmse", "kbest32", "kbest32-plain", "ep", "ep-common"]
+RELEASED_FIELDS = [field.name for field in pb.Grant.DESCRIPTOR.fields if field.number <= 15]
 PRECODED_PRBS = (1, 2, 3, 4, 5, 6, 8, 9, 10, 12, 15, 16, 18, 20, 24)
 
 
 def with_common_order(bundle, folder):
-    """A copy of a bundle that also has `ep-common`: `ep`, with one modulation for all layers."""
+    """A copy of a bundle with the first release's manifest, which also has `ep-common`: `ep`, with
+    one modulation for all layers."""
     path = shutil.copytree(bundle, folder) / "manifest.json"
-    manifest = json.loads(path.read_text())
+    manifest = json.loads(Path(__file__).with_name("format1_manifest.json").read_text())
     manifest["detectors"]["ep-common"] = manifest["detectors"]["ep"] | {"common_order": True}
     path.write_text(json.dumps(manifest))
     return folder
+
+
+def as_released(group):
+    """Makes a request ask for what the first release did: exact reports, and an ideal receiver."""
+    for ue in group.ues:
+        if ue.srs.HasField("report"):
+            ue.srs.report.estimate_noise = 0
+    if not group.channel.HasField("h"):
+        group.channel.error_power = 0
+    return group
+
+
+def cuts_a_prg(group):
+    """The first release then took each PRB for a sample of its own, and so had a smaller margin."""
+    sizes = {ue.srs.report.prg_size for ue in group.ues if ue.srs.HasField("report")}
+    edges = group.allocation.start_prb, group.allocation.num_prbs
+    return len(sizes) > 1 or any(edge % size for size in sizes for edge in edges)
 
 
 def varied_ue(rng, ue_id, layers, may_precode):
@@ -109,7 +129,7 @@ def grant_differences(ours, theirs):
         own = [(x.mcs_index, x.target_met) == (y.mcs_index, y.target_met) for x, y in pairs]
         same += own
         for x, y in pairs if all(own) else ():
-            errors = [abs(getattr(x, f.name) - getattr(y, f.name)) for f in x.DESCRIPTOR.fields]
+            errors = [abs(getattr(x, name) - getattr(y, name)) for name in RELEASED_FIELDS]
             largest = max(largest, *errors)
     return same, largest
 

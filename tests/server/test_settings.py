@@ -1,6 +1,6 @@
 import pytest
 
-from linkadapt import InvalidInputError
+from linkadapt import InvalidInputError, Receiver
 from linkadapt.server.settings import load_settings
 
 TOML = """
@@ -8,6 +8,9 @@ listen = "127.0.0.1:1"
 metrics-listen = "127.0.0.1:2"
 detectors = ["ep"]
 models = "bundle"
+[receiver]
+estimator = "filter"
+evm-percent = 3
 [costs]
 ep = 0.5
 [mcs_tables]
@@ -29,6 +32,7 @@ def test_flags_beat_the_environment_which_beats_the_file(tmp_path, monkeypatch, 
     settings = load_settings(path, listen="[::1]:4", models=None)
     assert (settings.listen, settings.metrics_listen) == ("[::1]:4", "127.0.0.1:2")
     assert (settings.detectors, settings.models) == (("lmmse", "ep"), tmp_path / "bundle")
+    assert settings.receiver == Receiver("filter", evm_percent=3)
     assert (settings.costs, settings.mcs_tables) == ({"ep": 0.5}, {"mine": [(2, 120), (4, 490.5)]})
 
 
@@ -40,10 +44,13 @@ def test_flags_beat_the_environment_which_beats_the_file(tmp_path, monkeypatch, 
         ('metrics_listen = "localhost:99999"', "metrics_listen: "),
         ("format_version = 2", "format_version: "),
         ("listen = ", "not valid TOML"),
-        ('detectors = "zf"', "detectors: 'zf' is unknown"),
+        ('detectors = "sic"', "detectors: 'sic' is unknown"),
         ("detectors = []", "detectors: is empty"),
         ("[costs]\nlmmse = -1", "costs.lmmse: "),
-        ("[costs]\nzf = 1", "costs: 'zf' is unknown"),
+        ("[costs]\nsic = 1", "costs: 'sic' is unknown"),
+        ("[receiver]\nevm = 3", "receiver.evm: is not a setting; there are estimator"),
+        ('[receiver]\nestimator = "ls"', "receiver.estimator: "),
+        ("[receiver]\nevm_percent = nan", "receiver.evm_percent: "),
         ("[mcs_tables]\nmine = [[2, 0.5]]", r"mcs_tables.mine\[0\]"),
     ],
 )

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from helpers import rayleigh
+from helpers import multipath, rayleigh
+from linkadapt.offline.link.sounding import measure_srs
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from serving import H, raw_request, refusal, srs_report, tensor
 
@@ -16,6 +17,16 @@ def from_reports(*sources, cell_id=0, slot=None, layers=None, **allocation):
     return pb.SelectMcsRequest(cell_id=cell_id, slot=slot, allocation=allocation, ues=ues)
 
 
+def as_given(request):
+    """With exact reports, the model of a receiver is all that a stated error leaves out."""
+    request.channel.error_power = 0
+    return request
+
+
+def exact(h, representation=1, **fields):
+    return srs_report(h, representation, estimate_noise=0, **fields)
+
+
 def column(reply, name):
     return [getattr(grant, name) for one in reply.candidates for grant in one.grants]
 
@@ -25,9 +36,9 @@ def test_fixed_point_reports_get_the_grants_of_the_float_channel(stub, represent
     same = []
     for seed in range(50):
         h = rayleigh(seed, 24, 16, 4, seed % 16 - 6) * np.float32([0.4, 1, 1, 2])
-        sources = [pb.SrsSource(report=srs_report(h[..., [ue]], representation)) for ue in range(4)]
+        sources = [pb.SrsSource(report=exact(h[..., [ue]], representation)) for ue in range(4)]
         replies = (
-            stub.SelectMcs(from_reports(*sources, num_prbs=24)),
+            stub.SelectMcs(as_given(from_reports(*sources, num_prbs=24))),
             stub.SelectMcs(raw_request(h)),
         )
         same += np.equal(*(column(reply, "mcs_index") for reply in replies)).tolist()
@@ -39,16 +50,16 @@ def test_prgs_the_place_in_the_band_the_power_offset_and_the_precoder(stub, star
     wide, narrow, two = rayleigh(1, 8, 4, 4, 8), rayleigh(2, 6, 4, 1, 2), rayleigh(3, 30, 4, 2, 9)
     precoder = np.array([[1, 1], [1j, 1j], [1, -1], [1j, -1j]]) / 8**0.5
     sources = (
-        pb.SrsSource(report=srs_report(wide, prg_size=4, start_prb=4), precoder=tensor(precoder)),
-        pb.SrsSource(report=srs_report(narrow, prg_size=2, start_prb=10), power_offset_db=6),
-        pb.SrsSource(report=srs_report(two)),
+        pb.SrsSource(report=exact(wide, prg_size=4, start_prb=4), precoder=tensor(precoder)),
+        pb.SrsSource(report=exact(narrow, prg_size=2, start_prb=10), power_offset_db=6),
+        pb.SrsSource(report=exact(two)),
     )
     prbs = np.arange(start_prb, start_prb + num_prbs)
     parts = wide[(prbs - 4) // 4] @ precoder, narrow[(prbs - 10) // 2] * 10**0.3, two[prbs] / 2**0.5
     request = from_reports(*sources, layers=(2, 1, 2), start_prb=start_prb, num_prbs=num_prbs)
     for ue in request.ues:
         ue.fixed_mcs = 12
-    by_reports = stub.SelectMcs(request)
+    by_reports = stub.SelectMcs(as_given(request))
     request.channel.CopyFrom(raw_request(np.concatenate(parts, 2)).channel)
     for ue in request.ues:
         ue.ClearField("srs")
@@ -86,7 +97,7 @@ def test_each_report_ages_from_its_own_slot(stub, cell):
     for slot in range(0, 400, 4):
         gain = np.float32(1 + 0.3 * np.sin(slot / 15))
         sources = [
-            pb.SrsSource(report=srs_report(h * gain, slot=at))
+            pb.SrsSource(report=exact(h * gain, slot=at))
             for h, at in (
                 (H[..., :1] * [[1], [1], [0], [0]], slot),
                 (H[..., 1:] * [[0], [0], [1], [1]], slot + 4),
@@ -95,6 +106,85 @@ def test_each_report_ages_from_its_own_slot(stub, cell):
         stale, fresh = stub.SelectMcs(from_reports(*sources, cell_id=cell, slot=slot + 4)).grants
     rise_db = 20 * np.log10((1 + 0.3 * np.sin(400 / 15)) / gain)
     assert (stale.forecast_db, fresh.forecast_db) == pytest.approx((rise_db, 0), abs=0.05)
+
+
+def test_reports_get_what_a_channel_from_srs_gets(stub):
+    h = measure_srs(multipath(0, 24, 8, 4, 8), 1, np.random.default_rng(0))
+    snrs_db = 10 * np.log10(np.mean(abs(h) ** 2, axis=(0, 1)) - 1 / 6)
+    sources = [pb.SrsSource(report=srs_report(h[..., [ue]], snr_db=snrs_db[ue])) for ue in range(4)]
+    by_reports, whole = stub.SelectMcs(from_reports(*sources, num_prbs=24)), raw_request(h)
+    whole.channel.source = pb.ChannelEstimate.SOURCE_SRS
+    assert min(column(by_reports, "receiver_loss_db")) > 0.3
+    for name in ("receiver_loss_db", "effective_sinr_db"):
+        assert column(by_reports, name) == pytest.approx(
+            column(stub.SelectMcs(whole), name), abs=0.15
+        )
+
+
+@pytest.mark.parametrize("samples", [(), (6,)])
+def test_a_group_from_reports_may_have_a_noise_covariance(stub, samples):
+    interferer = H[0, :, :1] * np.arange(1, 7).reshape(6, 1, 1) if samples else H[0, :, :1]
+    covariance = tensor(np.eye(4) + interferer @ interferer.conj().swapaxes(-1, -2))
+    request = from_reports(*(pb.SrsSource(report=exact(H[..., [ue]])) for ue in range(2)))
+    white, whole = column(stub.SelectMcs(request), "effective_sinr_db"), raw_request()
+    for one in (request, whole):
+        one.channel.noise_covariance.CopyFrom(covariance)
+    assert min(np.subtract(white, column(stub.SelectMcs(request), "effective_sinr_db"))) > 1
+    by_reports, by_channel = stub.SelectMcs(as_given(request)), stub.SelectMcs(whole)
+    assert column(by_reports, "bmdr") == pytest.approx(column(by_channel, "bmdr"), abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("first", "sounded", "carrier"), [(0, 272, 273), (0, 104, 106), (3, 48, 51)]
+)
+def test_prbs_beyond_a_report_take_its_nearest_prg(stub, first, sounded, carrier):
+    h = rayleigh(0, sounded // 4, 4, 1, 0)
+    source = pb.SrsSource(report=exact(h, prg_size=4, start_prb=first))
+    by_report = stub.SelectMcs(as_given(from_reports(source, num_prbs=carrier)))
+    nearest = h[((np.arange(carrier) - first) // 4).clip(0, len(h) - 1)]
+    by_channel = stub.SelectMcs(raw_request(nearest))
+    assert column(by_report, "bmdr") == pytest.approx(column(by_channel, "bmdr"), abs=2e-4)
+
+
+def test_hops_are_merged_and_each_prb_takes_the_newest(stub, cell):
+    def store(h, **fields):
+        report = exact(h, ue_id=1, **fields)
+        return stub.StoreSrs(pb.StoreSrsRequest(cell_id=cell, reports=[report])).stored
+
+    def check(h, start_prb=0):
+        request = as_given(from_reports(None, cell_id=cell, num_prbs=len(h), start_prb=start_prb))
+        expected = column(stub.SelectMcs(raw_request(h)), "bmdr")
+        assert column(stub.SelectMcs(request), "bmdr") == pytest.approx(expected, abs=2e-4)
+
+    low, high, middle = (rayleigh(seed, 12, 4, 1, 3 * seed) for seed in range(3))
+    assert (store(high, slot=10, start_prb=12), store(low, slot=0)) == (1, 1)
+    check(low), check(high, 12), check(np.concatenate([low, high]))
+    assert (store(middle, slot=20, start_prb=6), store(middle, slot=5, start_prb=9)) == (1, 0)
+    check(np.concatenate([low[:6], middle, high[6:]]))
+    far = from_reports(None, cell_id=cell, start_prb=30)
+    assert "reaches more than 8 beyond" in refusal(stub.SelectMcs, far)[1]
+
+
+def test_each_hop_ages_from_its_own_slot(stub, cell):
+    def gain(slot):
+        return np.float32(1 + 0.3 * np.sin(slot / 30))
+
+    def forecast_db(slot, **allocation):
+        return (
+            stub.SelectMcs(from_reports(None, cell_id=cell, slot=slot, **allocation))
+            .grants[0]
+            .forecast_db
+        )
+
+    for slot in range(0, 768, 4):
+        report = exact(H[..., :1] * gain(slot), ue_id=1, slot=slot, start_prb=6 * (slot // 4 % 2))
+        stub.StoreSrs(pb.StoreSrsRequest(cell_id=cell, reports=[report]))
+        stale, fresh, both = (
+            forecast_db(slot, **own) for own in ({}, {"start_prb": 6}, {"num_prbs": 12})
+        )
+    rise_db = 20 * np.log10(gain(slot) / gain(slot - 4))
+    assert rise_db > 0.2
+    assert (stale, fresh, both) == pytest.approx((rise_db, 0, rise_db / 2), abs=0.06)
 
 
 GOOD = srs_report(H[..., :1])
@@ -113,6 +203,7 @@ GOOD = srs_report(H[..., :1])
         ({"start_prb": 272}, "num_prgs: the last PRG starts at PRB 277"),
         ({"snr_db": None}, "snr_db: is missing"),
         ({"snr_db": np.nan}, "snr_db: must be within"),
+        ({"estimate_noise": -1}, "estimate_noise: "),
         ({"slot": None}, "slot: is missing"),
     ],
 )
@@ -129,7 +220,11 @@ def test_a_bad_report_is_named_and_stores_nothing(stub, cell, change, message):
     ("source", "options", "message"),
     [
         ({"report": srs_report(H[:, :2, :1])}, {}, "ues[1].srs: the report has 2 antennas"),
-        ({"report": srs_report(H[:5, :, :1])}, {}, "ues[1].srs: the report covers PRBs 0 to 4"),
+        (
+            {"report": srs_report(H[..., :1], start_prb=9)},
+            {},
+            "ues[1].srs: the report covers PRBs 9 to 14",
+        ),
         ({}, {"layers": (1, 2)}, "ues[1].num_layers: is 2, and the report has 1 ports"),
         ({"precoder": tensor(np.ones((2, 1)))}, {}, "ues[1].srs.precoder: shape (2, 1)"),
         ({"precoder": tensor(np.full((1, 1), np.nan))}, {}, "ues[1].srs.precoder: holds NaN"),

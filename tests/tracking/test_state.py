@@ -2,15 +2,19 @@ import pytest
 
 from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, LimitError, Ue
+from linkadapt.channel.estimation_error import Pilots, ReceiverLaw
+from linkadapt.channel.receiver import Receiver
 from linkadapt.channel.srs import read_report
 from linkadapt.engine import Engine, Slot
 from linkadapt.request.configuration import Configuration
 from linkadapt.request.feedback import Crc
 from linkadapt.request.group import GroupRequest, given_estimate
-from linkadapt.tracking import in_flight
+from linkadapt.tracking import history, in_flight
 from linkadapt.tracking.learnt import MAX_DETECTOR_NAMES, Learnt
 from linkadapt.tracking.tracker import Tracker
 from linkadapt.tracking.ue_table import StateLimits
+
+RECEIVER = ReceiverLaw.of(Receiver())
 
 
 class Bench:
@@ -23,12 +27,15 @@ class Bench:
     def request(self, cell_id, *ue_ids, slot=4, offset=None):
         plan = self._configuration.plan(Allocation(1), [Ue(ue) for ue in ue_ids], (), 1.0, None)
         channel = ChannelEstimate(rayleigh(0, 1, 4, len(ue_ids), 5), 1.0, slot=0)
-        estimate = given_estimate(channel, plan, slot)
-        return GroupRequest(plan, cell_id, slot, 0, 1, ue_ids, [offset] * len(ue_ids), estimate)
+        pilots = Pilots.of(Allocation(1))
+        estimate = given_estimate(channel, plan, pilots, slot)
+        return GroupRequest(
+            plan, cell_id, slot, 0, pilots, ue_ids, [offset] * len(ue_ids), estimate
+        )
 
     def select(self, *arguments, **options):
         slot = Slot([self.request(*arguments, **options)])
-        return Engine(self.tracker).run(slot).only_group().decision_id
+        return Engine(self.tracker, RECEIVER).run(slot).only_group().decision_id
 
     def nack(self, cell_id, decision_id, *ue_ids):
         crcs = [Crc(decision_id, ue, ack=False, has_used_mcs=False, used_mcs=0) for ue in ue_ids]
@@ -95,7 +102,7 @@ def test_stored_reports_are_bounded_in_bytes(bundle):
 def test_a_group_with_no_room_costs_its_slot_nothing_else(bundle):
     bench = Bench(bundle, max_ues=3)
     groups = [bench.request(0, *ue_ids) for ue_ids in ((1, 2), (3, 4), (2, 5))]
-    first, refused, last = Engine(bench.tracker).run(Slot(groups)).groups
+    first, refused, last = Engine(bench.tracker, RECEIVER).run(Slot(groups)).groups
     assert isinstance(refused, LimitError)
     assert [bench.nack(0, one.decision_id, *one.ue_ids) for one in (first, last)] == [2, 2]
     assert set(bench.tracker.read_cell(0)) == {1, 2, 5}
@@ -126,10 +133,8 @@ def test_the_table_grows_without_losing_anything_and_a_reused_row_starts_blank(b
     for ue in range(0, 1200, 4):
         bench.select(1, *range(ue, ue + 4))
     after = bench.tracker.read_cell(0)[7]
-    assert (after.offsets_db, after.history.tobytes()) == (
-        {"lmmse": -1.8},
-        before.history.tobytes(),
-    )
+    assert after.offsets_db == {"lmmse": -1.8}
+    assert history.to_bytes(after.history) == history.to_bytes(before.history)
     in_flight_id = bench.select(0, 7)
     bench.tracker.release(0, [7])
     bench.tracker.keep(0, [7])

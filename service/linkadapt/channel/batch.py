@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Real, Records, from_columns
+from linkadapt.arrays import Complex, Real, Record, Records, from_columns, zeros
 from linkadapt.channel.linalg import error_covariance
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline, kernel
@@ -15,6 +15,7 @@ from linkadapt.kernels.simd import LANES, Vec
 _T = TypeVar("_T")
 # Samples × layers in one batch: about as many as keep a search within the processor's cache.
 _BATCH_SIZE = 2048
+MAX_STD_DB = 6.0  # of an SINR of which nothing is known but the mean power
 _LEAST_RATIO = 1e-4  # −40 dB, where the AWGN curves start
 _GREATEST_RATIO = 1e30  # within single precision
 
@@ -27,6 +28,15 @@ class GroupSpan(NamedTuple):
     num_layers: int
 
 
+class LayerLoss(Record):
+    """What `losses` did to a layer. All 0 for a channel that is taken as given."""
+
+    loss_db: float  # of its LMMSE SINR, against a receiver that knows the channel
+    std_db: float  # of what stays uncertain of that SINR
+    # The noise in the receiver's estimate acts on zero forcing as this loading would.
+    zero_forcing_loading: float
+
+
 class ChannelBatch(NamedTuple):
     """Channels H at white noise of power 1. A detector's BMDR depends on H only through HᴴH.
 
@@ -35,21 +45,30 @@ class ChannelBatch(NamedTuple):
     """
 
     groups: Records[GroupSpan]
+    weight: Real  # each sample's share of its group's allocation, [samples]
+    losses: Records[LayerLoss]  # [groups, layers]
     gram: Complex  # HᴴH, [samples, layers, layers]
     error_covariance: Complex  # of the LMMSE estimate: C = (HᴴH + I)⁻¹, [samples, layers, layers]
     snr_db: Real  # of a layer with no interference: (HᴴH)ᵢᵢ, [samples, layers]
     lmmse_sinr_db: Real  # 1 / Cᵢᵢ − 1, [samples, layers]
+    ends: Real  # the running sum of `weight` within each group, [samples]
 
     @classmethod
-    def of(cls, groups: Records[GroupSpan], gram: Complex) -> "ChannelBatch":
-        return cls(groups, gram, *_equalise(groups, gram))
+    def of(
+        cls, groups: Records[GroupSpan], weight: Real, losses: Records[LayerLoss], gram: Complex
+    ) -> "ChannelBatch":
+        return cls(groups, weight, losses, gram, *_equalise(groups, weight, gram))
+
+    def with_gram(self, gram: Complex) -> "ChannelBatch":
+        return self.of(self.groups, self.weight, self.losses, gram)
 
     @classmethod
     def of_equal_groups(cls, gram: Complex) -> "ChannelBatch":
-        """From HᴴH as [groups, samples, layers, layers]."""
+        """From HᴴH as [groups, samples, layers, layers], with samples of equal weight."""
         count, samples, layers, _ = gram.shape
         flat = np.ascontiguousarray(gram).reshape(-1, layers, layers)
-        return cls.of(equal_spans(count, samples, layers), flat)
+        weight, losses = np.full(len(flat), 1 / samples), zeros(LayerLoss, count, layers)
+        return cls.of(equal_spans(count, samples, layers), weight, losses, flat)
 
 
 def equal_spans(count: int, samples: int, layers: int) -> Records[GroupSpan]:
@@ -94,20 +113,24 @@ def decibels(ratio: Vec) -> Vec:
 
 
 @kernel
-def _equalise(groups: Records[GroupSpan], gram: Complex) -> tuple[Complex, Real, Real]:
-    """The fields of `ChannelBatch` that follow from `gram`."""
+def _equalise(
+    groups: Records[GroupSpan], weight: Real, gram: Complex
+) -> tuple[Complex, Real, Real, Real]:
+    """The fields of `ChannelBatch` that follow from the others."""
     samples, layers, _ = gram.shape
     covariance, size = np.zeros_like(gram), samples * layers
     ratios = np.ones(2 * size + LANES, np.float32)  # both, with room for a last SIMD step
     snr = ratios[:size].reshape(samples, layers)
     sinr = ratios[size : 2 * size].reshape(samples, layers)
+    ends = np.empty(samples)
     for index in range(len(groups)):
-        group = groups[index]
+        group, end = groups[index], 0.0
         for sample in range(group.first_sample, group.first_sample + group.num_samples):
+            ends[sample] = end = end + weight[sample]
             error_covariance(gram[sample], group.num_layers, covariance[sample])
             for layer in range(group.num_layers):
                 snr[sample, layer] = gram[sample, layer, layer].real
                 sinr[sample, layer] = 1 / covariance[sample, layer, layer].real - 1
     for at in range(0, 2 * size, LANES):
         simd.store(ratios, at, decibels(simd.load(ratios, at)))
-    return covariance, snr, sinr
+    return covariance, snr, sinr, ends

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real as RealNumber
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from linkadapt.arrays import Complex, Real
 from linkadapt.errors import InvalidInputError, quoted
 
+Source = Literal["srs", "dmrs"]
 MAX_SAMPLES = 4096
 MAX_ANTENNAS = 256
 MAX_LAYERS = 16
@@ -23,6 +24,8 @@ _ROUNDING = 1e-4
 # Powers and magnitudes are kept within these, so that their sums and inverses stay finite.
 _MAX_POWER = 1e300
 _TINY = 1e-300
+_MAX_ESTIMATE_NOISE = 1e3  # a pilot 30 dB below the data
+_MAX_OVER_REPORTS = 1e10  # how far a stated noise may be from that of SRS reports
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -32,6 +35,9 @@ class ChannelEstimate:
     Give the noise plus interference as a linear power or as a covariance, [antennas, antennas] or
     [samples, antennas, antennas], on the scale of `h`. The estimation error, summed over the
     layers, is optional and takes the same two forms. `slot` is when it was measured.
+
+    With no `source`, `h` is the true channel and the receiver knows it. With one, the grants allow
+    for the noise of such an estimate, `estimate_noise`, and for what the receiver loses.
     """
 
     h: ArrayLike
@@ -40,6 +46,12 @@ class ChannelEstimate:
     error_power: float | None = None
     error_covariance: ArrayLike | None = None
     slot: int | None = None
+    source: Source | None = None
+    estimate_noise: float | None = None
+
+    @property
+    def has_stated_error(self) -> bool:
+        return self.error_power is not None or self.error_covariance is not None
 
 
 class Matrices(NamedTuple):
@@ -109,6 +121,31 @@ def whiten(channel: ChannelEstimate) -> Complex:
         h = np.linalg.inv(_factor(covariance)) @ h
     strongest = float((h.real**2 + h.imag**2).sum(1).max())
     return h * min(peak / math.sqrt(power), math.sqrt(MAX_SNR / strongest))
+
+
+def whitening_for_reports(noise: ChannelEstimate, antennas: int, most_samples: int) -> Complex:
+    """W with W R Wᴴ = I, as [1 or samples, antennas, antennas], for the noise and error R of a
+    channel that has no `h`."""
+    if noise.noise_power is None and noise.noise_covariance is None:
+        noise = replace(noise, noise_power=1.0)
+    given = [
+        np.shape(covariance) for *_, covariance in impairments(noise) if covariance is not None
+    ]
+    samples = min(max([shape[0] for shape in given if len(shape) == 3], default=1), most_samples)
+    power, covariance = _impairment(noise, samples, antennas)
+    if not 1 / _MAX_OVER_REPORTS <= power <= _MAX_OVER_REPORTS:
+        field = (
+            "channel.noise_power" if noise.noise_covariance is None else "channel.noise_covariance"
+        )
+        raise InvalidInputError(field, f"is {power:g}, on a scale on which the reports' noise is 1")
+    unit = np.eye(antennas) if covariance is None else np.linalg.inv(_factor(covariance))
+    return np.asarray(unit.reshape(-1, antennas, antennas) / math.sqrt(power), np.complex128)
+
+
+def check_estimate_noise(field: str, value: float) -> float:
+    if _power(field, value, may_vanish=True) > _MAX_ESTIMATE_NOISE:
+        raise InvalidInputError(field, f"is at most {_MAX_ESTIMATE_NOISE:g}, not {value:g}")
+    return float(value)
 
 
 def check_shape(field: str, shape: tuple[int, ...]) -> None:

@@ -5,6 +5,10 @@ import numpy as np
 from linkadapt.arrays import Complex, Ints, Real
 from linkadapt.kernels.compiler import inline, kernel
 
+# Zero forcing adds this share of the trace of HᴴH to its diagonal, so that it can invert any.
+# Layers that cannot be told apart get that much SINR, which stays under −20 dB even at 120 dB.
+ZERO_FORCING_LOADING = 2e-15
+
 
 @inline
 def power(value: complex) -> float:

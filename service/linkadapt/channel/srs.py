@@ -5,24 +5,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Ints
-from linkadapt.channel.estimate import MAX_ANTENNAS
+from linkadapt.arrays import Complex, Ints
+from linkadapt.channel import quality
+from linkadapt.channel.estimate import MAX_ANTENNAS, check_estimate_noise
+from linkadapt.channel.linalg import power
+from linkadapt.channel.quality import Differences
 from linkadapt.errors import InvalidInputError
-from linkadapt.kernels.compiler import kernel
+from linkadapt.kernels.compiler import inline, kernel
 from linkadapt.nr.tbs import MAX_PRBS
 
 _REPRESENTATIONS = ("i1", "<i2")  # by FAPI's iq_representation
 MAX_PORTS = 8  # TS 38.211 clause 6.4.1.4.1
 MAX_SNR_DB = 100
+_FULL_SCALE = np.iinfo(np.int16).max
 
 
 class SrsReport(NamedTuple):
     slot: int
-    iq: Ints  # int16, [PRGs, ports, antennas, (I, Q)]
+    iq: Ints  # smoothed, int16, [PRGs, ports, antennas, (I, Q)]
     scale: float  # from `iq` to a channel at unit noise
     prg_size: int
     start_prb: int
+    end_prb: int  # the first after it
     power: float  # of the flat channel with the same capacity for one port
+    noise: float  # these two as in `LayerQuality`
+    selectivity: float
 
 
 def read_report(
@@ -33,6 +40,7 @@ def read_report(
     prg_size: int,
     start_prb: int,
     snr_db: float,
+    estimate_noise: float | None = None,
 ) -> SrsReport:
     """`shape` is (ports, antennas, PRGs). Errors name the fields of the proto file."""
     if not matrix:
@@ -56,32 +64,65 @@ def read_report(
         )
     if not abs(snr_db) <= MAX_SNR_DB:
         raise InvalidInputError("snr_db", f"must be within ±{MAX_SNR_DB}, not {snr_db:g}")
-    given = np.frombuffer(matrix, _REPRESENTATIONS[representation]).astype(np.int16)
-    iq, scale, power = _by_prg(given.reshape(*shape, 2), 10 ** (snr_db / 10))
+    is_stated, noise = estimate_noise is not None, quality.usual_noise(prg_size)
+    if estimate_noise is not None:
+        noise = check_estimate_noise("estimate_noise", estimate_noise)
+    pairs = np.frombuffer(matrix, _REPRESENTATIONS[representation]).astype(np.float32)
+    h = np.ascontiguousarray(pairs.view(np.complex64).reshape(-1, shape[2]).T)
+    iq, scale, flat_power, noise, selectivity = _prepare(
+        h, shape[0], 10 ** (snr_db / 10), noise, is_stated, float(prg_size)
+    )
     if scale == 0:
         raise InvalidInputError("channel_matrix", "is all zeros: a null report")
-    return SrsReport(slot, iq, scale, prg_size, start_prb, power)
+    end_prb = last + prg_size
+    return SrsReport(slot, iq, scale, prg_size, start_prb, end_prb, flat_power, noise, selectivity)
 
 
 @kernel
-def _by_prg(given: Ints, snr: float) -> tuple[Ints, float, float]:
-    """The `iq`, `scale` and `power` of a report, from FAPI's [ports, antennas, PRGs, (I, Q)].
+def _prepare(
+    h: Complex, ports: int, snr: float, noise: float, is_stated: bool, prg_size: float
+) -> tuple[Ints, float, float, float, float]:
+    """A report's `iq`, `scale`, `power`, `noise` and `selectivity`.
 
-    The scale makes the mean of |h|² equal to `snr`. With pₖ the power of one port over all
-    antennas on PRG k, the flat channel's power P has ln(1 + P) = mean ln(1 + pₖ).
+    It consumes `h`, which is [PRGs, ports × antennas] at any scale. The true scale is the one at
+    which the mean of |h|² is `snr` plus the estimate's noise.
     """
-    ports, antennas, prgs, _ = given.shape
-    iq, energy = np.empty((prgs, ports, antennas, 2), np.int16), np.zeros(prgs)
-    for port in range(ports):
-        for antenna in range(antennas):
-            for prg in range(prgs):
-                i, q = given[port, antenna, prg, 0], given[port, antenna, prg, 1]
-                iq[prg, port, antenna, 0], iq[prg, port, antenna, 1] = i, q
-                energy[prg] += float(i) ** 2 + float(q) ** 2
-    total, nats = energy.sum(), 0.0
-    if total == 0:
-        return iq, 0.0, 0.0
-    gain = snr * ports * antennas * prgs / total
-    for prg in range(prgs):
-        nats += math.log1p(gain * energy[prg] / ports)
-    return iq, math.sqrt(gain), math.expm1(nats / prgs)
+    iq = np.zeros((len(h), ports, h.shape[1] // ports, 2), np.int16)
+    found = quality.differences_of(h)
+    if found.values == 0:
+        return iq, 0.0, 0.0, 0.0, 0.0
+    flat_power = _flat_power(h, snr / found.values / ports)
+    if not is_stated:
+        total = snr + noise
+        shown = quality.shown_noise(h, _scaled(found, total), noise)
+        # What was found is a share of the total, which itself moves with the noise.
+        if shown != noise:
+            noise = min(shown * snr / max(total - shown, 1e-30), max(shown, noise))
+    h *= np.float32(math.sqrt((snr + noise) / found.values))
+    found = _scaled(found, snr + noise)
+    selectivity = quality.selectivity_of(h, found, noise, prg_size)
+    noise = quality.smooth(h, found, noise)
+    parts, out, peak = h.reshape(-1).view(np.float32), iq.reshape(-1), 1e-30
+    for at in range(len(parts)):
+        peak = max(peak, abs(float(parts[at])))
+    for at in range(len(parts)):
+        out[at] = np.rint(parts[at] * (_FULL_SCALE / peak))
+    return iq, peak / _FULL_SCALE, flat_power, noise, selectivity
+
+
+@inline
+def _scaled(found: Differences, mean_power: float) -> Differences:
+    gain = mean_power / found.values
+    return Differences(mean_power, gain * found.first, gain * found.second, gain * found.third)
+
+
+@inline
+def _flat_power(h: Complex, gain: float) -> float:
+    """The P with ln(1 + P) = the mean over the PRGs of ln(1 + gain × ‖h‖²)."""
+    nats = 0.0
+    for prg in range(len(h)):
+        energy = 0.0
+        for at in range(h.shape[1]):
+            energy += power(h[prg, at])
+        nats += math.log1p(gain * energy)
+    return math.expm1(nats / len(h))

@@ -1,19 +1,36 @@
-"""From the checked channels of a batch's groups, of either kind, to HᴴH at unit noise."""
+"""From the groups' checked channels, of either kind, to the batch that predictors take."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from linkadapt.arrays import Complex, Records, from_columns, from_tuples
-from linkadapt.channel.batch import ChannelBatch, GroupSpan, equal_spans
+from linkadapt.arrays import Complex, Real, Records, from_columns, from_tuples, zeros
+from linkadapt.channel.batch import ChannelBatch, GroupSpan, LayerLoss, equal_spans
 from linkadapt.channel.estimate import MAX_SNR, Matrices
-from linkadapt.channel.soundings import Soundings, precode_groups
+from linkadapt.channel.estimation_error import Pilots, ReceiverLaw
+from linkadapt.channel.losses import LossyGroup, apply_losses
+from linkadapt.channel.quality import LayerQuality
+from linkadapt.channel.soundings import Place, Soundings, precode_groups
 from linkadapt.kernels.compiler import summing_kernel
+from linkadapt.nr.tbs import MAX_PRBS
 
-GroupChannel = Matrices | Soundings
 _LEAST_NOISE = 1e-300  # so that its inverse is finite
+
+
+class LossModel(NamedTuple):
+    """What `losses` needs to know of a group beside its channel."""
+
+    pilots: Pilots
+    is_dmrs: bool = False  # the estimate is the receiver's own, so it has that one's noise
+    qualities: Records[LayerQuality] | None = None  # of `Matrices`; reports carry their own
+
+
+class GroupChannel(NamedTuple):
+    source: Matrices | Soundings
+    model: LossModel | None  # None takes the channel as given
 
 
 class _Received(NamedTuple):
@@ -38,25 +55,50 @@ def whitened_grams(h: Complex, noise_powers: ArrayLike) -> Complex:
     return gram.reshape(count, samples, layers, layers)
 
 
-def whiten_groups(channels: Sequence[GroupChannel]) -> ChannelBatch:
-    spans, received, first_sample, first_value = [], [], 0, 0
-    for channel in channels:
-        samples, antennas, layers = channel.shape
-        noise_power = channel.noise_power if isinstance(channel, Matrices) else 1.0
+def whiten_groups(channels: Sequence[GroupChannel], receiver: ReceiverLaw) -> ChannelBatch:
+    """Also takes the `receiver`'s losses off the groups that have a `model`."""
+    spans, received, weights, first_sample, first_value = [], [], [], 0, 0
+    for source, _ in channels:
+        samples, antennas, layers = source.shape
         spans.append(GroupSpan(first_sample, samples, layers))
-        received.append(_Received(first_value, antennas, noise_power))
+        received.append(
+            _Received(
+                first_value, antennas, source.noise_power if isinstance(source, Matrices) else 1.0
+            )
+        )
+        weights.append(
+            _equal_weights(samples) if isinstance(source, Matrices) else source.grid.weight
+        )
         first_sample += samples
         first_value += samples * antennas * layers
-    h, sounded = np.empty(first_value, np.complex64), []
-    for channel, (first, _, _) in zip(channels, received, strict=True):
-        if isinstance(channel, Matrices):
-            h[first : first + channel.h.size] = channel.h.ravel()
+    shape = (len(channels), max([span.num_layers for span in spans]))
+    h, qualities = np.empty(first_value, np.complex64), zeros(LayerQuality, *shape)
+    sounded, lossy = [], []
+    for index, (source, model) in enumerate(channels):
+        first_value, antennas, _ = received[index]
+        if isinstance(source, Matrices):
+            h[first_value : first_value + source.h.size] = source.h.ravel()
         else:
-            sounded.append((channel, first))
+            sounded.append((source, Place(index, first_value)))
+        if model is not None:
+            lossy.append(LossyGroup(index, antennas, model.is_dmrs, model.pilots))
+            if model.qualities is not None:
+                qualities[index, : len(model.qualities)] = model.qualities
     if sounded:
-        precode_groups(sounded, h)
-    groups = from_tuples(GroupSpan, spans)
-    return ChannelBatch.of(groups, _gram_matrices(groups, from_tuples(_Received, received), h))
+        precode_groups(sounded, h, qualities)
+    groups, weight = from_tuples(GroupSpan, spans), np.concatenate(weights)
+    gram = _gram_matrices(groups, from_tuples(_Received, received), h)
+    losses = zeros(LayerLoss, *shape)
+    if lossy:
+        apply_losses(
+            from_tuples(LossyGroup, lossy), receiver, qualities, groups, weight, gram, losses
+        )
+    return ChannelBatch.of(groups, weight, losses, gram)
+
+
+@lru_cache(MAX_PRBS)
+def _equal_weights(samples: int) -> Real:
+    return np.full(samples, 1 / samples)
 
 
 @summing_kernel

@@ -11,14 +11,16 @@ from linkadapt.cli.select import default_prbs
 from linkadapt.errors import InvalidInputError
 
 if TYPE_CHECKING:
+    from linkadapt.channel.receiver import Receiver
     from linkadapt.offline.runner import Runner
     from linkadapt.offline.verification.cases import Case
+    from linkadapt.offline.verification.judge import Judge
     from linkadapt.offline.verification.subject import Subject
 
 Callables = Annotated[
     list[str] | None, Option("--detector", help="module:name of your own detector in the bundle.")
 ]
-Arrays = Annotated[str, Option(help="Antennas x UEs, with commas: 4x4, 8x4, 16x4, 16x8.")]
+Arrays = Annotated[str, Option(help="Antennas x UEs, with commas: 4x2, 4x4, 8x4, 16x4, 16x8.")]
 Scenario = Annotated[str, Option(help="umi and cdl-b are the ones left out of training.")]
 Groups = Annotated[int, Option(min=1, max=100_000, help="Groups of UEs for each array.")]
 Prbs = Annotated[int | None, Option(min=1, max=275, help="[default: 24, or one a sample]")]
@@ -37,7 +39,8 @@ class CaseOptions:
     groups: int
     prbs: int | None
 
-    def draw(self, runner: "Runner", seed: int) -> "list[Case]":
+    def draw(self, runner: "Runner", seed: int, samples_per_prb: int = 1) -> "list[Case]":
+        """`samples_per_prb` is that of modelled channels. A file's stay as they are."""
         from linkadapt.files.channels import read_channels
         from linkadapt.offline.verification.cases import file_cases, modelled_cases
 
@@ -49,7 +52,9 @@ class CaseOptions:
             snr_db = ends[0], ends[-1]
         if self.channels is None:
             arrays, prbs = options.names(self.arrays), self.prbs or 24
-            return modelled_cases(runner, arrays, self.scenario, self.groups, prbs, snr_db, seed)
+            return modelled_cases(
+                runner, arrays, self.scenario, self.groups, prbs, snr_db, seed, samples_per_prb
+            )
         file = read_channels(self.channels, self.variable, self.axes)
         prbs = self.prbs or default_prbs(file.h.shape[1])
         return file_cases(file, self.groups, prbs, self.noise_power, snr_db, seed)
@@ -61,8 +66,12 @@ def load_subject(
     callables: list[str] | None,
     mcs_table: str,
     cases: "list[Case]",
+    judge: "Judge | None" = None,
+    described: "Receiver | None" = None,
 ) -> "Subject":
+    """By default the judge is the ideal receiver."""
     from linkadapt.model.bundle.loading import load_bundle
+    from linkadapt.offline.verification.judge import Judge
     from linkadapt.offline.verification.subject import Subject
     from linkadapt.values import DEFAULT_DETECTORS
 
@@ -73,4 +82,5 @@ def load_subject(
         if not trained:
             raise InvalidInputError("--detector", f"the bundle has nothing trained for {source}")
         names += trained
-    return Subject(bundle, names, callables or (), mcs_table, cases[0].channel.h.shape[1])
+    antennas = cases[0].channel.h.shape[1]
+    return Subject(bundle, names, callables or (), mcs_table, antennas, judge or Judge(), described)

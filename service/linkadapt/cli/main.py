@@ -36,7 +36,11 @@ app.command()(train.train)
 app.command()(study.study)
 for _name, _text, _commands in (
     ("tables", "The map from BMDR to code block error rate.", tables.COMMANDS),
-    ("models", "Look into a model bundle.", models.COMMANDS),
+    (
+        "models",
+        "Look into a model bundle, or calibrate it.",
+        models.COMMANDS | train.MODEL_COMMANDS,
+    ),
     ("stimulus", "Train for a receiver that Python cannot call.", train.STIMULUS_COMMANDS),
 ):
     app.add_typer(_typer := _group(_text), name=_name)

@@ -30,7 +30,7 @@ _NAME_HELP = "The detector's name in the bundle."
 
 
 def train(
-    detector: Annotated[str, Option(help="lmmse, ep, kbestK, kbestK-plain, or module:name.")],
+    detector: Annotated[str, Option(help="lmmse, zf, ep, kbestK, kbestK-plain, or module:name.")],
     out: options.Out,
     name: Annotated[str | None, Option(help=_NAME_HELP)] = None,
     size: Size = "medium",
@@ -74,6 +74,40 @@ def train(
         command=options.command_line(),
     )
     _run(job, out, base, options.runner(work_dir, scheduler, workers))
+
+
+def calibrate(
+    detector: Annotated[str, Option(help="As it was given to `train`.")],
+    out: options.Out,
+    size: Size = "medium",
+    base: options.Base = None,
+    seed: options.Seed = 1,
+    work_dir: options.WorkDir = options.WORK_DIR,
+    scheduler: options.Scheduler = None,
+    workers: options.Workers = None,
+) -> None:
+    """Fit the law of a predictor's error again, without training it."""
+    from linkadapt.cli.models import print_accuracy
+    from linkadapt.model.stored import Provenance
+    from linkadapt.offline.bundle_writer import starting_bundle, write_detector
+    from linkadapt.offline.link.detectors import find_detector
+    from linkadapt.offline.training.plans import SIZES
+    from linkadapt.offline.training.probe import check_detector
+    from linkadapt.offline.training.train import CalledDetector, calibrate_again
+
+    trained = starting_bundle(out, base).detectors.values()
+    if not (models := [model for model in trained if model.entry.source == detector]):
+        raise InvalidInputError(
+            "--detector", f"the bundle has nothing trained for {quoted(detector)}"
+        )
+    found, entry = find_detector(detector), models[0].entry
+    mark = check_detector(found.detect, detector, min(entry.max_layers, 4), 16, entry.common_order)
+    llrs = CalledDetector(detector, "" if found.built_in else mark)
+    made = Provenance.now(options.command_line(), seed, "sionna-no-rt")
+    with options.runner(work_dir, scheduler, workers) as runner:
+        entry = calibrate_again(runner, models[0], llrs, SIZES[size], made)
+    write_detector(out, base, models[0].name, entry, {})
+    print_accuracy({models[0].name: entry})
 
 
 def export(
@@ -183,4 +217,5 @@ def _read_pool(channels: Path | None, variable: str | None, axes: str | None) ->
     return h / float(abs(h).max())
 
 
+MODEL_COMMANDS: dict[str, Callable[..., None]] = {"calibrate": calibrate}
 STIMULUS_COMMANDS: dict[str, Callable[..., None]] = {"export": export, "import": import_}

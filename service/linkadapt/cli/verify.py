@@ -1,5 +1,6 @@
 """`linkadapt verify`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
@@ -24,8 +25,15 @@ def verify(
     targets: Annotated[str, Option(help="Target BLERs, with commas.")] = "0.1,0.01",
     slots: Annotated[str, Option(help="Slots for each group: one count, or one a target.")] = "96",
     compare: Annotated[
-        str, Option(help="Also send: two-higher, algorithm2, monte-carlo; with commas.")
+        str, Option(help="Also: hindsight, two-higher, algorithm2, monte-carlo; with commas.")
     ] = "",
+    receiver: Annotated[
+        str, Option(help="What decodes: a wiener or ls channel estimator, or the ideal receiver.")
+    ] = "wiener",
+    config: Annotated[
+        Path | None,
+        Option(envvar="LINKADAPT_CONFIG", help="Settings, whose [receiver] the service is given."),
+    ] = None,
     mcs_table: options.McsTable = "qam256",
     arrays: cases.Arrays = "16x4",
     scenario: cases.Scenario = "umi",
@@ -42,12 +50,16 @@ def verify(
     scheduler: options.Scheduler = None,
     workers: options.Workers = None,
 ) -> None:
-    """Send grants through a real detector and LDPC decoder, and count the errors.
+    """Send first grants through a real PUSCH receiver, and count the errors.
 
     Exits with 1 if a pooled BLER is significantly above its target.
     """
     from linkadapt.checks import number, whole_number
+    from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB
     from linkadapt.offline.verification import verify as job
+    from linkadapt.offline.verification.cases import on_every_subcarrier
+    from linkadapt.offline.verification.judge import JUDGES, MAX_DMRS_PORTS, Judge
+    from linkadapt.server.settings import load_settings
 
     blers = [
         number("--targets", t, 0, 1, ends=False)
@@ -56,17 +68,28 @@ def verify(
     counts = [whole_number("--slots", n, 1, 10**7) for n in options.numbers("--slots", slots, int)]
     if len(counts) not in (1, len(blers)):
         raise InvalidInputError("--slots", "must be one count, or one for each target")
-    for name in options.names(compare):
-        if name not in job.COMPARISONS:
-            raise InvalidInputError(
-                "--compare", f"{quoted(name)} is not {', '.join(job.COMPARISONS)}"
-            )
+    for option, names, known in (
+        ("--compare", options.names(compare), job.COMPARISONS),
+        ("--receiver", [receiver], JUDGES),
+    ):
+        for name in names:
+            if name not in known:
+                raise InvalidInputError(option, f"{quoted(name)} is not {', '.join(known)}")
+    described = load_settings(config).receiver
+    judge = Judge(receiver, described.evm_percent)
     chosen = cases.CaseOptions(
         arrays, scenario, channels, variable, axes, noise_power, snr_db, groups, prbs
     )
     with options.runner(work_dir, scheduler, workers) as runner:
-        drawn = chosen.draw(runner, seed)
-        subject = cases.load_subject(models, detectors, callables, mcs_table, drawn)
+        drawn = chosen.draw(runner, seed, SUBCARRIERS_PER_PRB if judge.is_real else 1)
+        if judge.is_real and drawn[0].channel.h.shape[-1] > MAX_DMRS_PORTS:
+            note(f"no DMRS has over {MAX_DMRS_PORTS} ports, so the receiver is the ideal one")
+            judge = Judge()
+        if judge.is_real:
+            drawn = [on_every_subcarrier(case) for case in drawn]
+        subject = cases.load_subject(
+            models, detectors, callables, mcs_table, drawn, judge, described
+        )
         by_target = dict(zip(blers, counts * len(blers), strict=False))
         rows = job.verify(runner, subject, drawn, by_target, options.names(compare), seed)
     if as_json:

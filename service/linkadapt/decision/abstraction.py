@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Complex, Flags, Ints, Real, Records, zeros
+from linkadapt.channel.batch import LayerLoss
 from linkadapt.channel.linalg import lmmse_sinr
+from linkadapt.channel.separation import despread
 from linkadapt.decision.candidates import McsCandidate
 from linkadapt.decision.detector import Traits
 from linkadapt.decision.margin import NO_LINK_ERROR, LinkErrorLaw, UeBmdr, cer_and_bler
@@ -26,6 +28,8 @@ class Links(NamedTuple):
     mcs: Records[McsCandidate]  # [groups, UEs]
     layers_per_ue: Sequence[int]
     bmdr_offsets: Sequence[float]  # [UEs]
+    precoded: Flags | None = None  # by layer, if any UE uses transform precoding
+    losses: Records[LayerLoss] | None = None  # [groups, layers]
 
     @property
     def layer_starts(self) -> Ints:
@@ -38,7 +42,9 @@ class Links(NamedTuple):
 
 
 def by_bmdr(predictor: Predictor, traits: Traits, links: Links) -> LinkPredictions:
-    predicted, out_of_range = predictor.each_group(links.gram, links.orders)
+    predicted, out_of_range = predictor.each_group(
+        links.gram, links.orders, links.precoded, links.losses
+    )
     summaries, cumulative = summarise(predicted, links.layer_starts, traits.calibration)
     return _predictions(links, summaries, cumulative, traits.link_error, out_of_range)
 
@@ -46,7 +52,10 @@ def by_bmdr(predictor: Predictor, traits: Traits, links: Links) -> LinkPredictio
 def by_sinr(mapping: SinrMapping, betas: Sequence[EesmBeta], links: Links) -> LinkPredictions:
     """One effective SINR for each transport block, looked up on the AWGN curves."""
     groups, samples, layers, _ = links.gram.shape
-    sinr = lmmse_sinr(links.gram.reshape(-1, layers, layers)).reshape(groups, samples, layers)
+    gram = links.gram
+    if links.precoded is not None:
+        gram = np.array([despread(own, None, links.precoded, zero_forcing=False) for own in gram])
+    sinr = lmmse_sinr(gram.reshape(-1, layers, layers)).reshape(groups, samples, layers)
     summaries = zeros(AllocationBmdr, *links.mcs.shape)
     for ue, own in enumerate(np.split(sinr, links.layer_starts[1:-1], axis=2)):
         orders, rates = links.mcs["modulation_order"][:, ue], links.mcs["code_rate"][:, ue]
@@ -66,6 +75,13 @@ def _predictions(
     link_error: LinkErrorLaw,
     out_of_range: Flags,
 ) -> LinkPredictions:
+    if links.losses is not None:  # what is uncertain of the estimate adds to the predictor's error
+        std_db = (
+            np.add.reduceat(links.losses["std_db"], links.layer_starts[:-1], 1)
+            / links.layers_per_ue
+        )
+        slope = links.mcs["bmdr_per_db"][..., PROBITS.index(0.0)]
+        summaries["std"] = np.hypot(summaries["std"], std_db * slope)
     offsets = np.array(links.bmdr_offsets, np.float64)
     cer, bler = _error_rates(links.mcs, summaries, cumulative, offsets, link_error)
     return LinkPredictions(
@@ -88,15 +104,18 @@ def _error_rates(
 ) -> tuple[Real, Real]:
     """The CER and the BLER, each [groups, UEs]."""
     cer, bler, curve = np.empty(mcs.shape), np.empty(mcs.shape), np.empty(len(PROBITS))
+    ends = (np.arange(cumulative.shape[2]) + 1) / cumulative.shape[2]
     for group in range(len(mcs)):
         for ue in range(len(offsets)):
             summary = summaries[group, ue]
             known = UeBmdr(
                 cumulative=cumulative[group, ue],
+                ends=ends,
                 offset=offsets[ue],
                 std=summary.std,
+                tail=summary.tail,
                 spread=summary.spread,
-                forecast_std=0.0,
+                channel_std=0.0,
                 link_error=link_error,
             )
             cer[group, ue], bler[group, ue] = cer_and_bler(mcs[group, ue], known, curve)

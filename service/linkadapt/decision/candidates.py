@@ -61,6 +61,7 @@ class UeConstraints(NamedTuple):
     mcs_indices: tuple[int, ...]
     num_layers: int
     target_bler: float
+    reserved_res: int = 0
 
 
 class CandidateCache:
@@ -71,8 +72,10 @@ class CandidateCache:
         self.for_ue = lru_cache(_CACHED)(self._for_ue)
         self.whole_table = lru_cache(_CACHED)(self._whole_table)
 
-    def transport_block(self, allocation: Allocation, mcs: Mcs, layers: int) -> TransportBlock:
-        return transport_block(allocation, mcs, layers)
+    def transport_block(
+        self, allocation: Allocation, mcs: Mcs, layers: int, reserved_res: int
+    ) -> TransportBlock:
+        return transport_block(allocation, mcs, layers, reserved_res)
 
     def targets(self, target: float, num_code_blocks: int) -> tuple[float, float]:
         """The error rate allowed to the transport block, and to each code block."""
@@ -80,7 +83,8 @@ class CandidateCache:
 
     def _for_ue(self, allocation: Allocation, ue: UeConstraints) -> Records[McsCandidate]:
         """By rising modulation order and then rate. Undecodable ones stay only if all are."""
-        own = self.whole_table(allocation, ue.table, ue.num_layers)[np.array(ue.mcs_indices)]
+        whole = self.whole_table(allocation, ue.table, ue.num_layers, ue.reserved_res)
+        own = whole[np.array(ue.mcs_indices)]
         if own["is_decodable"].any():
             own = own[own["is_decodable"]]
         own = own[np.lexsort((own["code_rate"], own["modulation_order"]))]
@@ -94,11 +98,11 @@ class CandidateCache:
         return own
 
     def _whole_table(
-        self, allocation: Allocation, table: TableKey, layers: int
+        self, allocation: Allocation, table: TableKey, layers: int, reserved_res: int = 0
     ) -> Records[McsCandidate]:
         """By MCS index."""
         rows = self.mcs_tables[table]
-        blocks = [self.transport_block(allocation, mcs, layers) for mcs in rows]
+        blocks = [self.transport_block(allocation, mcs, layers, reserved_res) for mcs in rows]
         num_code_blocks = np.array([len(block.codes) for block in blocks])
         candidates = from_columns(
             McsCandidate,

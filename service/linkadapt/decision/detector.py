@@ -11,6 +11,7 @@ from linkadapt.channel.batch import ChannelBatch
 from linkadapt.decision.margin import NO_LINK_ERROR, LinkErrorLaw
 from linkadapt.model.bundle.loading import DetectorModel
 from linkadapt.model.bundle.manifest import DetectorEntry
+from linkadapt.model.features.kinds import LINEAR_KINDS, FeatureKind
 from linkadapt.model.predictor.allocation_bmdr import Calibration
 from linkadapt.model.predictor.network import Prepared
 
@@ -19,7 +20,7 @@ _DECODER_STD_DB = 0.05
 # A non-linear detector wins back about 0.3 of what LMMSE loses to the other layers, in dB. It
 # feels only the rest of a change in that loss.
 _INTERFERENCE_FELT = 0.7
-_EXACT = Calibration(scale=0.0, shared=1.0, decay=1.0)
+_EXACT = Calibration(scale=0.0, shared=1.0, decay=1.0, tail=0.0)
 
 
 class SearchTuning(NamedTuple):
@@ -52,7 +53,7 @@ class Traits(NamedTuple):
 
     @classmethod
     def without_margin(cls, entry: DetectorEntry) -> "Traits":
-        if entry.features == "linear":
+        if entry.features in LINEAR_KINDS:
             return cls(_LINEAR, entry.common_order)
         is_k_best = re.fullmatch(r"kbest\d+(-plain)?", entry.source)
         return cls(_K_BEST if is_k_best else _ANY_OTHER, entry.common_order)
@@ -65,6 +66,7 @@ class Detector:
     name: str
     prepare: Callable[[ChannelBatch, Ints], Prepared]  # as `Predictor.prepare`
     traits: Traits
+    features: FeatureKind
     cost: float = 1.0
     interference_felt: float = 1.0  # the share of a change in LMMSE's loss that reaches it, in dB
 
@@ -73,7 +75,9 @@ class Detector:
         predictor = model.predictor(layers)
         uncertainty, link = predictor.network.uncertainty, predictor.network.link
         traits = Traits.without_margin(model.entry)._replace(
-            calibration=Calibration(uncertainty.scale, uncertainty.shared, uncertainty.decay),
+            calibration=Calibration(
+                uncertainty.scale, uncertainty.shared, uncertainty.decay, uncertainty.tail
+            ),
             link_error=LinkErrorLaw(
                 bias_db=link.bias_db,
                 bias_per_spread_db=link.bias_per_spread_db,
@@ -82,5 +86,5 @@ class Detector:
                 std_per_spread_db=link.std_per_spread_db,
             ),
         )
-        felt = 1.0 if model.entry.features == "linear" else _INTERFERENCE_FELT
-        return cls(model.name, predictor.prepare, traits, cost, felt)
+        felt = 1.0 if model.entry.features in LINEAR_KINDS else _INTERFERENCE_FELT
+        return cls(model.name, predictor.prepare, traits, model.entry.features, cost, felt)

@@ -31,12 +31,22 @@ class GrantRecord(Record):
     offset_db: float
     forecast_db: float
     forecast_std_db: float
+    receiver_loss_db: float
+    effective_sinr_db: float
 
     # From the MCS candidate, for the detector choice and the outer loop.
     spectral_efficiency: float
     target_bler: float
     is_most_robust: bool
     is_most_efficient: bool
+
+
+class Estimated(NamedTuple):
+    """A UE's channel before any offset, and what the outer loop adds to its BMDR."""
+
+    bmdr: float
+    sinr_db: float
+    outer_loop_gain: float
 
 
 class Choices(NamedTuple):
@@ -55,8 +65,7 @@ def write_grant(
     grant: GrantRecord,
     mcs: McsCandidate,
     ue: UeBmdr,
-    estimate_bmdr: float,
-    outer_loop_gain: float,
+    estimated: Estimated,
     offsets: Offsets,
     curve: Real,
 ) -> None:
@@ -64,9 +73,10 @@ def write_grant(
     surplus, grant.predicted_bler = surplus_and_bler(mcs, ue, curve)
     grant.mcs_index, grant.modulation_order = mcs.mcs_index, mcs.modulation_order
     grant.code_rate, grant.tbs_bits = mcs.code_rate, mcs.tbs_bits
-    grant.bmdr, grant.bmdr_std = estimate_bmdr, ue.std
+    grant.bmdr, grant.bmdr_std = estimated.bmdr, ue.std
+    grant.receiver_loss_db, grant.effective_sinr_db = offsets.receiver_loss_db, estimated.sinr_db
     grant.required_bmdr = min(max(mcs.required_bmdr, 0.0), 1.0)
-    grant.bmdr_offset = offsets.bmdr_offset + outer_loop_gain
+    grant.bmdr_offset = offsets.bmdr_offset + estimated.outer_loop_gain
     room = grant.bmdr + grant.bmdr_offset - grant.required_bmdr
     grant.margin = room - surplus if mcs.is_decodable else max(room, 0.0) + _JUST_OVER
     grant.target_met, grant.offset_db = surplus >= 0, offsets.outer_loop_db

@@ -22,8 +22,10 @@ _CONFIDENCE = 0.75
 _PROBITS = np.array(PROBITS)
 _MIDDLE = PROBITS.index(0.0)  # where the error rate is one half
 _MARGIN_PRECISION = 2e-4  # in BMDR: a fifth of the best predictor's mean error
-# A forecast's deviation under this share of the waterfall's own widens it by under 3%.
-_SLIGHT_FORECAST = 0.25
+# A channel's deviation under this share of the waterfall's own widens it by under 3%.
+_SLIGHT_STD = 0.25
+# Decoding shows heavy tails down to a CER of 1e-5. Rarer errors are normal, at the scale of those.
+_RAREST_PROBIT = 4.265
 UNDECODABLE = -1.0  # the surplus of an MCS that no BMDR serves
 
 
@@ -43,11 +45,13 @@ NO_LINK_ERROR = LinkErrorLaw(0.0, 0.0, 0.0, 0.0, 0.0)
 class UeBmdr(NamedTuple):
     """All that is known of one UE's BMDR when it transmits."""
 
-    cumulative: Real  # the running sum over its samples, [samples]
+    cumulative: Real  # its integral over the band up to the end of each sample, [samples]
+    ends: Real  # where each sample ends, in a band of length 1
     offset: float  # the request's, which adds to each sample
     std: float  # of the predictor's error in the mean
+    tail: float  # of that error's law: see `description.Uncertainty`
     spread: float  # over the samples and layers
-    forecast_std: float  # of the forecast's error in the mean
+    channel_std: float  # of the mean, from the errors of the channel's estimate and forecast
     link_error: LinkErrorLaw
 
 
@@ -57,13 +61,13 @@ def best_candidate(
 ) -> tuple[int, float]:
     """The last candidate from `first` to `end` that meets its target, or else `first`. Also its
     surplus, of which only the sign is exact."""
-    mean, surplus = ue.cumulative[-1] / len(ue.cumulative) + ue.offset, UNDECODABLE
+    mean, surplus = ue.cumulative[-1] + ue.offset, UNDECODABLE
     for index in range(end - 1, first - 1, -1):
         mcs = candidates[index]
         # No margin is negative for a target under one half.
         if index == first or mean >= mcs.required_bmdr or mcs.target_bler >= 0.5:
             shift = ue.offset - _held_back(mcs, ue, curve)
-            surplus = _surplus(mcs, ue.cumulative, curve, shift, np.inf)
+            surplus = _surplus(mcs, ue, curve, shift, np.inf)
             if surplus >= 0:
                 return index, surplus
     return first, surplus
@@ -73,33 +77,33 @@ def best_candidate(
 def surplus_and_bler(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> tuple[float, float]:
     """The BMDR to spare after the margin, and the BLER to expect over all that is uncertain."""
     held = _held_back(mcs, ue, curve)
-    surplus = _surplus(mcs, ue.cumulative, curve, ue.offset - held, _MARGIN_PRECISION)
+    surplus = _surplus(mcs, ue, curve, ue.offset - held, _MARGIN_PRECISION)
     width = _width(curve)
-    if ue.forecast_std < _SLIGHT_FORECAST * width or not mcs.is_decodable:
-        _, bler = _error_rates(mcs, ue.cumulative, curve, ue.offset)
+    if ue.channel_std < _SLIGHT_STD * width or not mcs.is_decodable:
+        _, bler = _error_rates(mcs, ue, curve, ue.offset)
         return surplus, bler
     above_middle = surplus + held + mcs.target_probit * width
-    return surplus, _q(above_middle / math.hypot(width, ue.forecast_std))
+    return surplus, _q(above_middle / math.hypot(width, ue.channel_std))
 
 
 @inline
 def cer_and_bler(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> tuple[float, float]:
-    """The expected error rates with no forecast: the mean CER, and the BLER."""
+    """The expected error rates with no `channel_std`: the mean CER, and the BLER."""
     _widen(mcs, ue, curve)
-    return _error_rates(mcs, ue.cumulative, curve, ue.offset)
+    return _error_rates(mcs, ue, curve, ue.offset)
 
 
 @inline
 def _held_back(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> float:
     """Fills `curve`, and returns the BMDR that a grant keeps in hand beyond it.
 
-    That is `_CONFIDENCE` deviations, and what the forecast's error adds to the waterfall's width
+    That is `_CONFIDENCE` deviations, and what the channel's error adds to the waterfall's width
     at the target. All code blocks share that error.
     """
     held = _CONFIDENCE * _widen(mcs, ue, curve)
-    if ue.forecast_std > 0:
+    if ue.channel_std > 0:
         width = _width(curve)
-        held += mcs.target_probit * (math.hypot(width, ue.forecast_std) - width)
+        held += mcs.target_probit * (math.hypot(width, ue.channel_std) - width)
     return held
 
 
@@ -110,7 +114,7 @@ def _widen(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> float:
         b(0) + sign(z) √((b(z) − b(0))² + z² s²).
 
     b is the waterfall moved by the mean link error, and s² the variance of the predictor's and the
-    link's errors together. Returns s where the CER is 10%.
+    link's errors together, as their tail makes it at z. Returns s at a CER of 10%, with no tail.
     """
     law, slopes = ue.link_error, mcs.bmdr_per_db
     bias_db = law.bias_db + law.bias_per_spread_db * ue.spread
@@ -120,10 +124,23 @@ def _widen(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> float:
     middle = mcs.waterfall_bmdr[_MIDDLE] + bias_db * slopes[_MIDDLE]
     for i in range(len(_PROBITS)):
         z, distance = _PROBITS[i], mcs.waterfall_bmdr[i] + bias_db * slopes[i] - middle
-        variance = ue.std**2 + (std_db * slopes[i]) ** 2
+        variance = (ue.std**2 + (std_db * slopes[i]) ** 2) * _tail_gain(z, ue.tail, mcs)
         value = middle + math.copysign(math.sqrt(distance**2 + z**2 * variance), z)
         curve[i] = value if i == 0 else max(value, curve[i - 1] + 1e-10)  # so it can be inverted
     return math.sqrt(ue.std**2 + (std_db * slopes[_MIDDLE + 1]) ** 2)
+
+
+@inline
+def _tail_gain(z: float, tail: float, mcs: McsCandidate) -> float:
+    """The variance of the normal law that has the errors' quantile at z, over that of their core.
+
+    The C code blocks share those errors, so they are as rare as the transport block's
+    failure, C × Q(z). That has the probit √(z² − 2 ln C), nearly.
+    """
+    if z <= 0 or tail == 0:
+        return 1.0
+    exponent = tail * min(z**2 - 2 * math.log(mcs.num_code_blocks), _RAREST_PROBIT**2)
+    return math.expm1(exponent) / exponent if exponent > 0 else 1.0
 
 
 @inline
@@ -133,9 +150,7 @@ def _width(curve: Real) -> float:
 
 
 @inline
-def _surplus(
-    mcs: McsCandidate, cumulative: Real, curve: Real, shift: float, precision: float
-) -> float:
+def _surplus(mcs: McsCandidate, ue: UeBmdr, curve: Real, shift: float, precision: float) -> float:
     """How much BMDR could be lost before the target is missed; negative if it is missed.
 
     It lies between the surplus of the worst code block and of the best, and is found there by
@@ -146,12 +161,12 @@ def _surplus(
     needed = _along(_PROBITS, curve, mcs.block_probit) - shift
     low, high = np.inf, -np.inf
     for block in range(mcs.num_code_blocks):
-        surplus = _block_bmdr(mcs, cumulative, block) - needed
+        surplus = _block_bmdr(mcs, ue, block) - needed
         low, high = min(low, surplus), max(high, surplus)
     sign_is_open = low < 0 <= high
     while sign_is_open or high - low > precision:
         middle, sign_is_open = 0.0 if sign_is_open else (low + high) / 2, False
-        _, bler = _error_rates(mcs, cumulative, curve, shift - middle)
+        _, bler = _error_rates(mcs, ue, curve, shift - middle)
         if bler > mcs.target_bler:
             high = middle
         else:
@@ -160,36 +175,38 @@ def _surplus(
 
 
 @inline
-def _error_rates(
-    mcs: McsCandidate, cumulative: Real, curve: Real, shift: float
-) -> tuple[float, float]:
+def _error_rates(mcs: McsCandidate, ue: UeBmdr, curve: Real, shift: float) -> tuple[float, float]:
     """The mean CER, and BLER = 1 − Π (1 − CER), with `shift` added to each block's BMDR."""
     total = log_success = 0.0
     for block in range(mcs.num_code_blocks):
-        z = _along(curve, _PROBITS, _block_bmdr(mcs, cumulative, block) + shift)
+        z = _along(curve, _PROBITS, _block_bmdr(mcs, ue, block) + shift)
         cer = min(_q(z), 1 - 1e-16)  # the logarithm stays finite
         total, log_success = total + cer, log_success + math.log1p(-cer)
     return total / mcs.num_code_blocks, 0 - math.expm1(log_success)
 
 
 @inline
-def _block_bmdr(mcs: McsCandidate, cumulative: Real, block: int) -> float:
+def _block_bmdr(mcs: McsCandidate, ue: UeBmdr, block: int) -> float:
     """Symbols fill the subcarriers first (TS 38.211 clause 6.3.1.6), so a code block may see only
     a part of the band."""
     sweeps = mcs.sweeps_per_block
-    start, end = _integral(cumulative, block * sweeps), _integral(cumulative, (block + 1) * sweeps)
+    start, end = _integral(ue, block * sweeps), _integral(ue, (block + 1) * sweeps)
     return (end - start) / sweeps
 
 
 @inline
-def _integral(cumulative: Real, sweeps: float) -> float:
-    """Of the BMDR over this many sweeps of the band, in which one sweep has the length 1."""
-    samples, whole = len(cumulative), math.floor(sweeps)
-    position = (sweeps - whole) * samples
-    sample = min(int(position), samples - 1)
-    before = cumulative[sample - 1] if sample else 0.0
-    part = before + (position - sample) * (cumulative[sample] - before)
-    return float((whole * cumulative[samples - 1] + part) / samples)
+def _integral(ue: UeBmdr, sweeps: float) -> float:
+    """Of the BMDR over this many sweeps of the band."""
+    cumulative, ends, whole = ue.cumulative, ue.ends, math.floor(sweeps)
+    position, last = sweeps - whole, len(ends) - 1
+    sample = min(int(position * len(ends)), last)  # right if the samples are equally wide
+    while sample < last and ends[sample] < position:
+        sample += 1
+    while sample > 0 and ends[sample - 1] > position:
+        sample -= 1
+    start, before = (ends[sample - 1], cumulative[sample - 1]) if sample else (0.0, 0.0)
+    part = before + (position - start) / (ends[sample] - start) * (cumulative[sample] - before)
+    return float(whole * cumulative[last] + part)
 
 
 @inline

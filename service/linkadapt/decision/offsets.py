@@ -3,8 +3,10 @@
 Each sample's BMDR stands for an equivalent SNR on an AWGN channel. The forecast and the outer loop
 move that SNR, so one dB means the same for every modulation, detector and frequency response.
 
-Arrays here are one UE's, [samples, layers].
+Arrays here are one UE's, [samples, layers], and `weight` is each sample's share of the allocation.
 """
+
+import math
 
 from linkadapt.arrays import Real, Record
 from linkadapt.kernels import simd
@@ -13,7 +15,7 @@ from linkadapt.model.curves.awgn import AwgnCurves, bmdr_at, bmdr_at_each_order,
 
 _SATURATED_BMDR = 0.98  # above this, a BMDR no longer tells how high the SNR is
 _PREDICTION_SLACK = 0.003  # a BMDR this close to the LMMSE formula's counts as reaching it
-# The forecast's deviation is carried into BMDR by a secant at least this many deviations long.
+# A deviation in dB is carried into BMDR by a secant at least this many deviations long.
 _LEAST_PROBIT = 0.5
 
 
@@ -24,13 +26,16 @@ class Offsets(Record):
     outer_loop_db: float
     forecast_db: float
     forecast_std_db: float
+    # From `channel.losses`. The loss is already in the channel.
+    estimate_std_db: float
+    receiver_loss_db: float
 
 
 class OffsetGains(Record):
     """What the dB of `Offsets` are worth in mean BMDR."""
 
     outer_loop: float
-    forecast_std: float
+    channel_std: float  # of the estimate's and the forecast's errors together
 
 
 @inline
@@ -51,24 +56,45 @@ def find_equivalent_snrs(
 
 
 @inline
-def find_mean_bmdrs(snrs_db: Real, shift_db: float, awgn: AwgnCurves, by_order: Real) -> None:
+def effective_sinr_db(mean_bmdr: float, snrs_db: Real, order: int, awgn: AwgnCurves) -> float:
+    """The AWGN SNR with this BMDR. Close to 1, it is at least the lowest equivalent SNR."""
+    effective_db = snr_db_at(awgn, order, mean_bmdr)
+    if mean_bmdr <= _SATURATED_BMDR:
+        return effective_db
+    lowest_db = math.inf
+    for layer in range(snrs_db.shape[1]):
+        for sample in range(len(snrs_db)):
+            lowest_db = min(lowest_db, snrs_db[sample, layer])
+    return max(effective_db, lowest_db)
+
+
+@inline
+def find_mean_bmdrs(
+    snrs_db: Real, weight: Real, shift_db: float, awgn: AwgnCurves, by_order: Real
+) -> None:
     """Fills `by_order` [LANES] with the mean AWGN BMDR of order m at index m // 2."""
     total = simd.full(0.0)
     for layer in range(snrs_db.shape[1]):
         for sample in range(len(snrs_db)):
-            total += bmdr_at_each_order(awgn, snrs_db[sample, layer] + shift_db)
-    simd.store(by_order, 0, total / snrs_db.size)
+            total += weight[sample] * bmdr_at_each_order(awgn, snrs_db[sample, layer] + shift_db)
+    simd.store(by_order, 0, total / snrs_db.shape[1])
 
 
 @inline
 def cautious_shift_db(offsets: Offsets, target_probit: float) -> float:
     """The shift that is missed only as often as a target of Q(`target_probit`) allows."""
-    return offsets.outer_loop_db + offsets.forecast_db - target_probit * offsets.forecast_std_db
+    return offsets.outer_loop_db + offsets.forecast_db - target_probit * _std_db(offsets)
+
+
+@inline
+def _std_db(offsets: Offsets) -> float:
+    return math.hypot(offsets.forecast_std_db, offsets.estimate_std_db)
 
 
 @inline
 def apply_offsets(
     snrs_db: Real,
+    weight: Real,
     order: int,
     offsets: Offsets,
     target_probit: float,
@@ -78,8 +104,8 @@ def apply_offsets(
 ) -> None:
     """Adds what the outer loop and the forecast are worth to `cumulative`, the running sum of the
     BMDR over the samples, and fills `gains`. `snrs_db` are the equivalent SNRs."""
-    gains.outer_loop = gains.forecast_std = 0.0
-    if offsets.outer_loop_db == 0 and offsets.forecast_db == 0 and offsets.forecast_std_db == 0:
+    gains.outer_loop = gains.channel_std = 0.0
+    if offsets.outer_loop_db == 0 and offsets.forecast_db == 0 and _std_db(offsets) == 0:
         return
     probit, per_layer = max(target_probit, _LEAST_PROBIT), 1 / snrs_db.shape[1]
     shift_db = offsets.outer_loop_db + offsets.forecast_db
@@ -87,11 +113,10 @@ def apply_offsets(
     as_given = forecast = shifted = cautious = 0.0
     for sample in range(len(snrs_db)):
         for layer in range(snrs_db.shape[1]):
-            snr_db = snrs_db[sample, layer]
-            as_given += bmdr_at(awgn, order, snr_db)
-            forecast += bmdr_at(awgn, order, snr_db + offsets.forecast_db)
-            shifted += bmdr_at(awgn, order, snr_db + shift_db)
-            cautious += bmdr_at(awgn, order, snr_db + cautious_db)
-        cumulative[sample] += per_layer * (shifted - as_given)
-    gains.outer_loop = (shifted - forecast) / snrs_db.size
-    gains.forecast_std = (shifted - cautious) / snrs_db.size / probit
+            snr_db, share = snrs_db[sample, layer], weight[sample] * per_layer
+            as_given += share * bmdr_at(awgn, order, snr_db)
+            forecast += share * bmdr_at(awgn, order, snr_db + offsets.forecast_db)
+            shifted += share * bmdr_at(awgn, order, snr_db + shift_db)
+            cautious += share * bmdr_at(awgn, order, snr_db + cautious_db)
+        cumulative[sample] += shifted - as_given
+    gains.outer_loop, gains.channel_std = shifted - forecast, (shifted - cautious) / probit

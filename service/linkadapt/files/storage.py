@@ -46,6 +46,10 @@ def read_toml(path: Path) -> dict[str, Any]:
         table = tomllib.loads(read_text(path, 1 << 20))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InvalidInputError(str(path), f"not valid TOML: {error}") from error
+    return with_plain_keys(table)
+
+
+def with_plain_keys(table: Mapping[str, Any]) -> dict[str, Any]:
     return {name.lower().replace("-", "_").lstrip("_"): value for name, value in table.items()}
 
 

@@ -39,14 +39,17 @@ _S = TypeVar("_S", bound=Stored)
 
 
 def parse(kind: type[_S], content: bytes, path: Path) -> _S:
+    """Takes every version up to the one that `kind` writes: a later one only adds fields."""
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise BundleError(f"{path}: not valid JSON: {error}") from error
     found = document.get("format_version") if isinstance(document, dict) else None
-    if found != FORMAT_VERSION:
+    newest = kind.model_fields["format_version"].default
+    if found not in range(1, newest + 1):
+        readable = "1" if newest == 1 else f"1 to {newest}"
         raise BundleError(
-            f"{path}: format_version is {quoted(found)}, and this release reads {FORMAT_VERSION}"
+            f"{path}: format_version is {quoted(found)}, and this release reads {readable}"
         )
     try:
         return kind.model_validate(document)

@@ -80,10 +80,13 @@ def segment(tbs_bits: int, mcs: Mcs, data_res: int, num_layers: int) -> Transpor
     return TransportBlock(tbs_bits, (short,) * (count - num_long) + (long,) * num_long)
 
 
-def transport_block(allocation: Allocation, mcs: Mcs, num_layers: int) -> TransportBlock:
-    """The transport block that a grant of `mcs` on `allocation` carries."""
+def transport_block(
+    allocation: Allocation, mcs: Mcs, num_layers: int, reserved_res: int = 0
+) -> TransportBlock:
+    """The transport block that a grant of `mcs` on `allocation` carries. UCI and PT-RS take
+    `reserved_res` from its coded bits, and nothing from its size (clause 6.3.2.4)."""
     tbs_bits = transport_block_size(allocation, mcs, num_layers)
-    return segment(tbs_bits, mcs, allocation.data_res, num_layers)
+    return segment(tbs_bits, mcs, allocation.data_res - reserved_res, num_layers)
 
 
 def code_block_target(target_bler: float, num_code_blocks: int) -> float:

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left
 from dataclasses import dataclass
 
+from linkadapt.nr.dmrs import Dmrs, implied_dmrs
 from linkadapt.nr.mcs import Mcs
 
 SUBCARRIERS_PER_PRB = 12
@@ -29,6 +30,11 @@ class Allocation:
     dmrs_res_per_prb: int = 12
     overhead_res_per_prb: int = 0
     start_prb: int = 0
+    dmrs: Dmrs | None = None  # None is the usual pattern that takes `dmrs_res_per_prb`
+
+    @property
+    def dmrs_pattern(self) -> Dmrs:
+        return self.dmrs or implied_dmrs(self.dmrs_res_per_prb)
 
     @property
     def data_res_per_prb(self) -> int:

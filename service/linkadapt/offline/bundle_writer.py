@@ -8,7 +8,13 @@ from pathlib import Path
 
 from linkadapt.files.storage import write_bytes
 from linkadapt.model.bundle.loading import Bundle, load_bundle, read_checked, shipped_folder
-from linkadapt.model.bundle.manifest import FILE_NAME, DetectorEntry, Eesm, Manifest
+from linkadapt.model.bundle.manifest import (
+    FILE_NAME,
+    MANIFEST_VERSION,
+    DetectorEntry,
+    Eesm,
+    Manifest,
+)
 from linkadapt.model.curves.table_format import TableFile
 from linkadapt.model.stored import FileRef, Stored
 
@@ -53,7 +59,8 @@ def write_eesm(out: Path, base: Path | None, eesm: Eesm) -> None:
 def _write(out: Path, manifest: Manifest, new: Mapping[str, bytes], source: Path) -> None:
     for item in manifest.files:
         write_bytes(out / item.file, new.get(item.file) or read_checked(source, item))
-    write_bytes(out / FILE_NAME, _as_json(manifest))
+    current = manifest.model_copy(update={"format_version": MANIFEST_VERSION})
+    write_bytes(out / FILE_NAME, _as_json(current))
 
 
 def _as_json(stored: Stored) -> bytes:

@@ -25,9 +25,14 @@ class Site:
 
 
 def draw_ues(
-    site: Site, count: int, ports: int, num_prbs: int, rng: np.random.Generator
+    site: Site,
+    count: int,
+    ports: int,
+    num_prbs: int,
+    rng: np.random.Generator,
+    samples_per_prb: int = 1,
 ) -> Complex:
-    """[UEs, PRBs, antennas, ports], each port with a mean power of 1 per antenna."""
+    """[UEs, samples, antennas, ports], each port with a mean power of 1 per antenna."""
     import torch
     from sionna.phy import channel, config
 
@@ -55,7 +60,9 @@ def draw_ues(
             *channel.gen_single_sector_topology(count, 1, site.scenario), los=site.los
         )
         gains, delays = model(1, 1.0)
-    frequencies = (torch.arange(num_prbs) - num_prbs // 2) * PRB_HZ
+    frequencies = (
+        torch.arange(num_prbs * samples_per_prb) / samples_per_prb - num_prbs // 2
+    ) * PRB_HZ
     h = channel.cir_to_ofdm_channel(frequencies, gains, delays).numpy()
     h = h[:, 0, :, 0, :, 0].transpose(0, 3, 1, 2)
     return np.asarray(h / np.sqrt(np.mean(abs(h) ** 2, axis=(1, 2), keepdims=True)), np.complex64)

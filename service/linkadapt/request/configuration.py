@@ -1,15 +1,19 @@
-"""What a configured bundle offers: its enabled detectors, their costs, and the MCS tables."""
+"""What a configured bundle offers: its enabled detectors, their costs, the MCS tables, and the
+receiver that they run in."""
 
 import math
 from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache, partial
 
 from linkadapt import checks
+from linkadapt.channel.estimation_error import ReceiverLaw
+from linkadapt.channel.receiver import Receiver
 from linkadapt.decision.candidates import CandidateCache
 from linkadapt.decision.detector import Detector
 from linkadapt.decision.plan import GroupCandidates, GroupPlan
 from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle.loading import Bundle
+from linkadapt.model.features.kinds import LINEAR_KINDS
 from linkadapt.nr.tbs import Allocation
 from linkadapt.request.constraints import check_constraints, with_custom_tables
 from linkadapt.values import Search, Ue
@@ -25,6 +29,7 @@ class Configuration:
         mcs_tables: Mapping[str, Sequence[tuple[int, float]]],
         costs: Mapping[str, float],
         search: Search = "joint",
+        receiver: Receiver | None = None,
     ) -> None:
         self.bundle, held = bundle, list(bundle.detectors)
         self.detectors = checks.known_names("detectors", detectors, held, "the bundle has")
@@ -34,6 +39,7 @@ class Configuration:
         for name in checks.known_names("costs", list(costs), held, "the bundle has"):
             self._costs[name] = checks.number(f"costs.{name}", costs[name], 0, math.inf, ends=False)
         self.candidates = CandidateCache(bundle.table, with_custom_tables(mcs_tables))
+        self.receiver = ReceiverLaw.of(checks.check_receiver(receiver or Receiver()))
         self._search = checks.one_of("search", search, Search)
         self._of_group = lru_cache(_CACHED_GROUPS)(partial(GroupCandidates.of, self.candidates))
         self._detector = cache(self._new_detector)
@@ -79,8 +85,8 @@ class Configuration:
                 refusals.append(f"{name} serves up to {entry.max_layers} layers, not {layers}")
             elif entry.common_order and not can_share_order:
                 refusals.append(f"{name} needs one modulation order that every UE may use")
-            elif precoded and entry.features != "linear":
-                refusals.append(f"{name} cannot serve transform precoding, which needs lmmse")
+            elif precoded and entry.features not in LINEAR_KINDS:
+                refusals.append(f"{name} cannot serve transform precoding, which needs lmmse or zf")
             else:
                 usable.append(self._detector(name, model.predictor(layers).network.max_layers))
         if refusals and (names or not usable):

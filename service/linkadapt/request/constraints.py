@@ -43,7 +43,10 @@ def check_constraints(
             if ue.transform_precoding or ue.pi2_bpsk:
                 _check_precoding(allocation, ue)
                 key = TableKey(key.name, True, bool(ue.pi2_bpsk))
-            constraints.append(UeConstraints(key, _allowed(ue, tables[key]), layers, target))
+            reserved = whole_number("reserved_res", ue.reserved_res, 0, allocation.data_res - 1)
+            constraints.append(
+                UeConstraints(key, _allowed(ue, tables[key]), layers, target, reserved)
+            )
         except InvalidInputError as error:
             raise error.within(f"ues[{index}]") from None
     return tuple(constraints)

@@ -8,20 +8,28 @@ from typing import NamedTuple
 import numpy as np
 
 from linkadapt import checks
-from linkadapt.arrays import Complex
-from linkadapt.channel.estimate import ChannelEstimate, in_white_noise
+from linkadapt.arrays import Complex, zeros
+from linkadapt.channel.estimate import (
+    ChannelEstimate,
+    Matrices,
+    Source,
+    check_estimate_noise,
+    in_white_noise,
+    whiten,
+)
+from linkadapt.channel.estimation_error import Pilots
+from linkadapt.channel.hops import Hops, pieces_of
+from linkadapt.channel.quality import LayerQuality, assess_layers, usual_noise
 from linkadapt.channel.soundings import SoundedUe, Soundings
 from linkadapt.channel.srs import SrsReport
-from linkadapt.channel.whitening import GroupChannel
+from linkadapt.channel.whitening import GroupChannel, LossModel
 from linkadapt.decision.plan import GroupPlan
 from linkadapt.errors import InvalidInputError
 
 
 class Estimate(NamedTuple):
     channel: GroupChannel
-    measured_at: Sequence[int] | None  # for each UE
-    # Each UE's power over its whole report, which no allocation changes.
-    report_powers: Sequence[float] | None = None
+    measured_at: int | None  # that of the newest report, if there are reports
 
 
 class SrsSource(NamedTuple):
@@ -32,15 +40,20 @@ class SrsSource(NamedTuple):
     precoder: Complex | None = None  # complex128, [ports, layers]
 
 
+class FromReports(NamedTuple):
+    sources: Sequence[SrsSource]  # for each UE
+    noise: ChannelEstimate | None = None  # a `channel` with no `h`
+
+
 class GroupRequest(NamedTuple):
     plan: GroupPlan
     cell_id: int
     slot: int | None  # of the transmission
     start_prb: int
-    num_prbs: int
+    pilots: Pilots
     ue_ids: Sequence[int]
     bmdr_offsets: Sequence[float | None]  # None leaves it to the outer loop
-    channel: Estimate | list[SrsSource]
+    channel: Estimate | FromReports
 
 
 class Group(NamedTuple):
@@ -55,36 +68,63 @@ class Group(NamedTuple):
         return self.request.slot is not None and self.estimate.measured_at is not None
 
 
-def given_estimate(channel: ChannelEstimate, plan: GroupPlan, slot: int | None) -> Estimate:
-    matrices, layers_per_ue = in_white_noise(channel), plan.mcs.layers_per_ue
-    check_layers("channel.h", matrices.shape[-1], layers_per_ue)
+def given_estimate(
+    channel: ChannelEstimate, plan: GroupPlan, pilots: Pilots, slot: int | None
+) -> Estimate:
+    checked = given_channel(channel, pilots)
+    check_layers("channel.h", checked.source.shape[-1], plan.mcs.layers_per_ue)
     if channel.slot is None:
-        return Estimate(matrices, None)
+        return Estimate(checked, None)
     measured_at = checks.whole_number("channel.slot", channel.slot, 0, checks.MAX_SLOT)
     _check_not_before(slot, measured_at, "channel.slot")
-    return Estimate(matrices, [measured_at] * len(layers_per_ue))
+    return Estimate(checked, measured_at)
+
+
+def given_channel(channel: ChannelEstimate, pilots: Pilots) -> GroupChannel:
+    """One with a source is smoothed and gets the model of losses, unless its error is stated."""
+    source, noise = channel.source, channel.estimate_noise
+    if source is not None:
+        checks.one_of("channel.source", source, Source)
+    if noise is not None:
+        noise = check_estimate_noise("channel.estimate_noise", noise)
+        if source is None:
+            raise InvalidInputError("channel.estimate_noise", "needs channel.source")
+    if source is None or channel.has_stated_error:
+        return GroupChannel(in_white_noise(channel), None)
+    h = whiten(channel).astype(np.complex64)
+    qualities, prbs_per_sample = zeros(LayerQuality, h.shape[2]), pilots.num_prbs / len(h)
+    is_dmrs = source == "dmrs" and noise is None
+    if is_dmrs:  # the receiver has smoothed it, and the model knows what noise that leaves
+        noise = 0.0
+    usual = usual_noise(prbs_per_sample)
+    assess_layers(
+        h, prbs_per_sample, usual if noise is None else noise, noise is not None, qualities
+    )
+    return GroupChannel(Matrices(h, 1.0), LossModel(pilots, is_dmrs, qualities))
 
 
 def sounded_estimate(
-    request: GroupRequest, sources: Sequence[SrsSource], stored: Sequence[SrsReport | None]
+    request: GroupRequest, channel: FromReports, stored: Sequence[Hops]
 ) -> Estimate:
-    """`stored` holds each UE's stored report."""
-    ues = []
-    for index, (source, layers) in enumerate(
-        zip(sources, request.plan.mcs.layers_per_ue, strict=True)
-    ):
-        if (report := source.report or stored[index]) is None:
+    """`stored` holds each UE's stored reports."""
+    start_prb, pilots, ues, newest = request.start_prb, request.pilots, [], 0
+    for index, layers in enumerate(request.plan.mcs.layers_per_ue):
+        report, power_offset_db, precoder = channel.sources[index]
+        if not (hops := (report,) if report else stored[index]):
             cause = f"is missing, and ues[{index}] has no SRS report, neither given nor stored"
             raise InvalidInputError("channel.h", cause)
         try:
-            precoder = _precoder(source.precoder, report.iq.shape[1], layers)
+            precoder = _precoder(precoder, hops[0].iq.shape[1], layers)
+            pieces = pieces_of(hops, start_prb, start_prb + pilots.num_prbs)
         except InvalidInputError as error:
             raise error.within(f"ues[{index}]") from None
-        ues.append(SoundedUe(report, source.power_offset_db, precoder))
-    soundings = Soundings.of(ues, request.start_prb, request.num_prbs)
-    measured_at = [ue.report.slot for ue in ues]
-    _check_not_before(request.slot, max(measured_at), "the slot of an SRS report")
-    return Estimate(soundings, measured_at, [ue.report.power for ue in ues])
+        ues.append(SoundedUe(pieces, len(hops) > 1, power_offset_db, precoder))
+        for piece in pieces:
+            newest = max(newest, piece.report.slot)
+    soundings = Soundings.of(ues, start_prb, pilots.num_prbs, channel.noise)
+    _check_not_before(request.slot, newest, "the slot of an SRS report")
+    is_stated = channel.noise is not None and channel.noise.has_stated_error
+    return Estimate(GroupChannel(soundings, None if is_stated else LossModel(pilots)), newest)
 
 
 def check_layers(field: str, layers: int, layers_per_ue: Sequence[int]) -> None:

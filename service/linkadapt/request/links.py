@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from linkadapt import checks
 from linkadapt.arrays import Complex, from_bytes, zeros
-from linkadapt.channel.despreading import despread
-from linkadapt.channel.estimate import ChannelEstimate, in_white_noise
+from linkadapt.channel.estimate import ChannelEstimate
+from linkadapt.channel.estimation_error import Pilots
 from linkadapt.channel.whitening import whiten_groups
 from linkadapt.decision import abstraction
 from linkadapt.decision.abstraction import Links
@@ -17,7 +17,7 @@ from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import Allocation
 from linkadapt.request.configuration import Configuration
 from linkadapt.request.constraints import MAX_LAYERS_PER_UE, check_constraints, table_key
-from linkadapt.request.group import check_layers
+from linkadapt.request.group import check_layers, given_channel
 from linkadapt.values import LinkMapping, LinkPrediction, LinkPredictions, Ue
 
 
@@ -76,8 +76,11 @@ def predict_group(
     mapping: LinkMapping,
 ) -> tuple[LinkPrediction, ...]:
     """As `LinkAdapter.predict_link`."""
-    gram, cache = whiten_groups([in_white_noise(channel)]).gram[None], configuration.candidates
-    allocation = checks.check_allocation(allocation)
+    cache, checked = configuration.candidates, checks.check_allocation(allocation)
+    channels = whiten_groups(
+        [given_channel(channel, Pilots.of(allocation))], configuration.receiver
+    )
+    gram, allocation = channels.gram[None], checked
     constraints = check_constraints(allocation, ues, cache.mcs_tables)
     ue_ids, offsets = checks.identities(ues)
     layers = [own.num_layers for own in constraints]
@@ -86,11 +89,17 @@ def predict_group(
         if ue.fixed_mcs is None:
             raise InvalidInputError(f"ues[{index}].fixed_mcs", "is missing")
     precoded = np.repeat([own.table.transform_precoding for own in constraints], layers)
-    if precoded.any():
-        gram = despread(gram[0], precoded)[None]
     mcs = from_bytes(McsCandidate, [cache.for_ue(allocation, own).tobytes() for own in constraints])
-    links = Links(gram, mcs[None, :], layers, [offset or 0.0 for offset in offsets])
-    result = predict(configuration, links, detector, mapping, precoded=bool(precoded.any()))
+    offsets_or_0 = [offset or 0.0 for offset in offsets]
+    links = Links(
+        gram,
+        mcs[None, :],
+        layers,
+        offsets_or_0,
+        precoded if precoded.any() else None,
+        channels.losses,
+    )
+    result = predict(configuration, links, detector, mapping)
     return tuple(
         LinkPrediction(
             ue_id=ue_id,
@@ -105,12 +114,7 @@ def predict_group(
 
 
 def predict(
-    configuration: Configuration,
-    links: Links,
-    detector: str,
-    mapping: LinkMapping,
-    *,
-    precoded: bool = False,
+    configuration: Configuration, links: Links, detector: str, mapping: LinkMapping
 ) -> LinkPredictions:
     """With no `detector`, the first enabled one that can serve the groups."""
     checks.one_of("mapping", mapping, LinkMapping)
@@ -121,12 +125,12 @@ def predict(
             [detector] if detector else [],
             layers=layers,
             can_share_order=bool((orders == orders[:, :1]).all()),
-            precoded=precoded,
+            precoded=links.precoded is not None,
         )
         predictor = configuration.bundle.detectors[first.name].predictor(layers)
         return abstraction.by_bmdr(predictor, first.traits, links)
     if detector not in ("", "lmmse"):
-        raise InvalidInputError("mapping", f"{mapping} needs an SINR, which only lmmse has")
+        raise InvalidInputError("mapping", f"{mapping} is for the SINR of lmmse only")
     eesm = configuration.bundle.manifest.eesm
     if mapping == "eesm" and eesm is None:
         raise InvalidInputError("mapping", "the bundle has no β: run `linkadapt tables eesm`")

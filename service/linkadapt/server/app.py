@@ -49,7 +49,10 @@ class Server:
         credentials, configuration = server_credentials(settings), settings.configuration()
         warm_up(configuration)
         after_warm_up()
-        engine, self._admission = Engine(Tracker(settings.state_limits())), Admission(settings)
+        engine, self._admission = (
+            Engine(Tracker(settings.state_limits()), configuration.receiver),
+            Admission(settings),
+        )
         self._metrics = Metrics(
             lambda: (*engine.tracker.sizes(), len(self._admission.streams)),
             (

@@ -46,4 +46,6 @@ def _write_grants(messages: Any, ue_ids: Sequence[int], own: DetectorGrants) -> 
             grant.offset_db,
             grant.forecast_db,
             grant.forecast_std_db,
+            grant.receiver_loss_db,
+            grant.effective_sinr_db,
         ) = row[:NUM_PUBLIC_FIELDS]

@@ -6,12 +6,13 @@ import numpy as np
 
 from linkadapt import checks, wire
 from linkadapt.channel import srs
+from linkadapt.channel.estimation_error import Pilots
 from linkadapt.channel.srs import SrsReport
 from linkadapt.decision.plan import GroupPlan
 from linkadapt.errors import InvalidInputError
 from linkadapt.request.configuration import Configuration
 from linkadapt.request.feedback import Crc
-from linkadapt.request.group import Estimate, GroupRequest, SrsSource, given_estimate
+from linkadapt.request.group import Estimate, FromReports, GroupRequest, SrsSource, given_estimate
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 _MAX_PLANS = 512  # the cache is then emptied: each holds its group's MCS candidates
@@ -38,7 +39,7 @@ class GroupReader:
 
     def __init__(self, configuration: Configuration) -> None:
         self.configuration = configuration
-        self._plans: dict[bytes, GroupPlan] = {}
+        self._plans: dict[bytes, tuple[GroupPlan, Pilots]] = {}
 
     def read(self, message: pb.SelectMcsRequest, cell_id: int, slot: int | None) -> GroupRequest:
         """Consumes `message`. `slot` counts if it has none of its own."""
@@ -48,41 +49,44 @@ class GroupReader:
         if slot is not None and slot > checks.MAX_SLOT:
             checks.check_cell_and_slot(cell_id, slot)
         given = message.channel if message.HasField("channel") else None
-        start_prb, num_prbs = message.allocation.start_prb, message.allocation.num_prbs
+        start_prb = message.allocation.start_prb
         ue_ids, offsets, sources = _take_identities(message)
-        plan = self._plan(message)
-        checks.check_start_prb(start_prb, num_prbs)
+        plan, pilots = self._plan(message)
+        checks.check_start_prb(start_prb, pilots.num_prbs)
         if len(set(ue_ids)) < len(ue_ids) or offsets.count(None) < len(offsets):
             checks.check_identities(ue_ids, offsets)
-        channel: Estimate | list[SrsSource]
-        if given is None:
-            channel = [_STORED_REPORT] * len(ue_ids)
+        channel: Estimate | FromReports
+        if given is None or not given.HasField("h"):
+            by_ue = [_STORED_REPORT] * len(ue_ids)
             for index, source in sources.items():
-                channel[index] = _read_source(f"ues[{index}].srs", source)
+                by_ue[index] = _read_source(f"ues[{index}].srs", source)
+            channel = FromReports(by_ue, None if given is None else wire.read_noise(given))
         elif sources:
             raise InvalidInputError(f"ues[{min(sources)}].srs", "cannot be set with channel")
         else:
-            channel = given_estimate(wire.read_channel(given), plan, slot)
-        return GroupRequest(plan, cell_id, slot, start_prb, num_prbs, ue_ids, offsets, channel)
+            channel = given_estimate(wire.read_channel(given), plan, pilots, slot)
+        return GroupRequest(plan, cell_id, slot, start_prb, pilots, ue_ids, offsets, channel)
 
-    def _plan(self, message: pb.SelectMcsRequest) -> GroupPlan:
+    def _plan(self, message: pb.SelectMcsRequest) -> tuple[GroupPlan, Pilots]:
         message.cell_id = message.allocation.start_prb = 0
         message.ClearField("channel")
         message.ClearField("slot")
         key = message.SerializeToString()
-        if (plan := self._plans.get(key)) is None:
+        if (known := self._plans.get(key)) is None:
+            allocation = wire.read_allocation(message.allocation)
             plan = self.configuration.plan(
-                wire.read_allocation(message.allocation),
+                allocation,
                 [wire.read_ue(ue) for ue in message.ues],
                 message.detectors,
                 message.efficiency_weight if message.HasField("efficiency_weight") else 1.0,
                 wire.read_enum("search", message.search, wire.SEARCHES),
             )
+            known = plan, Pilots.of(allocation)
             if len(self._plans) >= _MAX_PLANS:
                 self._plans.clear()
             if len(key) <= _MAX_KEY_BYTES:
-                self._plans[key] = plan
-        return plan
+                self._plans[key] = known
+        return known
 
 
 def _take_identities(message: pb.SelectMcsRequest) -> _Identities:
@@ -126,6 +130,7 @@ def read_report(field: str, message: pb.SrsReport) -> SrsReport:
             message.prg_size,
             message.start_prb,
             message.snr_db,
+            message.estimate_noise if message.HasField("estimate_noise") else None,
         )
         if not message.HasField("snr_db"):
             raise InvalidInputError("snr_db", "is missing, and the matrix has no scale without it")

@@ -13,8 +13,9 @@ from pydantic_settings import (
 )
 
 from linkadapt.adapter import LinkAdapter
+from linkadapt.channel.receiver import Receiver
 from linkadapt.errors import InvalidInputError, quoted
-from linkadapt.files.storage import read_toml
+from linkadapt.files.storage import read_toml, with_plain_keys
 from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.request.configuration import Configuration
 from linkadapt.tracking.ue_table import StateLimits
@@ -66,12 +67,15 @@ class Settings(BaseSettings):
     expiry_seconds: float = Field(StateLimits.expiry_seconds, gt=0, le=1e9)
     drain_seconds: float = Field(0.0, ge=0, le=3600)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    receiver: Receiver = Receiver()
     costs: dict[str, float] = {}
     mcs_tables: dict[str, list[tuple[int, float]]] = {}
 
     def configuration(self) -> Configuration:
         bundle = load_bundle(self.models)
-        return Configuration(bundle, self.detectors, self.mcs_tables, self.costs, self.search)
+        return Configuration(
+            bundle, self.detectors, self.mcs_tables, self.costs, self.search, self.receiver
+        )
 
     def state_limits(self) -> StateLimits:
         return StateLimits(self.max_cells, self.max_ues, self.max_srs_mib, self.expiry_seconds)
@@ -83,6 +87,7 @@ class Settings(BaseSettings):
             search=self.search,
             mcs_tables=self.mcs_tables,
             costs=self.costs,
+            receiver=self.receiver,
         )
 
 
@@ -99,6 +104,8 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
         cause = first["msg"].removeprefix("Value error, ")
         if first["type"] == "extra_forbidden":
             cause = f"is not a setting; there are {', '.join(Settings.model_fields)}"
+        elif first["type"] == "unexpected_keyword_argument":
+            cause = f"is not a setting; there are {', '.join(Receiver.__slots__)}"
         raise InvalidInputError(".".join(map(str, first["loc"])), cause) from error
 
 
@@ -107,4 +114,6 @@ def _read_file(path: Path) -> dict[str, Any]:
     for name in ("models", "tls_cert", "tls_key", "tls_client_ca"):
         if isinstance(values.get(name), str):
             values[name] = path.parent / values[name]
+    if isinstance(values.get("receiver"), dict):
+        values["receiver"] = with_plain_keys(values["receiver"])
     return values

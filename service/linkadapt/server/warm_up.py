@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from linkadapt import wire
-from linkadapt.channel.estimate import ChannelEstimate
+from linkadapt.channel.estimate import ChannelEstimate, Source
 from linkadapt.engine import Engine
 from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import Allocation
@@ -31,7 +31,9 @@ _REPORT = pb.SrsReport(
 
 def warm_up(configuration: Configuration) -> None:
     """It leaves no trace in the server's state or metrics."""
-    handlers = Handlers(configuration, Engine(Tracker(StateLimits())), Metrics())
+    handlers = Handlers(
+        configuration, Engine(Tracker(StateLimits()), configuration.receiver), Metrics()
+    )
     handlers.StoreSrs(pb.StoreSrsRequest(reports=[_REPORT]), bool)
     sounded = pb.SelectMcsRequest(allocation=pb.Allocation(num_prbs=4), ues=[pb.Ue()], slot=4)
     ack = pb.Feedback(outcome=pb.Feedback.OUTCOME_ACK)
@@ -43,7 +45,8 @@ def warm_up(configuration: Configuration) -> None:
         (2, 1e-20, False),
         (2, 0.1, True),
     ):
-        channel = ChannelEstimate(np.ones((2, 2, layers)), noise, slot=0)
+        source: Source | None = "srs" if layers == 1 else None
+        channel = ChannelEstimate(np.ones((2, 2, layers)), noise, slot=0, source=source)
         selection, link = pb.SelectMcsRequest(slot=4), pb.PredictLinkRequest()
         for request, mcs in ((selection, None), (link, 0)):
             ues = [Ue(ue, fixed_mcs=mcs, transform_precoding=precoded) for ue in range(layers)]

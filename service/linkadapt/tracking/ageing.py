@@ -8,14 +8,15 @@ import numpy as np
 
 from linkadapt.arrays import Ints, Real, Records, from_tuples
 from linkadapt.channel.batch import ChannelBatch, samples_of
+from linkadapt.channel.estimate import Matrices
 from linkadapt.decision.offsets import Offsets
 from linkadapt.decision.plan import BatchPlan, PlanArrays, layers_of
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline, kernel, one_type_kernel
 from linkadapt.kernels.simd import LANES
 from linkadapt.request.group import Group
-from linkadapt.tracking.forecast import DB_PER_NAT, Observation, Workspace, advance
-from linkadapt.tracking.history import History
+from linkadapt.tracking.forecast import DB_PER_NAT, Forecast, Observation, Workspace, advance
+from linkadapt.tracking.history import History, HopTracks, find_track
 from linkadapt.tracking.kriging import MAX_TAPS
 from linkadapt.tracking.ue_table import UeRow
 
@@ -24,22 +25,35 @@ _SHARE_TAPS = 4  # the share is too rough a function of time for more
 
 
 class Histories(NamedTuple):
-    """UE u of a batch has the row `rows[u]` in both arrays."""
+    """UE u of a batch has the row `rows[u]` in each array."""
 
     ues: Records[UeRow]
     histories: Records[History]
+    hop_tracks: Records[HopTracks]
     rows: Ints
 
+    def copy(self) -> "Histories":
+        """With a row of its own for each UE."""
+        rows = self.rows
+        return Histories(
+            self.ues[rows], self.histories[rows], self.hop_tracks[rows], np.arange(len(rows))
+        )
 
-class _AgeingUe(NamedTuple):
+
+class _Measured(NamedTuple):
+    """One estimate of a UE. A UE whose SRS hops has one for each hop in its allocation."""
+
     ue: int  # in the batch
     group: int
-    slot: int  # of its transmission
+    is_first: bool  # of its UE
+    share: float  # of the allocation
+    slot: int  # of the transmission
     measured_at: int
     group_measured_at: int  # of the newest estimate in its group
     own_key: int
     share_key: int
-    is_sounded: bool  # its own power is then that of its whole report
+    is_hop: bool
+    is_report: bool  # its own power is then that of the whole report, which no allocation changes
     report_power: float
 
 
@@ -52,37 +66,63 @@ def add_forecasts(
     offsets: Records[Offsets],
 ) -> None:
     """Adds the estimates to the histories, and fills the forecast of `offsets` [detectors, UEs]."""
-    ues = from_tuples(_AgeingUe, list(_ageing_ues(groups)))
+    ues = from_tuples(_Measured, list(_estimates(groups)))
     felt = plan.detectors.interference_felt
     _forecast(ues, plan.arrays, channels, stored, felt, work, offsets)
 
 
-def _ageing_ues(groups: Sequence[Group]) -> Iterator[_AgeingUe]:
+def _estimates(groups: Sequence[Group]) -> Iterator[_Measured]:
     """The keys are stored in `CellState`. Python's hash of integers is the same in every run."""
     first_ue = 0
-    for index, (request, estimate) in enumerate(groups):
-        layers, powers = request.plan.mcs.layers_per_ue, estimate.report_powers
-        if request.slot is not None and estimate.measured_at is not None:
-            band, newest = (request.start_prb, request.num_prbs), max(estimate.measured_at)
-            share_key = hash((band, sum(layers), *sorted(request.ue_ids)))
-            for ue, measured_at in enumerate(estimate.measured_at):
-                yield _AgeingUe(
-                    ue=first_ue + ue,
+    for index, (request, ((source, _), newest)) in enumerate(groups):
+        layers, slot, num_prbs = (
+            request.plan.mcs.layers_per_ue,
+            request.slot,
+            request.pilots.num_prbs,
+        )
+        ues, first_ue = range(first_ue, first_ue + len(layers)), first_ue + len(layers)
+        if slot is None or newest is None:
+            continue
+        band = request.start_prb, num_prbs
+        share_key = hash((band, sum(layers), *sorted(request.ue_ids)))
+        if isinstance(source, Matrices):
+            for ue, own_layers in zip(ues, layers, strict=True):
+                yield _Measured(
+                    ue=ue,
                     group=index,
-                    slot=request.slot,
-                    measured_at=measured_at,
+                    is_first=True,
+                    share=1.0,
+                    slot=slot,
+                    measured_at=newest,
                     group_measured_at=newest,
-                    own_key=0 if powers else hash((band, layers[ue])),
+                    own_key=hash((band, own_layers)),
                     share_key=share_key,
-                    is_sounded=bool(powers),
-                    report_power=powers[ue] if powers else 0.0,
+                    is_hop=False,
+                    is_report=False,
+                    report_power=0.0,
                 )
-        first_ue += len(layers)
+            continue
+        for ue, sounded in zip(ues, source.ues, strict=True):
+            for report, start_prb, end_prb in sounded.pieces:
+                yield _Measured(
+                    ue=ue,
+                    group=index,
+                    is_first=start_prb == request.start_prb,
+                    share=(end_prb - start_prb) / num_prbs,
+                    slot=slot,
+                    measured_at=report.slot,
+                    group_measured_at=newest,
+                    own_key=hash((report.start_prb, report.end_prb)) if sounded.is_hopping else 0,
+                    share_key=share_key,
+                    is_hop=sounded.is_hopping,
+                    is_report=True,
+                    report_power=report.power,
+                )
 
 
 @one_type_kernel
 def _forecast(
-    ues: Records[_AgeingUe],
+    ues: Records[_Measured],
     plan: PlanArrays,
     channels: ChannelBatch,
     stored: Histories,
@@ -91,24 +131,37 @@ def _forecast(
     offsets: Records[Offsets],
 ) -> None:
     """A detector's forecast is that of the UE's own power, plus the part that it feels of the
-    change in the share that is left after LMMSE."""
+    change in the share that is left after LMMSE. Hops count by their part of the allocation."""
     alone_nats, lmmse_nats = _capacities(channels.snr_db), _capacities(channels.lmmse_sinr_db)
     for index in range(len(ues)):
         ue = ues[index]
-        state, history = stored.ues[stored.rows[ue.ue]], stored.histories[stored.rows[ue.ue]]
+        row, share = stored.rows[ue.ue], Forecast(0.0, 0.0)
+        state, history = stored.ues[row], stored.histories[row]
         if not state.is_kept:  # a dry run's stranger, or one that was released this moment
             continue
-        state.has_history = True
+        state.has_history, state.has_hops = True, state.has_hops or ue.is_hop
         samples, layers = samples_of(channels.groups[ue.group]), layers_of(plan.ues[ue.ue])
-        alone = _flat_power(alone_nats[samples, layers])
-        left = _flat_power(lmmse_nats[samples, layers]) / alone
-        seen = Observation(ue.own_key, ue.measured_at, ue.report_power if ue.is_sounded else alone)
-        own = advance(history.own, _OWN_TAPS, seen, ue.slot, work)
-        seen = Observation(ue.share_key, ue.group_measured_at, left)
-        share = advance(history.share, _SHARE_TAPS, seen, ue.slot, work)
+        alone = _flat_power(alone_nats[samples, layers], channels.weight[samples])
+        seen = Observation(ue.measured_at, ue.report_power if ue.is_report else alone)
+        if ue.is_hop:
+            track = find_track(stored.hop_tracks[row].tracks, ue.own_key)
+        else:
+            track = find_track(history.own.tracks, ue.own_key)
+        own = advance(history.own, track, _OWN_TAPS, seen, ue.slot, work)
+        if ue.is_first:
+            left = _flat_power(lmmse_nats[samples, layers], channels.weight[samples]) / alone
+            seen, track = (
+                Observation(ue.group_measured_at, left),
+                find_track(history.share.tracks, ue.share_key),
+            )
+            share = advance(history.share, track, _SHARE_TAPS, seen, ue.slot, work)
         for detector, felt in enumerate(interference_felt):
-            offsets[detector, ue.ue].forecast_db = own.shift_db + felt * share.shift_db
-            offsets[detector, ue.ue].forecast_std_db = math.hypot(own.std_db, felt * share.std_db)
+            total = offsets[detector, ue.ue]
+            total.forecast_db += ue.share * own.shift_db + felt * share.shift_db
+            variance = (
+                total.forecast_std_db**2 + ue.share * own.std_db**2 + (felt * share.std_db) ** 2
+            )
+            total.forecast_std_db = math.sqrt(variance)
 
 
 @kernel
@@ -123,10 +176,10 @@ def _capacities(snr_db: Real) -> Real:
 
 
 @inline
-def _flat_power(nats: Real) -> float:
+def _flat_power(nats: Real, weight: Real) -> float:
     """The SNR of the flat channel with the mean of these capacities, [samples, layers]."""
     total = 0.0
     for layer in range(nats.shape[1]):
         for sample in range(len(nats)):
-            total += nats[sample, layer]
-    return math.expm1(total / nats.size)
+            total += weight[sample] * nats[sample, layer]
+    return math.expm1(total / nats.shape[1])

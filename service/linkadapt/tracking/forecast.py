@@ -6,18 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Real
+from linkadapt.channel.hops import RESTART_SLOTS
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline
 from linkadapt.kernels.simd import LANES
 from linkadapt.tracking import kriging
 from linkadapt.tracking.history import (
     DEPTH,
-    RESTART_SLOTS,
     SCORE_OVER,
     PowerHistory,
     Track,
     append,
-    find_track,
 )
 from linkadapt.tracking.kriging import HYPOTHESES, MAX_TAPS
 
@@ -34,7 +33,6 @@ DB_PER_NAT = 10 / math.log(10)
 
 
 class Observation(NamedTuple):
-    key: int  # of its track
     measured_at: int
     value: float
 
@@ -61,10 +59,9 @@ def new_workspace() -> Workspace:
 
 @inline
 def advance(
-    history: PowerHistory, taps: int, seen: Observation, slot: int, work: Workspace
+    history: PowerHistory, track: Track, taps: int, seen: Observation, slot: int, work: Workspace
 ) -> Forecast:
-    """Adds the observation to the history if it is new, and forecasts its change until `slot`."""
-    track = find_track(history, seen.key)
+    """Adds the observation to the track if it is new, and forecasts its change until `slot`."""
     held = min(track.num_seen, DEPTH)
     if held and seen.measured_at < track.slots[held - 1] - RESTART_SLOTS:
         track.num_seen = 0

@@ -18,8 +18,7 @@ _TRACKS = 3  # a UE that moves among more allocations or partners loses the stal
 DEPTH = 18  # the longest filter's taps, and 8 newer values that are skipped to score it
 _MEAN_OVER = 256  # values, after which the mean turns into a moving one
 SCORE_OVER = 96  # forecasts, likewise
-# An estimate this much older than those held comes from a slot counter that was restarted.
-RESTART_SLOTS = 1024
+_HOP_TRACKS = 18  # 17 hops of 16 PRBs sound the widest band. These tracks are not stored.
 
 _ByHypothesis = Annotated[Real, (np.float32, (HYPOTHESES,))]
 
@@ -44,12 +43,18 @@ class History(Record):
     share: PowerHistory
 
 
+class HopTracks(Record):
+    """Of a UE whose SRS hops. They stand in for its own power's tracks, and share their scores."""
+
+    tracks: Annotated[Records[Track], (dtype_of(Track), (_HOP_TRACKS,))]
+
+
 @inline
-def find_track(history: PowerHistory, key: int) -> Track:
+def find_track(tracks: Records[Track], key: int) -> Track:
     """The track with this key. If there is none, the stalest is cleared for it."""
-    stalest = history.tracks[0]
-    for index in range(_TRACKS):
-        track = history.tracks[index]
+    stalest = tracks[0]
+    for index in range(len(tracks)):
+        track = tracks[index]
         if track.num_seen == 0:
             track.key = key
         if track.key == key:

@@ -7,7 +7,7 @@ import numpy as np
 
 from linkadapt.arrays import Records, zeros
 from linkadapt.errors import LimitError
-from linkadapt.tracking.history import History
+from linkadapt.tracking.history import History, HopTracks
 from linkadapt.tracking.outer_loop import DetectorOffset
 from linkadapt.tracking.ue_table import UeTable
 
@@ -56,6 +56,8 @@ def write_cell(table: UeTable, cell_id: int, ues: Mapping[int, Learnt], now: flo
             column = table.column_of(name)
             table.offsets["has_feedback"][row, column] = True
             table.offsets["offset_db"][row, column] = offset_db
+        if table.ues["has_hops"][row]:
+            table.hop_tracks[row] = zeros(HopTracks)
         table.ues["loop"]["latest_db"][row] = learnt.default_offset_db
         table.ues["loop"]["nacks"][row] = learnt.nacks
         table.histories[row : row + 1] = (

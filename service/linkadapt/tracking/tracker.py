@@ -10,6 +10,7 @@ import numpy as np
 
 from linkadapt.arrays import Ints, Records, empty, from_tuples, zeros
 from linkadapt.channel.batch import ChannelBatch
+from linkadapt.channel.hops import Hops, with_report
 from linkadapt.channel.srs import SrsReport
 from linkadapt.decision.grants import Choices
 from linkadapt.decision.offsets import Offsets
@@ -20,7 +21,6 @@ from linkadapt.request.group import Group
 from linkadapt.tracking import in_flight, learnt
 from linkadapt.tracking.ageing import Histories, add_forecasts
 from linkadapt.tracking.forecast import new_workspace
-from linkadapt.tracking.history import RESTART_SLOTS
 from linkadapt.tracking.in_flight import GrantInFlight, InFlight, NewGrants
 from linkadapt.tracking.learnt import Learnt
 from linkadapt.tracking.outer_loop import DetectorOffset, offset_db
@@ -55,7 +55,7 @@ class Tracker:
 
     def _now(self) -> float:
         """Each use of the table starts here, so that none meets a UE that has expired."""
-        self._table.expire(now := self._clock())
+        self._table.expire(now := float(self._clock()))
         return now
 
     def learn(self, cell_id: int, feedback: Sequence[Crc]) -> Applied:
@@ -75,21 +75,22 @@ class Tracker:
             return self._table.release(cell_id, ue_ids)
 
     def store_reports(self, cell_id: int, reports: Iterable[tuple[int, SrsReport]]) -> int:
-        """Keeps each UE's newest, and returns how many it kept. All, or none and a `LimitError`."""
-        newest: dict[int, SrsReport] = {}
+        """Keeps the newest of each UE's PRBs. Returns how many UEs got a new report. All of them,
+        or none and a `LimitError`."""
+        changed: dict[int, Hops] = {}
         with self._lock:
             now = self._now()
             for ue_id, report in reports:
-                held = newest.get(ue_id) or self._table.report_of(cell_id, ue_id)
-                if held is None or not 0 < held.slot - report.slot <= RESTART_SLOTS:
-                    newest[ue_id] = report
-            self._table.keep_reports(cell_id, newest, now)
-            return len(newest)
+                held = changed.get(ue_id) or self._table.reports_of(cell_id, ue_id)
+                if (hops := with_report(held, report)) is not None:
+                    changed[ue_id] = hops
+            self._table.keep_reports(cell_id, changed, now)
+            return len(changed)
 
-    def stored_reports(self, cell_id: int, ue_ids: Iterable[int]) -> list[SrsReport | None]:
+    def stored_reports(self, cell_id: int, ue_ids: Iterable[int]) -> list[Hops]:
         with self._lock:
             self._now()
-            return [self._table.report_of(cell_id, ue_id) for ue_id in ue_ids]
+            return [self._table.reports_of(cell_id, ue_id) for ue_id in ue_ids]
 
     def keep(self, cell_id: int, ue_ids: Iterable[int]) -> None:
         """Makes room for these UEs' histories. All of them, or none and a `LimitError`."""
@@ -112,10 +113,9 @@ class Tracker:
             if not dry_run:
                 table.ues["used_at"][rows] = now
             if any(group.is_ageing for group in groups):
-                # A dry run works on copies.
-                ues = table.ues[rows] if dry_run else table.ues
-                histories = table.histories[rows] if dry_run else table.histories
-                stored = Histories(ues, histories, np.arange(len(rows)) if dry_run else rows)
+                stored = Histories(table.ues, table.histories, table.hop_tracks, rows)
+                if dry_run:
+                    stored = stored.copy()
                 add_forecasts(groups, plan, channels, stored, self._workspace, offsets)
         for ue, requested in enumerate([o for one in groups for o in one.request.bmdr_offsets]):
             if requested is not None:

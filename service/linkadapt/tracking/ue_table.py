@@ -9,16 +9,17 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import numpy as np
 
-from linkadapt.arrays import Record, zeros
-from linkadapt.channel.srs import SrsReport
+from linkadapt.arrays import Ints, Record, Records, zeros
+from linkadapt.channel.hops import Hops
 from linkadapt.errors import LimitError
-from linkadapt.tracking.history import History
+from linkadapt.tracking.history import History, HopTracks
 from linkadapt.tracking.outer_loop import DetectorOffset, OuterLoop
 
+_R = TypeVar("_R")
 BLANK_ROW = 0  # stands for every UE that is not kept: it learns nothing, and has no history
 _FIRST_ROWS = 256  # the table doubles whenever it is full
 
@@ -37,6 +38,7 @@ class UeRow(Record):
     serial: int  # tells it from the row's earlier UEs; 0 in a free row
     is_kept: bool
     has_history: bool
+    has_hops: bool  # tracks of them
     used_at: float  # when a request last named it
     num_grants: int  # that were open to feedback
     last_grant: int  # the number of its newest among all such grants
@@ -48,9 +50,10 @@ class UeTable:
         self.limits, self.srs_bytes = limits, 0
         self.ues = zeros(UeRow, _FIRST_ROWS)
         self.histories = zeros(History, _FIRST_ROWS)
+        self.hop_tracks = zeros(HopTracks, _FIRST_ROWS)
         self.offsets = zeros(DetectorOffset, _FIRST_ROWS, 0)  # [rows, `detectors`]
         self.detectors: dict[str, int] = {}  # each name's column
-        self.reports: dict[int, SrsReport] = {}  # by row
+        self.reports: dict[int, Hops] = {}  # by row
         self.kept: dict[tuple[int, int], int] = {}  # the rows, by cell and UE
         self.passing: dict[tuple[int, int], int] = {}
         self.ues_in_cell = Counter[int]()  # the kept ones
@@ -85,23 +88,22 @@ class UeTable:
             self.passing[cell_id, ue_id] = self._new_row(cell_id, ue_id)
         return self.passing[cell_id, ue_id]
 
-    def keep_reports(self, cell_id: int, reports: Mapping[int, SrsReport], now: float) -> None:
+    def keep_reports(self, cell_id: int, reports: Mapping[int, Hops], now: float) -> None:
         """Each replaces its UE's. All of them, or none and a `LimitError`."""
         growth = 0
-        for ue_id, report in reports.items():
-            held = self.report_of(cell_id, ue_id)
-            growth += report.iq.nbytes - (held.iq.nbytes if held else 0)
+        for ue_id, hops in reports.items():
+            growth += _bytes_of(hops) - _bytes_of(self.reports_of(cell_id, ue_id))
         if self.srs_bytes + growth > self.limits.max_srs_mib << 20:
             cause = f"stored reports would pass max_srs_mib, {self.limits.max_srs_mib}"
             raise LimitError("channel_matrix", cause)
         self.keep(cell_id, reports, now)
         self.srs_bytes += growth
-        for ue_id, report in reports.items():
+        for ue_id, hops in reports.items():
             row = self.kept[cell_id, ue_id]
-            self.reports[row], self.ues["used_at"][row] = report, now
+            self.reports[row], self.ues["used_at"][row] = hops, now
 
-    def report_of(self, cell_id: int, ue_id: int) -> SrsReport | None:
-        return self.reports.get(self.kept.get((cell_id, ue_id), BLANK_ROW))
+    def reports_of(self, cell_id: int, ue_id: int) -> Hops:
+        return self.reports.get(self.kept.get((cell_id, ue_id), BLANK_ROW), ())
 
     def release(self, cell_id: int, ue_ids: Iterable[int]) -> int:
         """Returns how many of the UEs were known."""
@@ -132,10 +134,10 @@ class UeTable:
             if self.passing.pop(key, None) is None:
                 del self.kept[key]
                 self._leave_cell(key[0])
-            if report := self.reports.pop(row, None):
-                self.srs_bytes -= report.iq.nbytes
+            self.srs_bytes -= _bytes_of(self.reports.pop(row, ()))
         # A history that was never used is left untouched, and so takes no memory.
         self.histories[indices[freed["has_history"]]] = zeros(History)
+        self.hop_tracks[indices[freed["has_hops"]]] = zeros(HopTracks)
         self.ues[indices], self.offsets[indices] = zeros(UeRow), zeros(DetectorOffset)
         self._free += rows
 
@@ -153,9 +155,19 @@ class UeTable:
         return row
 
     def _grow(self) -> None:
-        old, size, used = len(self.ues), 2 * len(self.ues), np.flatnonzero(self.ues["has_history"])
-        ues, histories = zeros(UeRow, size), zeros(History, size)
-        offsets = zeros(DetectorOffset, size, len(self.detectors))
-        ues[:old], offsets[:old], histories[used] = self.ues, self.offsets, self.histories[used]
-        self.ues, self.offsets, self.histories = ues, offsets, histories
-        self._free += range(size - 1, old - 1, -1)
+        rows = np.arange(len(self.ues))
+        self.histories = _doubled(self.histories, History, rows[self.ues["has_history"]])
+        self.hop_tracks = _doubled(self.hop_tracks, HopTracks, rows[self.ues["has_hops"]])
+        self.offsets = _doubled(self.offsets, DetectorOffset, rows)
+        self.ues = _doubled(self.ues, UeRow, rows)
+        self._free += range(len(self.ues) - 1, len(rows) - 1, -1)
+
+
+def _doubled(array: Records[_R], kind: type[_R], used_rows: Ints) -> Records[_R]:
+    larger = zeros(kind, 2 * len(array), *array.shape[1:])
+    larger[used_rows] = array[used_rows]
+    return larger
+
+
+def _bytes_of(hops: Hops) -> int:
+    return sum([report.iq.nbytes for report in hops])

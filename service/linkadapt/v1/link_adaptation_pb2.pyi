@@ -119,15 +119,23 @@ class ChannelEstimate(_message.Message):
     ERROR_COVARIANCE_FIELD_NUMBER: _builtins.int
     SOURCE_FIELD_NUMBER: _builtins.int
     SLOT_FIELD_NUMBER: _builtins.int
+    ESTIMATE_NOISE_FIELD_NUMBER: _builtins.int
     noise_power: _builtins.float
     error_power: _builtins.float
     source: Global___ChannelEstimate.Source.ValueType
+    """Set: `h` is a noisy estimate of that kind, and the grants allow for that and for what the
+    receiver loses. Unset: `h` is the true channel, and the receiver knows it.
+    """
     slot: _builtins.int
     """When it was measured, on a slot counter that does not wrap."""
+    estimate_noise: _builtins.float
+    """As in SrsReport. It needs `source`. For SOURCE_DMRS the default is the receiver's own."""
     @_builtins.property
     def h(self) -> Global___ComplexTensor:
         """[samples, receive antennas, layers]. Samples cover the allocation evenly, usually one
         per PRB. Columns follow the order of `ues` and include transmit power and precoding.
+        Unset: it comes from the UEs' SRS reports. Only the noise and the error may then be set,
+        on a scale on which the reports' noise is 1.
         """
 
     @_builtins.property
@@ -146,17 +154,22 @@ class ChannelEstimate(_message.Message):
         error_covariance: Global___ComplexTensor | None = ...,
         source: Global___ChannelEstimate.Source.ValueType = ...,
         slot: _builtins.int | None = ...,
+        estimate_noise: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "error_covariance", b"error_covariance", "error_power", b"error_power", "estimation_error", b"estimation_error", "h", b"h", "noise", b"noise", "noise_covariance", b"noise_covariance", "noise_power", b"noise_power", "slot", b"slot"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_estimate_noise", b"_estimate_noise", "_slot", b"_slot", "error_covariance", b"error_covariance", "error_power", b"error_power", "estimate_noise", b"estimate_noise", "estimation_error", b"estimation_error", "h", b"h", "noise", b"noise", "noise_covariance", b"noise_covariance", "noise_power", b"noise_power", "slot", b"slot"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "error_covariance", b"error_covariance", "error_power", b"error_power", "estimation_error", b"estimation_error", "h", b"h", "noise", b"noise", "noise_covariance", b"noise_covariance", "noise_power", b"noise_power", "slot", b"slot", "source", b"source"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_estimate_noise", b"_estimate_noise", "_slot", b"_slot", "error_covariance", b"error_covariance", "error_power", b"error_power", "estimate_noise", b"estimate_noise", "estimation_error", b"estimation_error", "h", b"h", "noise", b"noise", "noise_covariance", b"noise_covariance", "noise_power", b"noise_power", "slot", b"slot", "source", b"source"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__estimate_noise: _TypeAlias = _typing.Literal["estimate_noise"]  # noqa: Y015
+    _WhichOneofArgType__estimate_noise: _TypeAlias = _typing.Literal["_estimate_noise", b"_estimate_noise"]  # noqa: Y015
     _WhichOneofReturnType__slot: _TypeAlias = _typing.Literal["slot"]  # noqa: Y015
     _WhichOneofArgType__slot: _TypeAlias = _typing.Literal["_slot", b"_slot"]  # noqa: Y015
     _WhichOneofReturnType_estimation_error: _TypeAlias = _typing.Literal["error_power", "error_covariance"]  # noqa: Y015
     _WhichOneofArgType_estimation_error: _TypeAlias = _typing.Literal["estimation_error", b"estimation_error"]  # noqa: Y015
     _WhichOneofReturnType_noise: _TypeAlias = _typing.Literal["noise_power", "noise_covariance"]  # noqa: Y015
     _WhichOneofArgType_noise: _TypeAlias = _typing.Literal["noise", b"noise"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__estimate_noise) -> _WhichOneofReturnType__estimate_noise | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__slot) -> _WhichOneofReturnType__slot | None: ...
     @_typing.overload
@@ -165,6 +178,55 @@ class ChannelEstimate(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType_noise) -> _WhichOneofReturnType_noise | None: ...
 
 Global___ChannelEstimate: _TypeAlias = ChannelEstimate  # noqa: Y015
+
+@_typing.final
+class Dmrs(_message.Message):
+    """The PUSCH's DMRS, as in TS 38.211 clause 6.4.1.1."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONFIG_TYPE_FIELD_NUMBER: _builtins.int
+    NUM_SYMBOLS_FIELD_NUMBER: _builtins.int
+    CDM_GROUPS_WITHOUT_DATA_FIELD_NUMBER: _builtins.int
+    BOOST_DB_FIELD_NUMBER: _builtins.int
+    config_type: _builtins.int
+    """1 (default) or 2."""
+    num_symbols: _builtins.int
+    """In the slot, 1 (default) to 4."""
+    cdm_groups_without_data: _builtins.int
+    """Default 2."""
+    boost_db: _builtins.float
+    """A pilot's power over that of data. Default: 0, 3 or 4.77 for 1, 2 or 3 of those groups."""
+    def __init__(
+        self,
+        *,
+        config_type: _builtins.int | None = ...,
+        num_symbols: _builtins.int | None = ...,
+        cdm_groups_without_data: _builtins.int | None = ...,
+        boost_db: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_boost_db", b"_boost_db", "_cdm_groups_without_data", b"_cdm_groups_without_data", "_config_type", b"_config_type", "_num_symbols", b"_num_symbols", "boost_db", b"boost_db", "cdm_groups_without_data", b"cdm_groups_without_data", "config_type", b"config_type", "num_symbols", b"num_symbols"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_boost_db", b"_boost_db", "_cdm_groups_without_data", b"_cdm_groups_without_data", "_config_type", b"_config_type", "_num_symbols", b"_num_symbols", "boost_db", b"boost_db", "cdm_groups_without_data", b"cdm_groups_without_data", "config_type", b"config_type", "num_symbols", b"num_symbols"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__boost_db: _TypeAlias = _typing.Literal["boost_db"]  # noqa: Y015
+    _WhichOneofArgType__boost_db: _TypeAlias = _typing.Literal["_boost_db", b"_boost_db"]  # noqa: Y015
+    _WhichOneofReturnType__cdm_groups_without_data: _TypeAlias = _typing.Literal["cdm_groups_without_data"]  # noqa: Y015
+    _WhichOneofArgType__cdm_groups_without_data: _TypeAlias = _typing.Literal["_cdm_groups_without_data", b"_cdm_groups_without_data"]  # noqa: Y015
+    _WhichOneofReturnType__config_type: _TypeAlias = _typing.Literal["config_type"]  # noqa: Y015
+    _WhichOneofArgType__config_type: _TypeAlias = _typing.Literal["_config_type", b"_config_type"]  # noqa: Y015
+    _WhichOneofReturnType__num_symbols: _TypeAlias = _typing.Literal["num_symbols"]  # noqa: Y015
+    _WhichOneofArgType__num_symbols: _TypeAlias = _typing.Literal["_num_symbols", b"_num_symbols"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__boost_db) -> _WhichOneofReturnType__boost_db | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cdm_groups_without_data) -> _WhichOneofReturnType__cdm_groups_without_data | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__config_type) -> _WhichOneofReturnType__config_type | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__num_symbols) -> _WhichOneofReturnType__num_symbols | None: ...
+
+Global___Dmrs: _TypeAlias = Dmrs  # noqa: Y015
 
 @_typing.final
 class Allocation(_message.Message):
@@ -177,14 +239,19 @@ class Allocation(_message.Message):
     DMRS_RES_PER_PRB_FIELD_NUMBER: _builtins.int
     OVERHEAD_RES_PER_PRB_FIELD_NUMBER: _builtins.int
     START_PRB_FIELD_NUMBER: _builtins.int
+    DMRS_FIELD_NUMBER: _builtins.int
     num_prbs: _builtins.int
     num_symbols: _builtins.int
     """Default 14."""
     dmrs_res_per_prb: _builtins.int
-    """Including CDM groups without data. Default 12."""
+    """Including CDM groups without data. Default: what `dmrs` takes, or else 12."""
     overhead_res_per_prb: _builtins.int
     start_prb: _builtins.int
     """The first PRB, counted as in SrsReport. It also keeps the histories of subbands apart."""
+    @_builtins.property
+    def dmrs(self) -> Global___Dmrs:
+        """Unset: the usual pattern that takes `dmrs_res_per_prb`."""
+
     def __init__(
         self,
         *,
@@ -193,10 +260,11 @@ class Allocation(_message.Message):
         dmrs_res_per_prb: _builtins.int | None = ...,
         overhead_res_per_prb: _builtins.int = ...,
         start_prb: _builtins.int = ...,
+        dmrs: Global___Dmrs | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_dmrs_res_per_prb", b"_dmrs_res_per_prb", "_num_symbols", b"_num_symbols", "dmrs_res_per_prb", b"dmrs_res_per_prb", "num_symbols", b"num_symbols"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_dmrs_res_per_prb", b"_dmrs_res_per_prb", "_num_symbols", b"_num_symbols", "dmrs", b"dmrs", "dmrs_res_per_prb", b"dmrs_res_per_prb", "num_symbols", b"num_symbols"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dmrs_res_per_prb", b"_dmrs_res_per_prb", "_num_symbols", b"_num_symbols", "dmrs_res_per_prb", b"dmrs_res_per_prb", "num_prbs", b"num_prbs", "num_symbols", b"num_symbols", "overhead_res_per_prb", b"overhead_res_per_prb", "start_prb", b"start_prb"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dmrs_res_per_prb", b"_dmrs_res_per_prb", "_num_symbols", b"_num_symbols", "dmrs", b"dmrs", "dmrs_res_per_prb", b"dmrs_res_per_prb", "num_prbs", b"num_prbs", "num_symbols", b"num_symbols", "overhead_res_per_prb", b"overhead_res_per_prb", "start_prb", b"start_prb"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__dmrs_res_per_prb: _TypeAlias = _typing.Literal["dmrs_res_per_prb"]  # noqa: Y015
     _WhichOneofArgType__dmrs_res_per_prb: _TypeAlias = _typing.Literal["_dmrs_res_per_prb", b"_dmrs_res_per_prb"]  # noqa: Y015
@@ -225,6 +293,7 @@ class SrsReport(_message.Message):
     START_PRB_FIELD_NUMBER: _builtins.int
     CHANNEL_MATRIX_FIELD_NUMBER: _builtins.int
     SNR_DB_FIELD_NUMBER: _builtins.int
+    ESTIMATE_NOISE_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     """Not used inside a Ue."""
     slot: _builtins.int
@@ -244,6 +313,11 @@ class SrsReport(_message.Message):
     """The mean SNR of one port at one antenna, over the report. It sets the scale, and its noise
     includes other cells' interference. Required.
     """
+    estimate_noise: _builtins.float
+    """The noise in each value of the matrix, as a share of that noise: 1 for a single pilot, 1/6 for
+    the mean of 6, and 0 if it is exact. Default: 1 / (6 x prg_size), unless the matrix plainly
+    shows less or more.
+    """
     def __init__(
         self,
         *,
@@ -257,15 +331,20 @@ class SrsReport(_message.Message):
         start_prb: _builtins.int = ...,
         channel_matrix: _builtins.bytes = ...,
         snr_db: _builtins.float | None = ...,
+        estimate_noise: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "_snr_db", b"_snr_db", "slot", b"slot", "snr_db", b"snr_db"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_estimate_noise", b"_estimate_noise", "_slot", b"_slot", "_snr_db", b"_snr_db", "estimate_noise", b"estimate_noise", "slot", b"slot", "snr_db", b"snr_db"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "_snr_db", b"_snr_db", "channel_matrix", b"channel_matrix", "iq_representation", b"iq_representation", "num_antennas", b"num_antennas", "num_ports", b"num_ports", "num_prgs", b"num_prgs", "prg_size", b"prg_size", "slot", b"slot", "snr_db", b"snr_db", "start_prb", b"start_prb", "ue_id", b"ue_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_estimate_noise", b"_estimate_noise", "_slot", b"_slot", "_snr_db", b"_snr_db", "channel_matrix", b"channel_matrix", "estimate_noise", b"estimate_noise", "iq_representation", b"iq_representation", "num_antennas", b"num_antennas", "num_ports", b"num_ports", "num_prgs", b"num_prgs", "prg_size", b"prg_size", "slot", b"slot", "snr_db", b"snr_db", "start_prb", b"start_prb", "ue_id", b"ue_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__estimate_noise: _TypeAlias = _typing.Literal["estimate_noise"]  # noqa: Y015
+    _WhichOneofArgType__estimate_noise: _TypeAlias = _typing.Literal["_estimate_noise", b"_estimate_noise"]  # noqa: Y015
     _WhichOneofReturnType__slot: _TypeAlias = _typing.Literal["slot"]  # noqa: Y015
     _WhichOneofArgType__slot: _TypeAlias = _typing.Literal["_slot", b"_slot"]  # noqa: Y015
     _WhichOneofReturnType__snr_db: _TypeAlias = _typing.Literal["snr_db"]  # noqa: Y015
     _WhichOneofArgType__snr_db: _TypeAlias = _typing.Literal["_snr_db", b"_snr_db"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__estimate_noise) -> _WhichOneofReturnType__estimate_noise | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__slot) -> _WhichOneofReturnType__slot | None: ...
     @_typing.overload
@@ -325,6 +404,7 @@ class Ue(_message.Message):
     SRS_FIELD_NUMBER: _builtins.int
     TRANSFORM_PRECODING_FIELD_NUMBER: _builtins.int
     PI2_BPSK_FIELD_NUMBER: _builtins.int
+    RESERVED_RES_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     num_layers: _builtins.int
     """1 to 4. Default 1."""
@@ -342,13 +422,17 @@ class Ue(_message.Message):
     """DFT-s-OFDM: one layer, a linear detector, and the MCS tables of TS 38.214 clause 6.1.4.1."""
     pi2_bpsk: _builtins.bool
     """tp-pi2BPSK: the lowest MCS use pi/2-BPSK, whose modulation order is 1."""
+    reserved_res: _builtins.int
+    """Resource elements of the whole allocation that UCI or PT-RS take from this UE's data, on each
+    of its layers. They raise its code rate, and leave the TBS alone.
+    """
     @_builtins.property
     def modulation_orders(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The bits per symbol that this UE may use. Empty: all in its table."""
 
     @_builtins.property
     def srs(self) -> Global___SrsSource:
-        """Only for a SelectMcsRequest that has no `channel`."""
+        """Only for a SelectMcsRequest that has no `channel.h`."""
 
     def __init__(
         self,
@@ -365,10 +449,11 @@ class Ue(_message.Message):
         srs: Global___SrsSource | None = ...,
         transform_precoding: _builtins.bool = ...,
         pi2_bpsk: _builtins.bool = ...,
+        reserved_res: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "min_mcs", b"min_mcs", "num_layers", b"num_layers", "srs", b"srs", "target_bler", b"target_bler"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "mcs_table", b"mcs_table", "min_mcs", b"min_mcs", "modulation_orders", b"modulation_orders", "num_layers", b"num_layers", "pi2_bpsk", b"pi2_bpsk", "srs", b"srs", "target_bler", b"target_bler", "transform_precoding", b"transform_precoding", "ue_id", b"ue_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "mcs_table", b"mcs_table", "min_mcs", b"min_mcs", "modulation_orders", b"modulation_orders", "num_layers", b"num_layers", "pi2_bpsk", b"pi2_bpsk", "reserved_res", b"reserved_res", "srs", b"srs", "target_bler", b"target_bler", "transform_precoding", b"transform_precoding", "ue_id", b"ue_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__bmdr_offset: _TypeAlias = _typing.Literal["bmdr_offset"]  # noqa: Y015
     _WhichOneofArgType__bmdr_offset: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset"]  # noqa: Y015
@@ -411,7 +496,9 @@ class SelectMcsRequest(_message.Message):
     SEARCH_FIELD_NUMBER: _builtins.int
     cell_id: _builtins.int
     efficiency_weight: _builtins.float
-    """1 (default) takes the cheapest detector of best spectral efficiency; 0 takes the cheapest."""
+    """1 (default) takes the detector that meets the most targets, and of those the cheapest of best
+    spectral efficiency. 0 takes the cheapest. A grant that misses its target adds no efficiency.
+    """
     slot: _builtins.int
     """When the UEs will transmit, on the counter of `channel.slot`. With both slots given, the
     grants are for a forecast of the channel.
@@ -419,7 +506,7 @@ class SelectMcsRequest(_message.Message):
     search: Global___Search.ValueType
     @_builtins.property
     def channel(self) -> Global___ChannelEstimate:
-        """Unset: it is put together from each UE's SRS report."""
+        """Unset, or with no `h`: it is put together from each UE's SRS reports."""
 
     @_builtins.property
     def allocation(self) -> Global___Allocation: ...
@@ -475,13 +562,15 @@ class Grant(_message.Message):
     OFFSET_DB_FIELD_NUMBER: _builtins.int
     FORECAST_DB_FIELD_NUMBER: _builtins.int
     FORECAST_STD_DB_FIELD_NUMBER: _builtins.int
+    RECEIVER_LOSS_DB_FIELD_NUMBER: _builtins.int
+    EFFECTIVE_SINR_DB_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     mcs_index: _builtins.int
     modulation_order: _builtins.int
     code_rate: _builtins.float
     tbs_bits: _builtins.int
     bmdr: _builtins.float
-    """The predictor's estimate for the channel as given, before any offset or margin."""
+    """The predictor's estimate after the receiver's losses, before any offset or margin."""
     required_bmdr: _builtins.float
     """What this MCS needs to meet the UE's target."""
     bmdr_offset: _builtins.float
@@ -491,9 +580,9 @@ class Grant(_message.Message):
     target_met: _builtins.bool
     """False when no allowed MCS meets the target; the most robust allowed one is then given."""
     margin: _builtins.float
-    """The BMDR held back for the predictor's uncertainty, an uneven channel and the forecast. It is
-    negative if the channel is expected to improve by more than that. `target_met` holds exactly
-    when bmdr + bmdr_offset - margin >= required_bmdr.
+    """The BMDR held back for the uncertainty of the predictor and of the estimate, an uneven channel
+    and the forecast. It is negative if the channel is expected to improve by more than that.
+    `target_met` holds exactly when bmdr + bmdr_offset - margin >= required_bmdr.
     """
     bmdr_std: _builtins.float
     """The standard deviation of the error in `bmdr`."""
@@ -504,6 +593,10 @@ class Grant(_message.Message):
     standard deviation.
     """
     forecast_std_db: _builtins.float
+    receiver_loss_db: _builtins.float
+    """What the UE's LMMSE SINR loses to a receiver that must estimate the channel."""
+    effective_sinr_db: _builtins.float
+    """The SNR at which an AWGN channel has this `bmdr`."""
     def __init__(
         self,
         *,
@@ -522,10 +615,12 @@ class Grant(_message.Message):
         offset_db: _builtins.float = ...,
         forecast_db: _builtins.float = ...,
         forecast_std_db: _builtins.float = ...,
+        receiver_loss_db: _builtins.float = ...,
+        effective_sinr_db: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bmdr", b"bmdr", "bmdr_offset", b"bmdr_offset", "bmdr_std", b"bmdr_std", "code_rate", b"code_rate", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "margin", b"margin", "mcs_index", b"mcs_index", "modulation_order", b"modulation_order", "offset_db", b"offset_db", "predicted_bler", b"predicted_bler", "required_bmdr", b"required_bmdr", "target_met", b"target_met", "tbs_bits", b"tbs_bits", "ue_id", b"ue_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bmdr", b"bmdr", "bmdr_offset", b"bmdr_offset", "bmdr_std", b"bmdr_std", "code_rate", b"code_rate", "effective_sinr_db", b"effective_sinr_db", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "margin", b"margin", "mcs_index", b"mcs_index", "modulation_order", b"modulation_order", "offset_db", b"offset_db", "predicted_bler", b"predicted_bler", "receiver_loss_db", b"receiver_loss_db", "required_bmdr", b"required_bmdr", "target_met", b"target_met", "tbs_bits", b"tbs_bits", "ue_id", b"ue_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -981,7 +1076,7 @@ class StoreSrsResponse(_message.Message):
 
     STORED_FIELD_NUMBER: _builtins.int
     stored: _builtins.int
-    """The UEs whose report was replaced. A report older than the stored one is left out."""
+    """The UEs that got a new report. One is left out if newer ones cover all of its PRBs."""
     def __init__(
         self,
         *,

@@ -115,7 +115,7 @@ class LinkAdaptationServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def StoreSrs(self, request, context):
-        """Keeps each UE's newest SRS report, for later requests that carry no channel.
+        """Keeps each UE's newest SRS report of each PRB, for later requests that carry no channel.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

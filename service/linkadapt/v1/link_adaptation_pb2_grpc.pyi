@@ -42,7 +42,7 @@ class LinkAdaptationServiceStub:
     StreamSlots: _grpc.StreamStreamMultiCallable[_link_adaptation_pb2.SlotRequest, _link_adaptation_pb2.SlotResponse]
     """The fast path: one request and one response for each slot, in order."""
     StoreSrs: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.StoreSrsRequest, _link_adaptation_pb2.StoreSrsResponse]
-    """Keeps each UE's newest SRS report, for later requests that carry no channel."""
+    """Keeps each UE's newest SRS report of each PRB, for later requests that carry no channel."""
     ScoreGroups: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.ScoreGroupsRequest, _link_adaptation_pb2.ScoreGroupsResponse]
     """What SelectMcs would grant each of several candidate groups. Changes no state."""
     ReleaseUes: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.ReleaseUesRequest, _link_adaptation_pb2.ReleaseUesResponse]
@@ -66,7 +66,7 @@ class LinkAdaptationServiceAsyncStub(LinkAdaptationServiceStub):
     StreamSlots: _aio.StreamStreamMultiCallable[_link_adaptation_pb2.SlotRequest, _link_adaptation_pb2.SlotResponse]  # type: ignore[assignment]
     """The fast path: one request and one response for each slot, in order."""
     StoreSrs: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.StoreSrsRequest, _link_adaptation_pb2.StoreSrsResponse]  # type: ignore[assignment]
-    """Keeps each UE's newest SRS report, for later requests that carry no channel."""
+    """Keeps each UE's newest SRS report of each PRB, for later requests that carry no channel."""
     ScoreGroups: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.ScoreGroupsRequest, _link_adaptation_pb2.ScoreGroupsResponse]  # type: ignore[assignment]
     """What SelectMcs would grant each of several candidate groups. Changes no state."""
     ReleaseUes: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.ReleaseUesRequest, _link_adaptation_pb2.ReleaseUesResponse]  # type: ignore[assignment]
@@ -117,7 +117,7 @@ class LinkAdaptationServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _link_adaptation_pb2.StoreSrsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_link_adaptation_pb2.StoreSrsResponse, _abc.Awaitable[_link_adaptation_pb2.StoreSrsResponse]]:
-        """Keeps each UE's newest SRS report, for later requests that carry no channel."""
+        """Keeps each UE's newest SRS report of each PRB, for later requests that carry no channel."""
 
     @_abc_1.abstractmethod
     def ScoreGroups(

@@ -148,13 +148,24 @@ def test_monte_carlo_bmdr_of_one_layer_is_the_awgn_curve(order, snr_db):
     assert measured == pytest.approx(awgn_bmdr(order, snr_db), abs=0.004)
 
 
+def test_zero_forcing_is_the_pseudo_inverse_with_gaussian_demapping():
+    h, orders = rayleigh(1, 3, 6, 4, 6), np.array([2, 8, 4, 6])
+    _, y = random_transmission(h, orders, 1, np.random.default_rng(2))
+    for own, received, llrs in zip(h, y, find_detector("zf").detect(y, h, orders), strict=True):
+        weights, expected = np.linalg.pinv(own.astype(complex)), []
+        for row, order in zip(weights, orders, strict=True):
+            distances = abs(row @ received - constellation(order)) ** 2
+            expected += demapped(-distances / np.sum(abs(row) ** 2), order)
+        assert llrs[:, 0].clip(-18, 18) == pytest.approx(np.clip(expected, -18, 18), abs=0.03)
+
+
 def test_llrs_of_nonlinear_detectors_carry_more_than_lmmses():
     h = rayleigh(5, 40, 4, 4, 8)
     linear, ep, kbest = (mean_bmdr(name, h, [4] * 4).mean() for name in ("lmmse", "ep", "kbest32"))
     assert linear + 0.03 < ep < kbest
 
 
-@pytest.mark.parametrize("name", ["lmmse", "kbest32", "kbest32-plain", "ep"])
+@pytest.mark.parametrize("name", ["lmmse", "zf", "kbest32", "kbest32-plain", "ep"])
 def test_a_silent_layer_and_identical_columns_give_finite_llrs(name):
     h = rayleigh(6, 4, 8, 4, 25)
     h[..., 0], h[..., 1] = 0, h[..., 2]

@@ -38,7 +38,9 @@ def first_set(
                 snrs_db[sample, layer] = low + tuning.first_guess * (high - low)
         guess_db = snrs_db[:samples, layers_of(planned)]
         probit = group.candidates[planned.candidate_starts[0]].target_probit
-        find_mean_bmdrs(guess_db, cautious_shift_db(offsets, probit), awgn, scratch.by_order)
+        find_mean_bmdrs(
+            guess_db, group.weight, cautious_shift_db(offsets, probit), awgn, scratch.by_order
+        )
         for index in range(NUM_ORDERS):
             if may_use(planned, index):
                 usable_bmdr = scratch.by_order[index] + offsets.bmdr_offset - _GUESSED_MARGIN

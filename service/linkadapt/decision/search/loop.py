@@ -11,7 +11,7 @@ import numpy as np
 from linkadapt.arrays import Flags, Ints, Real, Records, empty
 from linkadapt.channel.batch import ChannelBatch, samples_of
 from linkadapt.decision.detector import Traits
-from linkadapt.decision.grants import GrantRecord, write_grant
+from linkadapt.decision.grants import Estimated, GrantRecord, write_grant
 from linkadapt.decision.offsets import Offsets
 from linkadapt.decision.plan import PlanArrays, ues_of
 from linkadapt.decision.search import algorithm2, common_order, joint
@@ -163,6 +163,8 @@ def _view(task: SearchTask, index: int) -> GroupView:
         ues=task.plan.ues[ues_of(planned)],
         candidates=task.plan.candidates[planned.first_candidate :],
         offsets=task.offsets[ues_of(planned)],
+        weight=task.channels.weight[samples],
+        ends=task.channels.ends[samples],
         snr_db=task.channels.snr_db[samples],
         lmmse_sinr_db=task.channels.lmmse_sinr_db[samples],
     )
@@ -185,5 +187,6 @@ def _write_grants(
 ) -> None:
     for ue in range(len(grants)):
         own, offsets = best.ues[ue], group.offsets[ue]
-        known, mcs = known_bmdr(best, ue, offsets, traits), group.candidates[own.candidate]
-        write_grant(grants[ue], mcs, known, own.bmdr.mean, own.gains.outer_loop, offsets, curve)
+        known, mcs = known_bmdr(best, ue, group, traits), group.candidates[own.candidate]
+        estimated = Estimated(own.bmdr.mean, own.effective_sinr_db, own.gains.outer_loop)
+        write_grant(grants[ue], mcs, known, estimated, offsets, curve)

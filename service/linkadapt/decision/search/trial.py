@@ -17,6 +17,7 @@ from linkadapt.decision.offsets import (
     Offsets,
     apply_offsets,
     cautious_shift_db,
+    effective_sinr_db,
     find_equivalent_snrs,
     find_mean_bmdrs,
 )
@@ -40,6 +41,7 @@ class UeTrial(Record):
     candidate: int  # the best that meets the target, or else the order's most robust
     score: float  # that candidate's spectral efficiency, or `missed_score`
     bmdr: AllocationBmdr  # on the channel as it was estimated
+    effective_sinr_db: float
     gains: OffsetGains
 
     # For the joint search's upper bounds:
@@ -62,6 +64,8 @@ class GroupView(NamedTuple):
     ues: Records[PlannedUe]
     candidates: Records[McsCandidate]
     offsets: Records[Offsets]  # [UEs]
+    weight: Real  # each sample's share of the allocation
+    ends: Real  # the running sum of those
     snr_db: Real  # [samples, layers]
     lmmse_sinr_db: Real
 
@@ -91,14 +95,16 @@ def total_score(ues: Records[UeTrial]) -> float:
 
 
 @inline
-def known_bmdr(trial: Trial, ue: int, offsets: Offsets, traits: Traits) -> UeBmdr:
+def known_bmdr(trial: Trial, ue: int, group: GroupView, traits: Traits) -> UeBmdr:
     own = trial.ues[ue]
     return UeBmdr(
         cumulative=trial.cumulative[ue],
-        offset=offsets.bmdr_offset,
+        ends=group.ends,
+        offset=group.offsets[ue].bmdr_offset,
         std=own.bmdr.std,
+        tail=own.bmdr.tail,
         spread=own.bmdr.spread,
-        forecast_std=own.gains.forecast_std,
+        channel_std=own.gains.channel_std,
         link_error=traits.link_error,
     )
 
@@ -114,6 +120,7 @@ def judge(
     trial: Trial,
 ) -> None:
     """Fills the group's `trial` from its `predicted` BMDR under `modulations`."""
+    weight = group.weight
     for ue in range(len(group.ues)):
         planned, offsets, own = group.ues[ue], group.offsets[ue], trial.ues[ue]
         index, layers = order_index(modulations, ue), layers_of(planned)
@@ -122,19 +129,23 @@ def judge(
         bmdr, snr_db = predicted.bmdr[:, layers], group.snr_db[:, layers]
         cumulative, equivalent_db = trial.cumulative[ue], scratch.snrs_db[: len(bmdr), layers]
 
-        summarise_ue(bmdr, predicted.std[:, layers], traits.calibration, own.bmdr, cumulative)
-        find_mean_bmdrs(snr_db, 0.0, awgn, scratch.by_order)
-        own.interference_loss = scratch.by_order[index] - cumulative[-1] / len(bmdr)
+        samples = SampleBmdr(bmdr, predicted.std[:, layers])
+        summarise_ue(samples, weight, traits.calibration, own.bmdr, cumulative)
+        find_mean_bmdrs(snr_db, weight, 0.0, awgn, scratch.by_order)
+        own.interference_loss = scratch.by_order[index] - cumulative[-1]
         find_equivalent_snrs(
             bmdr, group.lmmse_sinr_db[:, layers], snr_db, order, awgn, equivalent_db
         )
-        apply_offsets(equivalent_db, order, offsets, probit, awgn, cumulative, own.gains)
-        known = known_bmdr(trial, ue, offsets, traits)
+        own.effective_sinr_db = effective_sinr_db(own.bmdr.mean, equivalent_db, order, awgn)
+        apply_offsets(equivalent_db, weight, order, offsets, probit, awgn, cumulative, own.gains)
+        known = known_bmdr(trial, ue, group, traits)
         own.candidate, surplus = best_candidate(group.candidates, first, end, known, scratch.curve)
         mcs = group.candidates[own.candidate]
         own.score = mcs.spectral_efficiency if surplus >= 0 else missed_score(mcs)
 
-        find_mean_bmdrs(equivalent_db, cautious_shift_db(offsets, probit), awgn, scratch.by_order)
+        find_mean_bmdrs(
+            equivalent_db, weight, cautious_shift_db(offsets, probit), awgn, scratch.by_order
+        )
         margin = scratch.by_order[index] + offsets.bmdr_offset - mcs.required_bmdr - surplus
         own.margin = max(margin, 0.0) if surplus > UNDECODABLE else 0.0
         for other in range(NUM_ORDERS):

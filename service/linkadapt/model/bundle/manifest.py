@@ -7,10 +7,12 @@ from pydantic import Field, model_validator
 from linkadapt.model.curves.sinr_mapping import EesmBeta
 from linkadapt.model.features.kinds import WIDTHS, FeatureKind
 from linkadapt.model.predictor.description import Network
-from linkadapt.model.stored import FORMAT_VERSION, FileRef, Provenance, Stored
+from linkadapt.model.stored import FileRef, Provenance, Stored
 from linkadapt.nr.mcs import MODULATION_ORDERS
 
 FILE_NAME = "manifest.json"
+# Version 2 adds the kind "zero-forcing", `Uncertainty.tail` and `calibration_provenance`.
+MANIFEST_VERSION = 2
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$"
 
 
@@ -21,6 +23,7 @@ class DetectorEntry(Stored):
     common_order: bool = False  # all layers must use one modulation
     networks: tuple[Network, ...] = Field(min_length=1)
     provenance: Provenance
+    calibration_provenance: Provenance | None = None  # if it was calibrated again after that
 
     @property
     def max_layers(self) -> int:
@@ -46,7 +49,7 @@ class Eesm(Stored):
 
 
 class Manifest(Stored):
-    format_version: int = FORMAT_VERSION
+    format_version: int = MANIFEST_VERSION
     table: FileRef
     detectors: dict[Annotated[str, Field(pattern=NAME_PATTERN)], DetectorEntry]
     eesm: Eesm | None = None

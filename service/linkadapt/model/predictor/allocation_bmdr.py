@@ -18,48 +18,53 @@ class Calibration(NamedTuple):
     scale: float
     shared: float
     decay: float
+    tail: float = 0.0
 
 
 class AllocationBmdr(Record):
     mean: float  # the paper's: each sample is clamped at 0, then they are averaged
     std: float  # of the error in that mean
+    tail: float  # of that error's law, as in `Calibration`
     spread: float  # the standard deviation of the BMDR over the UE's samples and layers
 
 
 @inline
 def summarise_ue(
-    bmdr: Real, std: Real, calibration: Calibration, summary: AllocationBmdr, cumulative: Real
+    ue: SampleBmdr,
+    weight: Real,
+    calibration: Calibration,
+    summary: AllocationBmdr,
+    cumulative: Real,
 ) -> None:
-    """From a UE's `bmdr` and `std`, both [samples, layers], fills `summary` and `cumulative`.
+    """From one UE's [samples, layers], fills `summary` and `cumulative`.
 
-    `cumulative` [samples] is the running sum over the samples of the layers' mean BMDR, unclamped.
+    `cumulative` [samples] is the running sum of `weight` × the layers' mean BMDR, unclamped.
     """
-    samples, layers = bmdr.shape
+    samples, layers = ue.bmdr.shape
     # Errors cannot average out over more samples than there are.
     shortage = max(CALIBRATED_SAMPLES / samples - 1, 0) / (CALIBRATED_SAMPLES - 1)
     summary.std = all_squares = 0.0
     for layer in range(layers):
-        total = squares = variance = 0.0
+        mean = squares = variance = 0.0
         for sample in range(samples):
-            total += bmdr[sample, layer]
-            squares += bmdr[sample, layer] ** 2
-            variance += std[sample, layer] ** 2
-        spread = math.sqrt(max(squares / samples - (total / samples) ** 2, 0))
+            mean += weight[sample] * ue.bmdr[sample, layer]
+            squares += weight[sample] * ue.bmdr[sample, layer] ** 2
+            variance += weight[sample] * ue.std[sample, layer] ** 2
+        spread = math.sqrt(max(squares - mean**2, 0))
         kept = calibration.shared + (1 - calibration.shared) * math.exp(-spread / calibration.decay)
         kept = math.sqrt(kept**2 + (1 - kept**2) * shortage)
         # Layers of one UE share their channel's surroundings, so their errors add in full.
-        summary.std += calibration.scale * kept * math.sqrt(variance / samples) / layers
-        all_squares += squares
+        summary.std += calibration.scale * kept * math.sqrt(variance) / layers
+        all_squares += squares / layers
     running = clamped = 0.0
-    share = 1 / layers
     for sample in range(samples):
-        mean = 0.0
+        part = 0.0
         for layer in range(layers):
-            mean += share * bmdr[sample, layer]
-        running, clamped = running + mean, clamped + max(mean, 0.0)
+            part += weight[sample] * ue.bmdr[sample, layer]
+        running, clamped = running + part / layers, clamped + max(part / layers, 0.0)
         cumulative[sample] = running
-    summary.mean = min(clamped / samples, 1.0)
-    summary.spread = math.sqrt(max(all_squares / bmdr.size - (running / samples) ** 2, 0))
+    summary.mean, summary.tail = min(clamped, 1.0), calibration.tail
+    summary.spread = math.sqrt(max(all_squares - running**2, 0))
 
 
 def summarise(
@@ -67,7 +72,7 @@ def summarise(
 ) -> tuple[Records[AllocationBmdr], Real]:
     """`summarise_ue` for [groups, samples, layers], where UE u's layers start at `layer_starts[u]`.
 
-    The results are [groups, UEs] and [groups, UEs, samples].
+    The samples have equal weights. The results are [groups, UEs] and [groups, UEs, samples].
     """
     groups, samples, _ = predicted.bmdr.shape
     summaries = zeros(AllocationBmdr, groups, len(layer_starts) - 1)
@@ -84,8 +89,9 @@ def _summarise(
     summaries: Records[AllocationBmdr],
     cumulative: Real,
 ) -> None:
+    weight = np.full(cumulative.shape[2], 1 / cumulative.shape[2])
     for group in range(len(summaries)):
         for ue in range(len(layer_starts) - 1):
             layers = slice(layer_starts[ue], layer_starts[ue + 1])
-            bmdr, std = predicted.bmdr[group, :, layers], predicted.std[group, :, layers]
-            summarise_ue(bmdr, std, calibration, summaries[group, ue], cumulative[group, ue])
+            own = SampleBmdr(predicted.bmdr[group, :, layers], predicted.std[group, :, layers])
+            summarise_ue(own, weight, calibration, summaries[group, ue], cumulative[group, ue])

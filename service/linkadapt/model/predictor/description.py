@@ -12,11 +12,16 @@ class Uncertainty(Stored):
     σ = scale × rms(σ of the samples) × (shared + (1 − shared) × exp(−spread / decay)), where the
     spread is the standard deviation of the BMDR over the samples. Errors are the same all over a
     flat channel, and average out in part on a selective one.
+
+    The error is above σ √((exp(tail × z²) − 1) / tail) with the probability Q(z). That is close to
+    Student's law with 1 / tail degrees of freedom, and the normal law for a tail of 0. The link
+    error takes the same tail.
     """
 
     scale: float = Field(gt=0)
     shared: float = Field(ge=0, le=1)
     decay: float = Field(gt=0)
+    tail: float = Field(default=0.0, ge=0, le=1)  # not in format version 1
 
 
 class LinkError(Stored):

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import onnxruntime
 
-from linkadapt.arrays import Complex, Flags, Ints, Real
-from linkadapt.channel.batch import ChannelBatch, equal_batches
+from linkadapt.arrays import Complex, Flags, Ints, Real, Records
+from linkadapt.channel.batch import ChannelBatch, LayerLoss, equal_batches
 from linkadapt.kernels.compiler import inline, one_type_kernel
 from linkadapt.model.curves.awgn import AwgnCurves, awgn_curves, bmdr_at
 from linkadapt.model.features.common import column_of
-from linkadapt.model.features.kinds import WIDTHS, FeatureKind, prepare_features
+from linkadapt.model.features.kinds import WIDTHS, FeatureKind, prepare_features, seen_by
 from linkadapt.model.predictor.description import Network
 from linkadapt.model.predictor.training_range import TrainingRange, find_outside, with_stand_ins
 
@@ -59,7 +59,7 @@ class Predictor:
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
         options.log_severity_level = 4
         self._session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
-        self._kind: FeatureKind = kind
+        self.kind: FeatureKind = kind
         self._low, self._high = np.array([network.input_low, network.input_high], np.float32)
         self._range, self.network = TrainingRange.of(network), network
         shares = np.random.default_rng(0).random((_PROBES, WIDTHS[kind]), np.float32)
@@ -74,10 +74,11 @@ class Predictor:
         return outputs
 
     def prepare(self, channels: ChannelBatch, groups: Ints) -> Prepared:
-        """Does the work that no modulation changes, for the groups with these rising indices."""
+        """Does the work that no modulation changes, for the groups with these rising indices.
+        `channels` are those of `seen_by`."""
         outside, groups_outside, any_outside = find_outside(channels, groups, self._range)
         known = with_stand_ins(channels, outside, self._range) if any_outside else channels
-        feature_rows, awgn = prepare_features(self._kind, known, groups), awgn_curves()
+        feature_rows, awgn = prepare_features(self.kind, known, groups), awgn_curves()
 
         def predict(orders: Ints, asked: Ints) -> SampleBmdr:
             rows = feature_rows(orders, asked)
@@ -88,13 +89,24 @@ class Predictor:
 
         return Prepared(predict, groups_outside)
 
-    def each_group(self, gram: Complex, orders: Ints) -> tuple[SampleBmdr, Flags]:
+    def each_group(
+        self,
+        gram: Complex,
+        orders: Ints,
+        precoded: Flags | None = None,
+        losses: Records[LayerLoss] | None = None,
+    ) -> tuple[SampleBmdr, Flags]:
         """For `gram` [groups, samples, layers, layers] and `orders` [groups, layers]: the BMDR as
-        [groups, samples, layers], and which groups are out of range."""
+        [groups, samples, layers], and which groups are out of range. `precoded` [layers] is the
+        same for all groups, and `losses` is [groups, layers]."""
         parts, orders = [], np.ascontiguousarray(orders, np.int64)
         for span in equal_batches(gram.shape):
             groups = np.arange(len(gram[span]))
-            predict, outside = self.prepare(ChannelBatch.of_equal_groups(gram[span]), groups)
+            spread = {} if precoded is None else dict.fromkeys(groups.tolist(), precoded)
+            channels = ChannelBatch.of_equal_groups(gram[span])
+            if losses is not None:
+                channels.losses[:] = losses[span]
+            predict, outside = self.prepare(seen_by(self.kind, channels, spread), groups)
             parts.append((*predict(orders[span], groups), outside))
         bmdr, std, outside = map(np.concatenate, zip(*parts, strict=True))
         return SampleBmdr(bmdr.reshape(gram.shape[:3]), std.reshape(gram.shape[:3])), outside

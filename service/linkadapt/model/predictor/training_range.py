@@ -52,7 +52,7 @@ def find_outside(
 def with_stand_ins(channels: ChannelBatch, outside: Flags, known: TrainingRange) -> ChannelBatch:
     """The batch, with a like channel that the network knows for each sample `outside`."""
     highest_snr = 10 ** ((known.most_snr_db - _INSIDE_DB) / 10)
-    return ChannelBatch.of(channels.groups, _weakened(channels, outside, highest_snr))
+    return channels.with_gram(_weakened(channels, outside, highest_snr))
 
 
 @kernel

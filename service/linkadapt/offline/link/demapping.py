@@ -36,6 +36,14 @@ def to_lanes(values: Complex) -> Real:
     return planes
 
 
+def demap_equalised(matched: Complex, precision: Real, orders: Ints) -> Real:
+    """`demap` for `matched` [samples, layers, draws], with one `precision` [samples, layers]."""
+    in_lanes = to_lanes(matched)
+    precisions = np.empty_like(in_lanes)
+    precisions[:] = precision[..., None, None]
+    return demap(in_lanes, precisions, orders)[..., : matched.shape[-1]]
+
+
 @kernel
 def demap(matched: Real, precision: Real, orders: Ints) -> Real:
     """LLRs [samples, bits of all layers, draws] of unbiased estimates x̂ with Gaussian errors.

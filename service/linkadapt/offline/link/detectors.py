@@ -18,6 +18,7 @@ from linkadapt.offline.link.bmdr import Detect
 from linkadapt.offline.link.ep import detect_ep
 from linkadapt.offline.link.kbest import detect_kbest, detect_kbest_plain
 from linkadapt.offline.link.lmmse import detect_lmmse
+from linkadapt.offline.link.zf import detect_zf
 
 MAX_OWN_LAYERS = 8
 _KBEST = re.compile(r"kbest([1-9]\d{0,5})(-plain)?")
@@ -34,13 +35,15 @@ class Detector:
 
 
 def is_built_in(name: str) -> bool:
-    return name in ("lmmse", "ep") or _KBEST.fullmatch(name) is not None
+    return name in ("lmmse", "zf", "ep") or _KBEST.fullmatch(name) is not None
 
 
 def find_detector(source: str) -> Detector:
     """`source` is a built-in name, or `module:name` for a user's callable."""
     if source == "lmmse":
         return Detector(detect_lmmse, "linear", 16)
+    if source == "zf":
+        return Detector(detect_zf, "zero-forcing", 16)
     if source == "ep":
         return Detector(detect_ep, "tree", 8)
     if match := _KBEST.fullmatch(source):
@@ -51,7 +54,8 @@ def find_detector(source: str) -> Detector:
         return Detector(detect, "tree-by-norm" if match[2] else "tree", kbest_search.MAX_LAYERS)
     if ":" not in source:
         raise InvalidInputError(
-            "detector", f"{quoted(source)} is not lmmse, ep, kbestK, kbestK-plain or module:name"
+            "detector",
+            f"{quoted(source)} is not lmmse, zf, ep, kbestK, kbestK-plain or module:name",
         )
     return Detector(partial(_call, _import(source), source), "tree", MAX_OWN_LAYERS, built_in=False)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real
 from linkadapt.channel.linalg import gram_matrix
-from linkadapt.offline.link.demapping import demap, to_lanes
+from linkadapt.offline.link.demapping import demap_equalised
 
 
 def detect_lmmse(y: Complex, h: Complex, orders: Ints) -> Real:
@@ -12,7 +12,4 @@ def detect_lmmse(y: Complex, h: Complex, orders: Ints) -> Real:
     error = np.einsum("sii->si", covariance).real[..., None]
     # The unbiased estimate is Wy / (1 − e) and its precision (1 − e) / e.
     weights = covariance @ h.conj().swapaxes(1, 2) / error
-    matched = to_lanes(weights.astype(np.complex64) @ y)
-    precision = np.empty_like(matched)
-    precision[:] = (1 / error - 1)[..., None]
-    return demap(matched, precision, orders)[..., : y.shape[-1]]
+    return demap_equalised(weights.astype(np.complex64) @ y, 1 / error[..., 0] - 1, orders)

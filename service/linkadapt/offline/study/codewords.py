@@ -34,7 +34,9 @@ class CodewordCandidates(CandidateCache):
         super().__init__(table, with_custom_tables({}))
         self._codeword_bits = codeword_bits
 
-    def transport_block(self, allocation: Allocation, mcs: Mcs, layers: int) -> TransportBlock:
+    def transport_block(
+        self, allocation: Allocation, mcs: Mcs, layers: int, reserved_res: int
+    ) -> TransportBlock:
         code = code_of(mcs, self._codeword_bits)
         count = allocation.data_res * mcs.modulation_order * layers // code.coded_bits
         return TransportBlock(count * code.info_bits, (code,) * count)
@@ -54,8 +56,8 @@ class CodewordLink:
         self, allocation: Allocation, codeword_bits: int, rng: np.random.Generator
     ) -> None:
         self._codeword_bits, self._rng = codeword_bits, rng
-        members, sample_of, place_of = re_map(allocation, allocation.num_prbs)
-        self._draws, self._res = members.shape[1], sample_of * members.shape[1] + place_of
+        members, self._res = re_map(allocation, allocation.num_prbs)
+        self._draws = members.shape[1]
         self._waiting: dict[Code, _Batch] = {}
 
     def detect(

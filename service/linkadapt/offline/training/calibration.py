@@ -5,18 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq, minimize
-from scipy.special import expit, ndtri
+from scipy.special import expit, logsumexp, ndtri, softmax
 
 from linkadapt.arrays import Flags, Real
 from linkadapt.channel.linalg import gram_matrix
+from linkadapt.model.features.kinds import LINEAR_KINDS
 from linkadapt.model.predictor.allocation_bmdr import Calibration, summarise
 from linkadapt.model.predictor.description import HeldOutError, Uncertainty
 from linkadapt.model.predictor.network import Predictor
 from linkadapt.offline.runner import Result
 
 UNCALIBRATED = Uncertainty(scale=1, shared=1, decay=1)
-# Errors have heavier tails than a normal law, so the scale is matched where margins lie.
-_TAIL = 0.02
+# A linear detector's errors are close to normal, and its scale is matched where margins lie.
+_MATCHED_SHARE = 0.02
+# Student's law is a normal one whose precision has a gamma law, which is summed over these.
+_PRECISIONS = np.geomspace(1e-4, 8, 200)
+# The training mix holds degenerate groups, whose errors alone would give a tail of up to 0.6. By
+# real decoding on UMa, more than this predicts too many errors and costs over 1% of the bits.
+_MAX_TAIL = 0.2
 
 
 class _Errors(NamedTuple):
@@ -37,9 +43,12 @@ def calibrate(
     data = _errors(predictor, shards)
     fit = ~data.held_out
 
-    def deviation(scale: float, shared: float, decay: float) -> Real:
+    def own_std(scale: float, shared: float, decay: float) -> Real:
         kept = shared + (1 - shared) * np.exp(-data.spread / decay)
-        return np.asarray(np.sqrt((scale * kept * data.raw_std) ** 2 + data.label_variance))
+        return np.asarray(scale * kept * data.raw_std)
+
+    def deviation(scale: float, shared: float, decay: float) -> Real:
+        return np.asarray(np.sqrt(own_std(scale, shared, decay) ** 2 + data.label_variance))
 
     def unpack(x: Real) -> tuple[float, float, float]:
         return float(np.exp(x[0])), float(expit(x[1])), float(np.exp(x[2]))
@@ -56,9 +65,14 @@ def calibrate(
 
     def excess(trial: float) -> float:
         ratio = (data.error / deviation(trial, shared, decay))[fit]
-        return float(np.quantile(ratio, 1 - _TAIL) + ndtri(_TAIL))
+        return float(np.quantile(ratio, 1 - _MATCHED_SHARE) + ndtri(_MATCHED_SHARE))
 
-    if excess(scale) > 0:
+    tail = 0.0
+    if predictor.kind not in LINEAR_KINDS:
+        harmful = fit & (data.error > 0)  # the predictor promised too much
+        std = own_std(1.0, shared, decay)
+        scale, tail = _fit_student(data.error[harmful], std[harmful], data.label_variance[harmful])
+    elif excess(scale) > 0:
         scale = brentq(excess, scale, 5 * scale) if excess(5 * scale) < 0 else 5 * scale
     size, std = abs(data.error), deviation(scale, shared, decay)
     report = {
@@ -73,8 +87,25 @@ def calibrate(
         if (rows := kind & data.held_out).any()
     }
     return Uncertainty(
-        scale=round(scale, 4), shared=round(shared, 4), decay=round(decay, 5)
+        scale=round(scale, 4), shared=round(shared, 4), decay=round(decay, 5), tail=round(tail, 4)
     ), report
+
+
+def _fit_student(error: Real, std: Real, label_variance: Real) -> tuple[float, float]:
+    """The most likely scale of `std` and 1 / degrees of freedom, under the labels' noise.
+
+    A weak pull keeps both finite in a job with few allocations.
+    """
+
+    def misfit(x: Real) -> float:
+        half_freedom = 0.5 / (_MAX_TAIL * expit(x[1]))
+        weights = softmax(half_freedom * (np.log(_PRECISIONS) - _PRECISIONS))
+        variance = (np.exp(x[0]) * std[:, None]) ** 2 / _PRECISIONS + label_variance[:, None]
+        log_densities = -0.5 * (np.log(variance) + error[:, None] ** 2 / variance)
+        return float(-logsumexp(log_densities, axis=1, b=weights).sum() + x @ x / 10)
+
+    log_scale, tail = minimize(misfit, np.ones(2), method="Nelder-Mead").x
+    return float(np.exp(log_scale)), float(_MAX_TAIL * expit(tail))
 
 
 def _errors(predictor: Predictor, shards: Sequence[Result]) -> _Errors:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from linkadapt.arrays import Complex
-from linkadapt.model.features.kinds import FeatureKind
+from linkadapt.model.features.kinds import LINEAR_KINDS, FeatureKind
 from linkadapt.model.predictor.allocation_bmdr import CALIBRATED_SAMPLES
 from linkadapt.offline.runner import generator
 from linkadapt.offline.training.groups import NUM_PRBS
@@ -61,7 +61,7 @@ def plan_networks(
     antennas: int | None = None,
 ) -> list[NetworkPlan]:
     """One small network for a linear detector; otherwise one up to 4 layers and one above."""
-    linear = kind == "linear"
+    linear = kind in LINEAR_KINDS
     spans = [(1, max_layers)] if linear or max_layers <= 4 else [(1, 4), (5, max_layers)]
 
     def shard(purpose: str, index: int, layers: int, shape: tuple[int, int, int]) -> Shard:

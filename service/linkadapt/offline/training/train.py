@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from linkadapt.model.bundle.loading import Bundle
+from linkadapt.model.bundle.loading import Bundle, DetectorModel
 from linkadapt.model.bundle.manifest import DetectorEntry
 from linkadapt.model.features.kinds import FeatureKind
 from linkadapt.model.predictor.description import LinkError, Network
@@ -18,7 +18,7 @@ from linkadapt.offline.training.fitting import FitSpec, fit_network
 from linkadapt.offline.training.labels import LabelSpec, label_shard
 from linkadapt.offline.training.link_error import LinkSpec, fit_link_error, link_shard
 from linkadapt.offline.training.onnx_export import export_onnx
-from linkadapt.offline.training.plans import NetworkPlan
+from linkadapt.offline.training.plans import NetworkPlan, Size, plan_networks
 from linkadapt.offline.training.shards import Shard
 
 _RANGE_FIELDS = (
@@ -87,10 +87,8 @@ def train(runner: Runner, job: Training, base: Bundle) -> tuple[DetectorEntry, d
         link_files = job.llrs.link(runner, plan.shards["link"], base)
         link = fit_link_error([read_result(path) for path in link_files])
         network = _describe(name, files[name], plan, fit, link)
-        shards = [read_result(path) for path in job.llrs.labels(runner, plan.shards["calibration"])]
-        uncertainty, held_out = calibrate(Predictor(files[name], job.features, network), shards)
         networks.append(
-            network.model_copy(update={"uncertainty": uncertainty, "held_out": held_out})
+            _calibrated(runner, job.llrs, plan, Predictor(files[name], job.features, network))
         )
     entry = DetectorEntry(
         source=job.source,
@@ -101,6 +99,26 @@ def train(runner: Runner, job: Training, base: Bundle) -> tuple[DetectorEntry, d
         provenance=Provenance.now(job.command, job.seed, "torch", "sionna-no-rt"),
     )
     return entry, files
+
+
+def calibrate_again(
+    runner: Runner, model: DetectorModel, llrs: LlrSource, size: Size, made: Provenance
+) -> DetectorEntry:
+    """The detector's entry, with the law of its networks' errors fitted anew."""
+    entry, seed = model.entry, made.seed or 0
+    plans = plan_networks(entry.features, entry.max_layers, size, seed, entry.common_order)
+    networks = tuple(
+        _calibrated(runner, llrs, plan, model.predictor(plan.max_layers)) for plan in plans
+    )
+    return entry.model_copy(update={"networks": networks, "calibration_provenance": made})
+
+
+def _calibrated(
+    runner: Runner, llrs: LlrSource, plan: NetworkPlan, predictor: Predictor
+) -> Network:
+    shards = [read_result(path) for path in llrs.labels(runner, plan.shards["calibration"])]
+    uncertainty, held_out = calibrate(predictor, shards)
+    return predictor.network.model_copy(update={"uncertainty": uncertainty, "held_out": held_out})
 
 
 def _describe(

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
+from linkadapt.arrays import Complex
 from linkadapt.channel.estimate import whiten
 from linkadapt.errors import InvalidInputError, quoted
 from linkadapt.files.channels import ChannelFile
+from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB
 from linkadapt.offline.runner import Result, Runner, generator
 from linkadapt.offline.sites import Site, draw_ues
 from linkadapt.offline.training.shards import ChannelPool
@@ -23,6 +26,7 @@ class Setup:
 
 # By antennas x single-layer UEs. Training uses neither these arrays nor these scenarios.
 SETUPS = {
+    "4x2": Setup(Site("umi", 1, 4, False, los=False), 2, (0, 18), 3),
     "4x4": Setup(Site("umi", 1, 4, False, los=False), 4, (8, 22), 0),
     "8x4": Setup(Site("umi", 2, 2, True), 4, (-2, 16), 3),
     "16x4": Setup(Site("umi", 2, 8, False, los=False), 4, (-8, 12), 3),
@@ -46,6 +50,7 @@ class Case:
 class _DrawSpec:
     setup: Setup
     num_prbs: int
+    samples_per_prb: int
     seed: int
     index: int
 
@@ -53,8 +58,8 @@ class _DrawSpec:
 def _draw(spec: _DrawSpec) -> Result:
     setup, rng = spec.setup, generator(spec.seed, "cases", spec.setup.site, spec.index)
     shape = (_GROUPS_PER_TASK, setup.layers)
-    ues = draw_ues(setup.site, shape[0] * shape[1], 1, spec.num_prbs, rng)
-    h = ues.reshape(*shape, spec.num_prbs, -1).transpose(0, 2, 3, 1)
+    ues = draw_ues(setup.site, shape[0] * shape[1], 1, spec.num_prbs, rng, spec.samples_per_prb)
+    h = ues.reshape(*shape, ues.shape[1], -1).transpose(0, 2, 3, 1)
     snr_db = rng.uniform(*setup.snr_db, (shape[0], 1)) + rng.normal(0, setup.power_spread_db, shape)
     return {"h": (h * 10 ** (snr_db[:, None, None] / 20)).astype(np.complex64)}
 
@@ -67,6 +72,7 @@ def modelled_cases(
     num_prbs: int,
     snr_db: tuple[float, float] | None,
     seed: int,
+    samples_per_prb: int = 1,
 ) -> list[Case]:
     for field, values, known in (
         ("--arrays", names, SETUPS),
@@ -80,7 +86,8 @@ def modelled_cases(
         usual = SETUPS[name]
         site = replace(usual.site, scenario=scenario)
         setup = replace(usual, site=site, snr_db=snr_db or usual.snr_db)
-        specs = [_DrawSpec(setup, num_prbs, seed, i) for i in range(-(-groups // _GROUPS_PER_TASK))]
+        tasks = range(-(-groups // _GROUPS_PER_TASK))
+        specs = [_DrawSpec(setup, num_prbs, samples_per_prb, seed, index) for index in tasks]
         drawn = np.concatenate([result["h"] for result in runner.results("cases", _draw, specs)])
         cases += [Case(name, i, num_prbs, ChannelPool(h)) for i, h in enumerate(drawn[:groups])]
     return cases
@@ -102,3 +109,14 @@ def file_cases(
         h = whiten(file.estimate(index * len(file.h) // count, noise_power, drawn))
         cases.append(Case(file.path.name, index, num_prbs, ChannelPool(h.astype(np.complex64))))
     return cases
+
+
+def on_every_subcarrier(case: Case) -> Case:
+    """A cubic spline through the samples, each of which stands in the middle of its share of the
+    allocation. Beyond the outer ones the channel stays as it is there."""
+    h, width = case.channel.h, SUBCARRIERS_PER_PRB * case.num_prbs
+    places = ((np.arange(width) + 0.5) * len(h) / width - 0.5).clip(0, len(h) - 1)
+    dense: Complex = h.repeat(width, axis=0) if len(h) == 1 else h
+    if len(dense) != width:
+        dense = make_interp_spline(np.arange(len(h)), h, min(3, len(h) - 1))(places)
+    return replace(case, channel=ChannelPool(np.ascontiguousarray(dense, np.complex64)))

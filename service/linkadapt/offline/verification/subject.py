@@ -6,24 +6,34 @@ from functools import cache
 
 import numpy as np
 
-from linkadapt.adapter import LinkAdapter
 from linkadapt.arrays import Complex, Ints, Real
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.estimate import ChannelEstimate
+from linkadapt.channel.estimation_error import Pilots
 from linkadapt.channel.linalg import gram_matrix
+from linkadapt.channel.receiver import Receiver
+from linkadapt.channel.srs import MAX_SNR_DB, read_report
 from linkadapt.decision.decide import decide
 from linkadapt.decision.detector import Detector, Traits
 from linkadapt.decision.plan import BatchPlan, GroupCandidates, GroupPlan
+from linkadapt.engine import Engine, Slot
 from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle.loading import Bundle
+from linkadapt.model.features.kinds import FeatureKind
 from linkadapt.model.predictor.network import Prepared, SampleBmdr
 from linkadapt.nr.tbs import Allocation
+from linkadapt.offline.link import receivers
 from linkadapt.offline.link.bmdr import fewest_antennas, monte_carlo_bmdr
 from linkadapt.offline.link.detectors import find_detector, is_built_in
+from linkadapt.offline.link.sounding import fapi_report
 from linkadapt.offline.runner import Result, generator
 from linkadapt.offline.training.probe import check_detector
 from linkadapt.offline.verification.cases import Case
+from linkadapt.offline.verification.judge import Judge
 from linkadapt.request.configuration import Configuration
+from linkadapt.request.group import Estimate, FromReports, GroupRequest, SrsSource, given_estimate
+from linkadapt.tracking.tracker import Tracker
+from linkadapt.tracking.ue_table import StateLimits
 from linkadapt.values import Decision, Search, Ue
 
 
@@ -36,8 +46,32 @@ class RealDetector:
         return fewest_antennas(case.channel.h) if is_built_in(self.source) else case.channel.h
 
 
+@dataclass(frozen=True)
+class SlotsSpec:
+    """One group's grants, to be sent in so many slots."""
+
+    case: Case
+    detector: RealDetector
+    judge: Judge
+    mcs_table: str
+    mcs_indices: tuple[int, ...]
+    slots: int
+    seed: int
+
+    @property
+    def allocation(self) -> Allocation:
+        return self.judge.allocation(self.case.num_prbs, len(self.mcs_indices))
+
+    def receiver(self) -> receivers.Receiver:
+        keep_antennas = not is_built_in(self.detector.source)
+        return self.judge.receiver(self.case.channel.h, self.allocation, keep_antennas)
+
+
 class Subject:
-    """`callables` are the `module:name`s that may be imported: a bundle alone never runs code."""
+    """`callables` are the `module:name`s that may be imported: a bundle alone never runs code.
+
+    `described` is what the service is told of the receiver, whatever the `judge` is.
+    """
 
     def __init__(
         self,
@@ -46,12 +80,14 @@ class Subject:
         callables: Sequence[str],
         mcs_table: str,
         antennas: int,
+        judge: Judge,
+        described: Receiver | None = None,
     ) -> None:
-        self.bundle, self.mcs_table = bundle, mcs_table
-        self.adapter = LinkAdapter(bundle.folder, names)
-        self._configuration = Configuration(bundle, names, {}, {})
+        self.bundle, self.mcs_table, self.judge = bundle, mcs_table, judge
+        self._configuration = Configuration(bundle, names, {}, {}, receiver=described)
+        self._engine = Engine(Tracker(StateLimits()), self._configuration.receiver)
         self.detectors = {}
-        for name in self.adapter.detectors:
+        for name in self._configuration.detectors:
             entry = bundle.detectors[name].entry
             if is_built_in(entry.source):
                 self.detectors[name] = RealDetector(entry.source)
@@ -69,25 +105,69 @@ class Subject:
         layers = case.channel.h.shape[-1]
         return [Ue(ue, mcs_table=self.mcs_table, target_bler=target) for ue in range(layers)]
 
-    def decide(self, case: Case, target: float, search: Search = "joint") -> Decision:
-        channel = ChannelEstimate(case.channel.h, noise_power=1.0)
-        ues = self.ues(case, target)
-        return self.adapter.select_mcs(channel, Allocation(case.num_prbs), ues, search=search)
+    def decide(
+        self, case: Case, target: float, search: Search = "joint", seed: int = 0
+    ) -> Decision:
+        """A first grant: no feedback has come. `seed` gives the SRS's noise."""
+        h, ues = case.channel.h, self.ues(case, target)
+        allocation = self.judge.allocation(case.num_prbs, len(ues))
+        plan, pilots = (
+            self._configuration.plan(allocation, ues, (), 1.0, search),
+            Pilots.of(allocation),
+        )
+        channel: Estimate | FromReports
+        if self.judge.is_real:
+            rng = generator(seed, "srs", case.setup, case.index)
+            channel = FromReports([_sounded(h[..., ue, None], rng) for ue in range(len(ues))])
+        else:
+            channel = given_estimate(ChannelEstimate(h, noise_power=1.0), plan, pilots, None)
+        request = GroupRequest(
+            plan=plan,
+            cell_id=0,
+            slot=None,
+            start_prb=0,
+            pilots=pilots,
+            ue_ids=range(len(ues)),
+            bmdr_offsets=[None] * len(ues),
+            channel=channel,
+        )
+        decided = self._engine.run(Slot([request], dry_run=True)).only_group()
+        return decided.as_decision(self.bundle.version)
 
     def plan(self, case: Case, ues: Sequence[Ue], name: str) -> GroupPlan:
         return self._configuration.plan(Allocation(case.num_prbs), ues, [name], 1.0, "joint")
 
+    def slots_spec(
+        self, case: Case, name: str, mcs_indices: Sequence[int], slots: int, seed: int
+    ) -> SlotsSpec:
+        detector = self.detectors[name]
+        return SlotsSpec(
+            case, detector, self.judge, self.mcs_table, tuple(mcs_indices), slots, seed
+        )
+
     def oracle_spec(
         self, case: Case, name: str, targets: Sequence[float], seed: int
     ) -> "OracleSpec":
+        entry = self.bundle.detectors[name].entry
         return OracleSpec(
             case,
             self.detectors[name],
-            Traits.without_margin(self.bundle.detectors[name].entry),
+            Traits.without_margin(entry),
+            entry.features,
             (self.bundle.manifest.table.sha256, self.mcs_table, *map(str, targets)),
             seed,
             [self.plan(case, self.ues(case, target), name).mcs for target in targets],
         )
+
+
+def _sounded(h: Complex, rng: np.random.Generator) -> SrsSource:
+    """One UE's int16 report, with a PRG for each PRB."""
+    shape, matrix, snr_db = fapi_report(h, 1, rng)
+    snr_db = min(snr_db, MAX_SNR_DB)
+    report = read_report(
+        slot=0, representation=1, shape=shape, matrix=matrix, prg_size=1, start_prb=0, snr_db=snr_db
+    )
+    return SrsSource(report)
 
 
 @dataclass(frozen=True)
@@ -95,6 +175,7 @@ class OracleSpec:
     case: Case
     detector: RealDetector
     traits: Traits
+    features: FeatureKind
     candidate_names: tuple[str, ...]  # these stand for `candidates` in the spec's repr
     seed: int
     candidates: Sequence[GroupCandidates] = field(repr=False)  # for each target
@@ -102,7 +183,8 @@ class OracleSpec:
 
 
 def oracle_grants(spec: OracleSpec) -> Result:
-    """The joint search on Monte Carlo BMDR, with no margin: `mcs` and `met`, [targets, UEs]."""
+    """The joint search on the known channel's Monte Carlo BMDR, with no margin: `mcs` and `met`,
+    [targets, UEs]."""
     detect, h = find_detector(spec.detector.source).detect, spec.detector.channel(spec.case)
 
     @cache
@@ -117,7 +199,9 @@ def oracle_grants(spec: OracleSpec) -> Result:
         return SampleBmdr(by_sample, np.zeros_like(by_sample))
 
     targets = len(spec.candidates)  # each is a group of its own, on the same channel
-    oracle = Detector("", lambda *_: Prepared(predict, np.zeros(targets, bool)), spec.traits)
+    oracle = Detector(
+        "", lambda *_: Prepared(predict, np.zeros(targets, bool)), spec.traits, spec.features
+    )
     plan = BatchPlan.of([GroupPlan(candidates, (oracle,)) for candidates in spec.candidates])
     channels = ChannelBatch.of_equal_groups(np.stack([gram_matrix(h)] * targets))
     grants = decide(plan, channels, plan.no_offsets()).grants

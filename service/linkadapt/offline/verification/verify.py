@@ -1,40 +1,33 @@
 """Sends grants through the real link, and sets what was promised beside what was measured."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from linkadapt.arrays import Ints
+from linkadapt.model.features.kinds import LINEAR_KINDS
 from linkadapt.nr.mcs import STANDARD_TABLES
-from linkadapt.nr.tbs import Allocation, transport_block_size
+from linkadapt.nr.tbs import transport_block_size
 from linkadapt.offline.link.detectors import find_detector
 from linkadapt.offline.link.slot import count_block_errors
 from linkadapt.offline.runner import Result, Runner, generator
 from linkadapt.offline.verification.cases import Case
-from linkadapt.offline.verification.subject import RealDetector, Subject, oracle_grants
+from linkadapt.offline.verification.hindsight import HindsightSpec, best_in_hindsight
+from linkadapt.offline.verification.subject import SlotsSpec, Subject, oracle_grants
 from linkadapt.offline.verification.summary import Outcome, Row, summarise
 from linkadapt.values import Grant
 
-COMPARISONS = ("two-higher", "algorithm2", "monte-carlo")
+COMPARISONS = ("two-higher", "algorithm2", "monte-carlo", "hindsight")
 CHOICE = "(choice)"
-
-
-@dataclass(frozen=True)
-class SlotsSpec:
-    case: Case
-    detector: RealDetector
-    mcs_table: str
-    mcs_indices: tuple[int, ...]
-    slots: int
-    seed: int
 
 
 def run_slots(spec: SlotsSpec) -> Result:
     grants = [(STANDARD_TABLES[spec.mcs_table][index], 1) for index in spec.mcs_indices]
     errors = count_block_errors(
         find_detector(spec.detector.source).detect,
-        spec.detector.channel(spec.case),
-        Allocation(spec.case.num_prbs),
+        spec.receiver(),
+        spec.allocation,
         grants,
         spec.slots,
         generator(spec.seed, "slots", spec.case.setup, spec.case.index, spec.slots),
@@ -71,16 +64,23 @@ def verify(
     if "monte-carlo" in comparisons:
         sent += _oracle_grants(runner, subject, cases, slots_by_target, seed)
     results = runner.results("slots", run_slots, [item.spec for item in sent])
-    table, rows = (
-        STANDARD_TABLES[subject.mcs_table],
-        dict[tuple[str, str, float, str], list[Outcome]](),
-    )
-    for item, result in zip(sent, results, strict=True):
-        spec, allocation = item.spec, Allocation(item.spec.case.num_prbs)
+    measured = [(item, result["errors"]) for item, result in zip(sent, results, strict=True)]
+    if "hindsight" in comparisons:
+        measured += _hindsight(runner, subject, sent)
+    return _rows(subject, cases, measured)
+
+
+def _rows(
+    subject: Subject, cases: Sequence[Case], measured: Sequence[tuple[_Sent, Ints]]
+) -> list[Row]:
+    table = STANDARD_TABLES[subject.mcs_table]
+    rows: dict[tuple[str, str, float, str], list[Outcome]] = {}
+    for item, errors in measured:
+        spec, allocation = item.spec, item.spec.allocation
         sizes = [transport_block_size(allocation, table[index], 1) for index in spec.mcs_indices]
         outcome = Outcome(
             slots=spec.slots,
-            errors=result["errors"],
+            errors=errors,
             bits_per_re=np.array(sizes) / allocation.data_res,
             counted=np.array(item.counted),
             promised=None if item.promised is None else np.array(item.promised),
@@ -100,9 +100,7 @@ def _service_grants(
     subject: Subject, case: Case, target: float, slots: int, comparisons: Sequence[str], seed: int
 ) -> Iterator[_Sent]:
     def spec(name: str, indices: Sequence[int]) -> SlotsSpec:
-        return SlotsSpec(
-            case, subject.detectors[name], subject.mcs_table, tuple(indices), slots, seed
-        )
+        return subject.slots_spec(case, name, indices, slots, seed)
 
     def as_granted(label: str, scheme: str, name: str, grants: Sequence[Grant]) -> _Sent:
         met, promised = [g.target_met for g in grants], [g.predicted_bler for g in grants]
@@ -110,7 +108,8 @@ def _service_grants(
             label, scheme, target, spec(name, [g.mcs_index for g in grants]), met, promised
         )
 
-    decision, top = subject.decide(case, target), len(STANDARD_TABLES[subject.mcs_table]) - 1
+    decision = subject.decide(case, target, seed=seed)
+    top = len(STANDARD_TABLES[subject.mcs_table]) - 1
     for candidate in decision.candidates:
         name, grants = candidate.detector, candidate.grants
         yield as_granted(name, "service", name, grants)
@@ -121,7 +120,7 @@ def _service_grants(
     if len(subject.detectors) > 1:
         yield as_granted(CHOICE, "service", decision.detector, decision.grants)
     if "algorithm2" in comparisons:
-        for other in subject.decide(case, target, "algorithm2").candidates:
+        for other in subject.decide(case, target, "algorithm2", seed).candidates:
             yield as_granted(other.detector, "algorithm2", other.detector, other.grants)
 
 
@@ -145,7 +144,23 @@ def _oracle_grants(
         for (target, slots), mcs, met in zip(
             slots_by_target.items(), result["mcs"], result["met"], strict=True
         ):
-            spec = SlotsSpec(
-                case, subject.detectors[name], subject.mcs_table, tuple(mcs.tolist()), slots, seed
-            )
+            spec = subject.slots_spec(case, name, mcs.tolist(), slots, seed)
             yield _Sent(name, "monte-carlo", target, spec, met.tolist())
+
+
+def _hindsight(
+    runner: Runner, subject: Subject, sent: Sequence[_Sent]
+) -> Iterator[tuple[_Sent, Ints]]:
+    """For the detectors under which each UE may have its own modulation."""
+    entries = {name: subject.bundle.detectors[name].entry for name in subject.detectors}
+    free = [name for name, entry in entries.items() if not entry.common_order]
+    granted = [item for item in sent if item.scheme == "service" and item.detector in free]
+    specs = [
+        HindsightSpec(item.spec, item.target, entries[item.detector].features in LINEAR_KINDS)
+        for item in granted
+    ]
+    results = runner.results("hindsight", best_in_hindsight, specs)
+    for item, result in zip(granted, results, strict=True):
+        best = replace(item.spec, mcs_indices=tuple(result["mcs"].tolist()))
+        met = (result["errors"] <= item.target * best.slots).tolist()
+        yield _Sent(item.detector, "hindsight", item.target, best, met), result["errors"]

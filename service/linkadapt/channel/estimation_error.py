@@ -1,0 +1,97 @@
+"""The error of a receiver's own channel estimate, for one layer at one antenna.
+
+It has two parts. Pilot noise is white, and falls the further the receiver can smooth. The floor of
+smoothing grows with the signal, and comes from where the signal does. The constants were fitted to
+the decoding of our own link, on UMa.
+"""
+
+import math
+from typing import NamedTuple
+
+from linkadapt.channel.receiver import Receiver
+from linkadapt.kernels.compiler import inline
+from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, Allocation
+
+# A Wiener filter with estimated statistics passes this much more noise than one with true ones.
+_WIENER_EXCESS = 1.3
+_WIENER_EDGE_MODES = 1.4  # the degrees of freedom that even a flat channel takes
+# Of the slope's power. It lies between a filter that estimates the two ports of a cover code
+# together, which has a tenth of it, and one that de-spreads them first, which has three times.
+_WIENER_FLOOR = 1e-3
+_LEAST_SELECTIVITY = 0.01  # a delay spread of 30 ns: no receiver dares to assume less
+_FILTER_EXCESS = 1.2  # for a fixed filter's edges, and the noise that it takes for channel
+_LEAKAGE = 0.8  # of what the cover code's geometry gives: the filter removes some
+_FILTER_EDGE_FLOOR = 0.012  # of the slope's power, where a filter of one PRB is one-sided
+_FILTER_CURVE_FLOOR = 5e-4  # of the curvature's, which is about the selectivity squared
+
+
+class ReceiverLaw(NamedTuple):
+    """A `Receiver`, for kernels."""
+
+    is_ideal: bool
+    is_wiener: bool
+    filter_prbs: float
+    smoothing_floor: float
+    noise_rise: float
+    distortion: float  # the EVM's square
+
+    @classmethod
+    def of(cls, receiver: Receiver) -> "ReceiverLaw":
+        return cls(
+            is_ideal=receiver.estimator == "ideal",
+            is_wiener=receiver.estimator == "wiener",
+            filter_prbs=float(receiver.filter_prbs),
+            smoothing_floor=float(receiver.smoothing_floor),
+            noise_rise=10 ** (receiver.noise_rise_db / 10),
+            distortion=(receiver.evm_percent / 100) ** 2,
+        )
+
+
+class Pilots(NamedTuple):
+    """An allocation's DMRS."""
+
+    num_prbs: int
+    noise_per_prb: float  # of the mean of one layer's pilots in a PRB
+    cover_prbs: float  # from one pilot of a cover code to the other
+
+    @classmethod
+    def of(cls, allocation: Allocation) -> "Pilots":
+        dmrs = allocation.dmrs_pattern
+        cover_prbs = dmrs.cover_spacing / SUBCARRIERS_PER_PRB
+        return cls(int(allocation.num_prbs), 1 / dmrs.energy_per_prb, cover_prbs)
+
+
+@inline
+def pilot_noise(receiver: ReceiverLaw, pilots: Pilots, snr: float, selectivity: float) -> float:
+    """For an exponential profile of the spread τ, in inverse PRBs, and the noise n of a PRB's
+    pilots, a Wiener filter leaves n τ ln(1 + SNR / (n τ))."""
+    noise = pilots.noise_per_prb
+    if receiver.is_ideal:
+        return 0.0
+    if not receiver.is_wiener:
+        return _FILTER_EXCESS * noise / min(receiver.filter_prbs, pilots.num_prbs)
+    spread = math.sqrt((selectivity + _LEAST_SELECTIVITY) / 2) / (2 * math.pi)
+    modes = _WIENER_EXCESS * spread * math.log1p(snr / (noise * spread))
+    return noise * (modes + _WIENER_EDGE_MODES / pilots.num_prbs)
+
+
+@inline
+def floor_share(receiver: ReceiverLaw, pilots: Pilots, selectivity: float, layers: int) -> float:
+    """The floor of smoothing, as a share of the layer's power."""
+    usual = _WIENER_FLOOR * selectivity if receiver.is_wiener else 0.0
+    return min(usual + further_floor_share(receiver, pilots, selectivity, layers), 1.0)
+
+
+@inline
+def further_floor_share(
+    receiver: ReceiverLaw, pilots: Pilots, selectivity: float, layers: int
+) -> float:
+    """The part of it that a Wiener filter does not have."""
+    of_slope = receiver.smoothing_floor
+    if not (receiver.is_wiener or receiver.is_ideal):
+        width = min(receiver.filter_prbs, pilots.num_prbs)
+        of_slope += _FILTER_EDGE_FLOOR * width**3 / pilots.num_prbs
+        of_slope += _FILTER_CURVE_FLOOR * width**4 * selectivity
+        if layers > 1:  # half of the change across a cover code leaks into the other port
+            of_slope += _LEAKAGE * (pilots.cover_prbs / 2) ** 2
+    return min(of_slope * selectivity, 1.0)

@@ -1,0 +1,154 @@
+"""What an estimate shows of its own noise and of the channel's selectivity, and its smoothing.
+
+`h` is one UE's estimate at unit noise, [samples, values]. The samples are evenly spaced in
+frequency, and the values are its antennas and ports. Differences of order 1, 2 and 3 from sample to
+sample pass white noise by the factors 2, 6 and 20. The higher the order, the less of a smooth
+channel passes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Complex, Record, Records
+from linkadapt.channel.linalg import power
+from linkadapt.kernels.compiler import inline, kernel, summing_kernel
+
+_PILOTS_PER_PRB = 6  # of an SRS on comb 2. By default a sample is the mean of its pilots.
+_ONE_PILOT = 1.0  # the noise of the worst estimate
+# A channel passes the third difference by up to this many times what it passes the second one more.
+# That holds for delay spreads of up to 0.3 over the samples' spacing.
+_CHANNEL_IN_THIRD = 5.0
+_SIGNIFICANT = 3.0  # deviations by which a measured noise must differ from the usual one
+# The slope of a channel, from the first and second differences of its samples. Late paths alias
+# and fade in a sample's mean, and the second difference stands in for them. Fitted on UMa.
+_FIRST_WEIGHT = 0.8
+_SECOND_WEIGHT = 0.9
+_USUAL_SELECTIVITY = 0.3  # UMa's median, which counts as far as an estimate cannot tell
+LEAST_POWER = 1e-3  # of a channel whose estimate is all noise
+
+
+class Differences(NamedTuple):
+    """The mean power of the values, and of their differences. Too few samples give 0."""
+
+    values: float
+    first: float
+    second: float
+    third: float
+
+
+class LayerQuality(Record):
+    noise: float  # the power that is left in each value, at the layer's power on the PUSCH
+    selectivity: float  # E|dh/df|² / E|h|², with the frequency f in PRBs
+    prbs_per_sample: float
+
+
+@summing_kernel
+def differences_of(h: Complex) -> Differences:
+    samples, values = h.shape
+    total = first = second = third = 0.0
+    for sample in range(samples):
+        for at in range(values):
+            total += power(h[sample, at])
+        for at in range(values if sample >= 1 else 0):
+            first += power(h[sample, at] - h[sample - 1, at])
+        for at in range(values if sample >= 2 else 0):
+            second += power(
+                h[sample, at] - h[sample - 1, at] - h[sample - 1, at] + h[sample - 2, at]
+            )
+        for at in range(values if sample >= 3 else 0):
+            third += power(
+                h[sample, at] - h[sample - 3, at] - 3 * (h[sample - 1, at] - h[sample - 2, at])
+            )
+    return Differences(
+        values=total / h.size,
+        first=first / (max(samples - 1, 1) * values),
+        second=second / (max(samples - 2, 1) * values),
+        third=third / (max(samples - 3, 1) * values),
+    )
+
+
+@inline
+def usual_noise(prbs_per_sample: float) -> float:
+    return min(1 / (_PILOTS_PER_PRB * prbs_per_sample), _ONE_PILOT)
+
+
+@inline
+def shown_noise(h: Complex, found: Differences, usual: float) -> float:
+    """The `usual` noise of each value, unless the estimate plainly has less or more."""
+    samples, values = h.shape
+    if samples < 4:
+        return usual
+    ceiling, doubt = found.third / 20, _SIGNIFICANT * math.sqrt(2 / ((samples - 3) * values))
+    of_channel = _CHANNEL_IN_THIRD * abs(found.second / 6 - ceiling)
+    if ceiling * (1 + doubt) < usual:
+        return ceiling
+    if (ceiling - of_channel) * (1 - doubt) > usual and doubt < 1:
+        return min(ceiling - of_channel, _ONE_PILOT)
+    return usual
+
+
+@inline
+def selectivity_of(h: Complex, found: Differences, noise: float, prbs_per_sample: float) -> float:
+    """As in `LayerQuality`. The noisier the differences, the nearer it is to the usual."""
+    samples, values = h.shape
+    if samples < 2:
+        return _USUAL_SELECTIVITY
+    signal = max(found.values - noise, LEAST_POWER)
+    first = (found.first - 2 * noise) / signal
+    second = (found.second - 6 * noise) / signal if samples > 2 else max(first, 0.0) ** 2
+    # Samples that are further apart than a PRB miss more of the slope than they show: on UMa
+    # it falls only with their spacing, and not with its square.
+    spacing = prbs_per_sample * min(prbs_per_sample, 1.0)
+    measured = max(_FIRST_WEIGHT * first + _SECOND_WEIGHT * second, 0.0) / spacing
+    noise_gain = (2 * _FIRST_WEIGHT + 6 * _SECOND_WEIGHT) / spacing
+    std = noise_gain * noise / signal * math.sqrt(2 / ((samples - 1) * values))
+    trust = 1 / (1 + (std / _USUAL_SELECTIVITY) ** 2)
+    return trust * measured + (1 - trust) * _USUAL_SELECTIVITY
+
+
+@kernel
+def smooth(h: Complex, found: Differences, noise: float) -> float:
+    """Takes noise out of `h`, keeps the channel's power, and returns the noise that is left.
+
+    Each sample gains α × its second difference. α = 2 × noise / that difference's power gives the
+    least error, and 1/3 is the plain mean of three samples.
+    """
+    samples, values = h.shape
+    if samples < 3 or noise == 0:
+        return noise
+    alpha = np.float32(2 * noise / max(found.second, 6 * noise))
+    before, total = h[0].copy(), 0.0
+    for sample in range(samples):
+        after = min(sample + 1, samples - 1)
+        for at in range(values):
+            own = h[sample, at]
+            h[sample, at] = own + alpha * (before[at] - own - own + h[after, at])
+            before[at], total = own, total + power(h[sample, at])
+    inner, edge = (1 - 2 * alpha) ** 2 + 2 * alpha**2, (1 - alpha) ** 2 + alpha**2
+    left = noise * (inner * (samples - 2) + 2 * edge) / samples
+    if total > 0 and found.values > noise:
+        h *= np.float32(math.sqrt((found.values - noise + left) * h.size / total))
+    return float(left)
+
+
+@kernel
+def assess_layers(
+    h: Complex,
+    prbs_per_sample: float,
+    noise: float,
+    is_stated: bool,
+    qualities: Records[LayerQuality],
+) -> None:
+    """Smooths each layer of `h` [samples, antennas, layers], and fills its quality. Unless the
+    `noise` is stated, it is only the usual one."""
+    for layer in range(h.shape[2]):
+        own, quality = np.ascontiguousarray(h[:, :, layer]), qualities[layer]
+        found = differences_of(own)
+        own_noise = noise if is_stated else shown_noise(own, found, noise)
+        quality.selectivity = selectivity_of(own, found, own_noise, prbs_per_sample)
+        quality.noise, quality.prbs_per_sample = smooth(own, found, own_noise), prbs_per_sample
+        for sample in range(len(h)):
+            for antenna in range(h.shape[1]):
+                h[sample, antenna, layer] = own[sample, antenna]

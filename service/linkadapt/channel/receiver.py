@@ -1,0 +1,26 @@
+"""The settings that describe a base station's receiver."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+EstimatorKind = Literal["wiener", "filter", "ideal"]
+
+
+@dataclass(frozen=True, slots=True)
+class Receiver:
+    """How the PUSCH receiver falls short of one that knows the channel. docs/receiver.md says how
+    to find the values.
+
+    - `estimator`: "wiener" fits its filter to each UE's delays and SNR. "filter" de-spreads the
+      cover codes and averages over `filter_prbs`. "ideal" knows the channel.
+    - `smoothing_floor`: further estimation error, as a share of the channel's mean squared change
+      over one PRB.
+    - `noise_rise_db`: a fixed loss.
+    - `evm_percent`: of the UEs' transmitters, or any other distortion that grows with the signal.
+    """
+
+    estimator: EstimatorKind = "wiener"
+    filter_prbs: float = 1.0
+    smoothing_floor: float = 0.0
+    noise_rise_db: float = 0.0
+    evm_percent: float = 0.0
