@@ -69,6 +69,13 @@ def test_the_server_page_lists_every_setting_and_metric(tmp_path):
     assert load_settings(path).adapter().detectors == ("lmmse", "kbest32", "ep")
 
 
+def test_the_receiver_page_has_every_setting_and_those_of_ocudu(tmp_path):
+    text = (ROOT / "docs" / "receiver.md").read_text()
+    assert all(f"| `{name}` |" in text for name in linkadapt.Receiver.__slots__)
+    (path := tmp_path / "settings.toml").write_text(blocks("receiver.md", "toml")[0])
+    assert load_settings(path) == load_settings(ROOT / "examples" / "ocudu.toml")
+
+
 def flags_of(command):
     own = {flag for parameter in command.params for flag in parameter.opts}
     return own.union(*map(flags_of, getattr(command, "commands", {}).values()))

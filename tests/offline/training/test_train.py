@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,6 +45,21 @@ def test_a_users_callable_is_trained_served_and_verified(tmp_path, here, channel
     (row,) = json.loads(capsys.readouterr().out)
     assert (row["detector"], row["blocks"]) == ("zero_forcing", 6 * 2 * 32)
     assert row["delivered_bits_per_re"] > 2
+
+
+def test_calibrating_again_gives_a_format_1_bundle_its_tails(bundle_copy, here):
+    first = Path(__file__).parents[2] / "release" / "format1_manifest.json"
+    shutil.copy(first, bundle_copy / "manifest.json")
+    before = load_bundle(bundle_copy).manifest.detectors["ep"]
+    assert run_cli("models", "calibrate", "--detector", "zf", "--out", bundle_copy, *here) == 2
+    options = ("--detector", "ep", "--out", bundle_copy, "--size", "quick", *here)
+    assert run_cli("models", "calibrate", *options) == 0
+    after = load_bundle(bundle_copy).manifest
+    assert after.format_version == 2
+    assert "models calibrate" in after.detectors["ep"].calibration_provenance.command
+    for old, new in zip(before.networks, after.detectors["ep"].networks, strict=True):
+        assert (new.sha256, new.link_error) == (old.sha256, old.link_error)
+        assert new.uncertainty.tail > old.uncertainty.tail == 0
 
 
 def test_k_is_a_parameter_and_the_seed_fixes_the_result(tmp_path):
