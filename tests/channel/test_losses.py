@@ -43,16 +43,20 @@ def test_the_kernel_is_the_documented_equations(receiver, antennas, layers):
     law, pilots = ReceiverLaw.of(receiver), Pilots.of(Allocation(6))
     channel = given_channel(ChannelEstimate(h, 1.0, source="srs"), pilots)
     smoothed, qualities = channel.source.h.astype(complex), channel.model.qualities.copy()
-    kept, measured = max(antennas - layers + 1, 1), np.mean(abs(smoothed) ** 2, axis=(0, 1))
+    measured = np.mean(abs(smoothed) ** 2, axis=(0, 1))
     noise, rise = qualities["noise"], law.noise_rise
     snr, slopes = measured - noise, qualities["selectivity"]
     pilot = np.array(
         [estimation_error.pilot_noise(law, pilots, *x) for x in zip(snr, slopes, strict=True)]
     )
     floor = np.array([estimation_error.floor_share(law, pilots, x, layers) for x in slopes])
-    bias = np.diag(kept * noise * (1 + 1.6 * noise / measured))
 
     g = smoothed.conj().swapaxes(1, 2) @ smoothed
+    lost = np.einsum(
+        "i,sii->s", 2 * antennas * noise, np.linalg.inv(g + np.diag(2 * antennas * noise))
+    ).real
+    kept = (antennas - (layers - 1) * (1 - lost / layers)).clip(min=1)[:, None, None]
+    bias = kept * np.diag(noise * (1 + 1.6 * noise / measured))
     g = g @ np.linalg.inv(g + bias + bias @ np.linalg.inv(g + bias / 10) @ bias) @ g
     z = (rise * (1 + pilot.sum()) + floor @ snr) * g + kept * rise * np.diag(pilot)
     expected = g @ np.linalg.inv(z + g @ np.diag(floor + law.distortion) @ g) @ g

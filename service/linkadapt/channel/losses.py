@@ -2,7 +2,7 @@
 would decode as well. Every detector's predictor takes it as it is. docs/receiver.md derives it.
 
 Both steps have the form G ← G Z⁻¹ G. For N antennas and L layers, each layer keeps N − L + 1
-dimensions to itself, and noise in an estimate adds to all of those.
+dimensions to itself, or more where the others are alike. Noise in an estimate adds to all of those.
 """
 
 import math
@@ -25,6 +25,7 @@ from linkadapt.kernels.compiler import inline, one_type_kernel
 
 # These were fitted to the decoding of our own link, on UMa.
 _WEAK_ESTIMATE = 1.6  # the bias to take off grows by this much when an estimate is all noise
+_LOST_IN_NOISE = 2.0  # a direction with this many times the estimate's noise counts half
 _ZERO_FORCING_LOADING = 0.7  # how much of its estimate's noise regularises zero forcing
 # The terms of the variance, in dB², of what stays uncertain of a layer's SINR: see `_variance`.
 _LEAST_VARIANCE = 0.02
@@ -49,7 +50,8 @@ class LossyGroup(NamedTuple):
 
 
 class _Layer(Record):
-    bias: float  # the estimate's noise in the dimensions that the layer keeps
+    noise: float  # of the estimate, at one antenna
+    bias: float  # in each dimension that the layer keeps
     pilot_noise: float  # of the receiver's estimate, at one antenna
     floor_share: float
     further_floor_share: float
@@ -89,9 +91,10 @@ def apply_losses(
         layers = room[: span.num_layers]
         _describe(group, receiver, qualities[group.number, :], own, shares, layers)
         for sample in range(len(own)):
-            _take_bias_off(own[sample], layers, work)
+            kept = _kept_in_sample(own[sample], group.num_antennas, layers, work)
+            _take_bias_off(own[sample], kept, layers, work)
             _add_capacities(own[sample], shares[sample], layers, work, True)
-            _through_receiver(own[sample], _kept(group, layers), receiver, layers, work)
+            _through_receiver(own[sample], kept, receiver, layers, work)
             _add_capacities(own[sample], shares[sample], layers, work, False)
         _report(group, qualities[group.number, :], layers, len(own), losses[group.number, :])
 
@@ -99,6 +102,21 @@ def apply_losses(
 @inline
 def _kept(group: LossyGroup, layers: Records[_Layer]) -> int:
     return max(group.num_antennas - len(layers) + 1, 1)
+
+
+@inline
+def _kept_in_sample(gram: Complex, antennas: int, layers: Records[_Layer], work: _Work) -> float:
+    """The dimensions that a layer keeps. The others take none for a direction of theirs that is
+    lost in the noise, and tr(B (G + B)⁻¹) counts those, for B = 2N × each layer's noise."""
+    n, lost = len(layers), 0.0
+    for i in range(n):
+        for j in range(n):
+            work.middle[i, j] = gram[i, j]
+        work.middle[i, i] += _LOST_IN_NOISE * antennas * layers[i].noise
+    _invert_loaded(work.middle, n, work.inverse)
+    for i in range(n):
+        lost += _LOST_IN_NOISE * antennas * layers[i].noise * work.inverse[i, i].real
+    return max(antennas - (n - 1) * (1 - lost / n), 1.0)
 
 
 @inline
@@ -124,12 +142,12 @@ def _describe(
         if group.is_dmrs:
             quality.noise = layer.pilot_noise
         noise_share = quality.noise / max(measured, quality.noise, LEAST_POWER)
-        layer.bias = _kept(group, layers) * quality.noise * (1 + _WEAK_ESTIMATE * noise_share)
+        layer.noise, layer.bias = quality.noise, quality.noise * (1 + _WEAK_ESTIMATE * noise_share)
 
 
 @inline
-def _take_bias_off(gram: Complex, layers: Records[_Layer], work: _Work) -> None:
-    """Z = G + A + A (G + A / 10)⁻¹ A, with the layers' biases on the diagonal of A.
+def _take_bias_off(gram: Complex, kept: float, layers: Records[_Layer], work: _Work) -> None:
+    """Z = G + A + A (G + A / 10)⁻¹ A, with `kept` × each layer's bias on the diagonal of A.
 
     That turns an eigenvalue λ into λ − a where λ is well above the bias a, and never below 0.
     """
@@ -138,24 +156,25 @@ def _take_bias_off(gram: Complex, layers: Records[_Layer], work: _Work) -> None:
         total_bias += layers[i].bias
         for j in range(n):
             work.middle[i, j] = gram[i, j]
-        work.middle[i, i] += layers[i].bias / 10
+        work.middle[i, i] += kept * layers[i].bias / 10
     if total_bias == 0:
         return
     _invert_loaded(work.middle, n, work.inverse)
     for i in range(n):
         for j in range(n):
-            work.middle[i, j] = gram[i, j] + layers[i].bias * layers[j].bias * work.inverse[i, j]
-        work.middle[i, i] += layers[i].bias
+            biases = kept**2 * layers[i].bias * layers[j].bias
+            work.middle[i, j] = gram[i, j] + biases * work.inverse[i, j]
+        work.middle[i, i] += kept * layers[i].bias
     _around_inverse(gram, n, work)
 
 
 @inline
 def _through_receiver(
-    gram: Complex, kept: int, receiver: ReceiverLaw, layers: Records[_Layer], work: _Work
+    gram: Complex, kept: float, receiver: ReceiverLaw, layers: Records[_Layer], work: _Work
 ) -> None:
     """A receiver acts on Ĥᴴy = G x + w, and Z is the covariance of w:
 
-        Z = (1 + Σ (ε + φρ)) G + (N − L + 1) diag(ε) + G diag(φ + EVM²) G,
+        Z = (1 + Σ (ε + φρ)) G + kept × diag(ε) + G diag(φ + EVM²) G,
 
     for each layer's pilot noise ε, floor share φ and SNR ρ. The first term is the noise and all
     estimation errors, the second the noise that a noisy estimate lets in, and the third the
