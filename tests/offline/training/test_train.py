@@ -58,7 +58,7 @@ def test_calibrating_again_gives_a_format_1_bundle_its_tails(bundle_copy, here):
     assert after.format_version == 2
     assert "models calibrate" in after.detectors["ep"].calibration_provenance.command
     for old, new in zip(before.networks, after.detectors["ep"].networks, strict=True):
-        assert (new.sha256, new.link_error) == (old.sha256, old.link_error)
+        assert (new.sha256, new.link) == (old.sha256, old.link)
         assert new.uncertainty.tail > old.uncertainty.tail == 0
 
 
