@@ -97,11 +97,19 @@ def valid_request(handlers, slot, last, rng):
         feedback_for(last, rng.choice((ACK, NACK))),
         [pb.Ue(num_layers=2, fixed_mcs=9)],
     )
+    for entry in feedback if rng.random() < 0.5 else ():
+        entry.sinr_db, entry.slot = rng.gauss(10, 3), slot
+    for entry in feedback if rng.random() < 0.3 else ():
+        entry.used_mcs, entry.used_allocation.num_prbs = rng.randrange(32), rng.randrange(1, 9)
+    if rng.random() < 0.3:
+        feedback.append(pb.Feedback(ue_id=rng.randrange(4), sinr_db=rng.gauss(10, 9)))
+    alone = pb.SelectMcsRequest(allocation=group.allocation, ues=[pb.Ue(ue_id=rng.randrange(4))])
     state = handlers.GetCellState(pb.GetCellStateRequest(), bool)
     return rng.choice(
         [
             ("SelectMcs", group),
             ("SelectMcs", by_srs),
+            ("SelectMcs", alone),
             (
                 "PredictLink",
                 pb.PredictLinkRequest(

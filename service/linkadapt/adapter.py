@@ -1,6 +1,7 @@
 """Link adaptation and PHY abstraction as plain Python calls. The server runs this same code."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 
 from numpy.typing import ArrayLike
@@ -16,8 +17,14 @@ from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.nr.tbs import Allocation
 from linkadapt.request import links
 from linkadapt.request.configuration import Configuration
-from linkadapt.request.feedback import Crc
-from linkadapt.request.group import GroupRequest, check_layers, given_estimate
+from linkadapt.request.feedback import entry_of
+from linkadapt.request.group import (
+    FromReports,
+    GroupRequest,
+    SrsSource,
+    check_layers,
+    given_estimate,
+)
 from linkadapt.tracking.tracker import Tracker
 from linkadapt.tracking.ue_table import StateLimits
 from linkadapt.values import (
@@ -31,6 +38,8 @@ from linkadapt.values import (
     Search,
     Ue,
 )
+
+_FEEDBACK_FIELDS = tuple(field.name for field in fields(Feedback))
 
 
 class LinkAdapter:
@@ -66,7 +75,7 @@ class LinkAdapter:
 
     def select_mcs(
         self,
-        channel: ChannelEstimate,
+        channel: ChannelEstimate | None,
         allocation: Allocation,
         ues: Sequence[Ue],
         *,
@@ -76,7 +85,10 @@ class LinkAdapter:
         cell_id: int = 0,
         slot: int | None = None,
     ) -> Decision:
-        """An MCS for each UE and one detector for the group, for a transmission in `slot`."""
+        """An MCS for each UE and one detector for the group, for a transmission in `slot`.
+
+        A UE that is alone in its group needs no `channel`, once it has had a measured SINR.
+        """
         cell_id, slot = checks.check_cell_and_slot(cell_id, slot)
         plan = self._configuration.plan(allocation, ues, detectors, efficiency_weight, search)
         ue_ids, offsets = checks.identities(ues)
@@ -89,26 +101,20 @@ class LinkAdapter:
             pilots=pilots,
             ue_ids=ue_ids,
             bmdr_offsets=offsets,
-            channel=given_estimate(channel, plan, pilots, slot),
+            channel=FromReports([SrsSource()] * len(ues))
+            if channel is None
+            else given_estimate(channel, plan, pilots, slot),
         )
         return self._engine.run(Slot([request])).only_group().as_decision(self.model_version)
 
     def report_feedback(self, feedback: Sequence[Feedback], *, cell_id: int = 0) -> int:
-        """Tells the outer loop of CRC results. Returns how many entries reached it."""
+        """Takes CRCs and measured SINRs. Returns how many entries were learnt from."""
         cell_id, _ = checks.check_cell_and_slot(cell_id, None)
         checks.check_feedback(feedback)
-        crcs = [
-            Crc(
-                decision_id=int(one.decision_id),
-                ue_id=int(one.ue_id),
-                ack=one.outcome == "ack",
-                has_used_mcs=one.used_mcs is not None,
-                used_mcs=int(one.used_mcs or 0),
-            )
-            for one in feedback
-            if one.harq_round == 0 and one.outcome != "dtx"
-        ]
-        return len(self._engine.tracker.learn(cell_id, crcs).grants)
+        entries = [entry_of(*[getattr(one, name) for name in _FEEDBACK_FIELDS]) for one in feedback]
+        candidates = self._configuration.candidates
+        applied = self._engine.tracker.learn(cell_id, list(filter(None, entries)), candidates)
+        return applied.count_or_refusal()
 
     def release_ues(self, ue_ids: Sequence[int], *, cell_id: int = 0) -> int:
         """Forgets these UEs. Returns how many of them were known."""

@@ -16,6 +16,7 @@ MAX_ITEMS = 4096  # feedback entries, SRS reports or released UEs in one call
 MAX_NAMES = 64  # detectors or modulation orders in one list
 MAX_UINT32, MAX_UINT64 = 2**32 - 1, 2**64 - 1  # what the proto file's fields hold
 MAX_SLOT = 2**53  # up to here, a float64 tells slots apart
+MAX_SINR_DB = 100  # of a measurement
 _MAX_BOOST_DB = 20  # four times the standard's highest
 _T = TypeVar("_T")
 
@@ -130,12 +131,30 @@ def check_feedback(feedback: Sequence[Feedback]) -> None:
     for index, entry in enumerate(feedback):
         try:
             whole_number("decision_id", entry.decision_id, 0, MAX_UINT64)
-            one_of("outcome", entry.outcome, Outcome)
+            if entry.outcome is not None or entry.decision_id or entry.sinr_db is None:
+                one_of("outcome", entry.outcome, Outcome)
             for name in ("ue_id", "harq_round", "used_mcs"):
                 if name != "used_mcs" or entry.used_mcs is not None:
                     whole_number(name, getattr(entry, name), 0, MAX_UINT32)
+            check_transmission(entry.sinr_db, entry.slot, entry.used_allocation)
         except InvalidInputError as error:
             raise error.within(f"feedback[{index}]") from None
+
+
+def check_transmission(sinr_db: float | None, slot: int | None, used: Allocation | None) -> None:
+    """These fields of a `Feedback`."""
+    if sinr_db is not None:
+        number("sinr_db", sinr_db, -MAX_SINR_DB, MAX_SINR_DB)
+    if slot is not None:
+        whole_number("slot", slot, 0, MAX_SLOT)
+    if used is None:
+        return
+    if not isinstance(used, Allocation):
+        raise InvalidInputError("used_allocation", f"must be an Allocation, not {quoted(used)}")
+    try:
+        check_allocation(used)
+    except InvalidInputError as error:
+        raise InvalidInputError(f"used_{error.field}", error.cause) from None
 
 
 def check_group_size(count: int) -> None:

@@ -49,7 +49,7 @@ class Client:
 
     def select_mcs(
         self,
-        channel: ChannelEstimate,
+        channel: ChannelEstimate | None,
         allocation: Allocation,
         ues: Sequence[Ue],
         *,
@@ -94,7 +94,10 @@ class Client:
     def report_feedback(self, feedback: Sequence[Feedback], *, cell_id: int = 0) -> int:
         """As `LinkAdapter.report_feedback`."""
         check_feedback(feedback)
-        entries = [asdict(one) | {"outcome": wire.OUTCOMES[one.outcome]} for one in feedback]
+        entries = [
+            asdict(one) | {"outcome": one.outcome and wire.OUTCOMES[one.outcome]}
+            for one in feedback
+        ]
         request = pb.ReportFeedbackRequest()
         wire.fill(request, "", cell_id=cell_id, feedback=entries)
         return int(self._call("ReportFeedback", request).applied)

@@ -6,14 +6,21 @@ from typing import NamedTuple
 from linkadapt.arrays import Records
 from linkadapt.channel.batch import in_batches
 from linkadapt.channel.estimation_error import ReceiverLaw
-from linkadapt.channel.srs import SrsReport
+from linkadapt.channel.srs import SrsReport, UnscaledReport
 from linkadapt.channel.whitening import whiten_groups
+from linkadapt.decision.candidates import CandidateCache
 from linkadapt.decision.decide import decide
 from linkadapt.decision.grants import Choices, GrantRecord, as_grants
 from linkadapt.decision.plan import BatchPlan
 from linkadapt.errors import InvalidInputError, LimitError
-from linkadapt.request.feedback import Crc
-from linkadapt.request.group import Estimate, Group, GroupRequest, sounded_estimate
+from linkadapt.request.feedback import FeedbackEntry
+from linkadapt.request.group import (
+    Estimate,
+    Group,
+    GroupRequest,
+    measured_estimate,
+    sounded_estimate,
+)
 from linkadapt.tracking.tracker import Applied, Tracker
 from linkadapt.values import Candidate, Decision
 
@@ -21,14 +28,19 @@ from linkadapt.values import Candidate, Decision
 class NewReport(NamedTuple):
     field: str  # where it stood in its message, for an error
     ue_id: int
-    report: SrsReport
+    report: SrsReport | UnscaledReport
+
+
+class SlotFeedback(NamedTuple):
+    entries: Sequence[FeedbackEntry]
+    candidates: CandidateCache  # to size the blocks that were not sent as granted
 
 
 class Slot(NamedTuple):
     # An error in place of a group, from reading it, is passed on as that group's result.
     groups: Sequence[GroupRequest | Exception]
     cell_id: int = 0  # of the next three
-    feedback: Sequence[Crc] = ()
+    feedback: SlotFeedback | None = None
     released_ue_ids: Sequence[int] = ()
     reports: Sequence[NewReport] = ()
     dry_run: bool = False  # the groups change no state, and get no decision ids
@@ -76,7 +88,7 @@ class Decided(NamedTuple):
 
 class SlotResult(NamedTuple):
     groups: list[Decided | Exception]  # in the order of the slot's
-    applied: Applied | None  # None if there was no feedback, or no room for it
+    applied: Applied | None  # None if there was no feedback
     refusals: list[InvalidInputError]  # of the feedback and the reports
 
     def only_group(self) -> Decided:
@@ -105,9 +117,11 @@ class Engine:
                 channels = whiten_groups(
                     [group.estimate.channel for group in groups], self._receiver
                 )
-                offsets = self.tracker.offsets(groups, plan, channels, dry_run=slot.dry_run)
-                choices = decide(plan, channels, offsets)
-                first_id = 0 if slot.dry_run else self.tracker.await_feedback(groups, plan, choices)
+                known = self.tracker.steer(groups, plan, channels, dry_run=slot.dry_run)
+                choices = decide(plan, channels, known.offsets, known.beliefs)
+                first_id = (
+                    0 if slot.dry_run else self.tracker.remember(groups, plan, known, choices)
+                )
                 results += _by_group(groups, plan, choices, first_id)
             except Exception as error:
                 results += [error] * len(groups)
@@ -117,35 +131,62 @@ class Engine:
 
     def _take_in(self, slot: Slot) -> tuple[Applied | None, list[InvalidInputError]]:
         """The feedback, then the released UEs, then the reports."""
-        applied, refusals = None, []
-        try:
-            applied = self.tracker.learn(slot.cell_id, slot.feedback) if slot.feedback else None
-        except LimitError as error:
-            refusals.append(error.within("feedback"))
+        applied, refusals = None, list[InvalidInputError]()
+        if slot.feedback and slot.feedback.entries:
+            applied = self.tracker.learn(slot.cell_id, *slot.feedback)
+            refusals += [applied.refusal.within("feedback")] if applied.refusal else []
         if slot.released_ue_ids:
             self.tracker.release(slot.cell_id, slot.released_ue_ids)
-        for field, ue_id, report in slot.reports:
+        for new in slot.reports:
             try:
-                self.tracker.store_reports(slot.cell_id, [(ue_id, report)])
-            except LimitError as error:
-                refusals.append(error.within(field))
+                report = self.scaled(slot.cell_id, new)
+                try:
+                    self.tracker.store_reports(slot.cell_id, [(new.ue_id, report)])
+                except LimitError as error:
+                    raise error.within(new.field) from None
+            except InvalidInputError as error:
+                refusals.append(error)
         return applied, refusals
 
+    def scaled(self, cell_id: int, new: NewReport) -> SrsReport:
+        """A report with no SNR takes its scale from the mean of its UE's measured SINRs."""
+        if isinstance(new.report, SrsReport):
+            return new.report
+        try:
+            if (measured := self.tracker.measured_sinr(cell_id, new.ue_id, 1)) is None:
+                cause = "is missing, and the UE has no measured SINR to scale the matrix by"
+                raise InvalidInputError("snr_db", cause)
+            return new.report.at_sinr(measured.mean_db)
+        except InvalidInputError as error:
+            raise error.within(new.field) from None
+
     def _admit(self, request: GroupRequest | Exception, dry_run: bool) -> Group | Exception:
-        """Finds the group's stored reports, and room for its UEs' histories."""
+        """Finds the group's channel, and room for its UEs' histories."""
         if isinstance(request, Exception):
             return request
         try:
-            if isinstance(request.channel, Estimate):
-                group = Group(request, request.channel)
-            else:
-                stored = self.tracker.stored_reports(request.cell_id, request.ue_ids)
-                group = Group(request, sounded_estimate(request, request.channel, stored))
+            group = Group(request, self._estimate(request))
             if group.is_ageing and not dry_run:
                 self.tracker.keep(request.cell_id, request.ue_ids)
         except InvalidInputError as error:
             return error
         return group
+
+    def _estimate(self, request: GroupRequest) -> Estimate:
+        """The request's channel, or else its UEs' reports, or else a lone UE's measured SINR."""
+        channel, cell_id, ue_ids = request.channel, request.cell_id, request.ue_ids
+        if isinstance(channel, Estimate):
+            return channel
+        reports = self.tracker.stored_reports(cell_id, ue_ids)
+        for index, source in enumerate(channel.sources):
+            if source.report is not None:
+                given = NewReport(f"ues[{index}].srs.report", ue_ids[index], source.report)
+                reports[index] = (self.scaled(cell_id, given),)
+        if reports == [()] and channel.noise is None:
+            (layers,) = request.plan.mcs.layers_per_ue
+            if measured := self.tracker.measured_sinr(cell_id, ue_ids[0], layers):
+                return measured_estimate(measured.newest_db, measured.newest_slot, layers)
+        return sounded_estimate(request, channel, reports)
 
 
 def _by_group(

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from linkadapt.arrays import Flags, Ints, Real
+from linkadapt.nr.tbs import Allocation
 
 Search = Literal["joint", "algorithm2"]
 Outcome = Literal["ack", "nack", "dtx"]
@@ -51,6 +52,8 @@ class Grant:
     forecast_std_db: float
     receiver_loss_db: float = 0.0
     effective_sinr_db: float = 0.0
+    unmendable_bler: float = 0.0
+    is_probe: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,9 +93,12 @@ class Decisions:
 class Feedback:
     decision_id: int
     ue_id: int
-    outcome: Outcome
+    outcome: Outcome | None = None  # only a measurement alone may have none
     harq_round: int = 0
     used_mcs: int | None = None
+    sinr_db: float | None = None
+    slot: int | None = None
+    used_allocation: Allocation | None = None
 
 
 @dataclass(frozen=True, slots=True)

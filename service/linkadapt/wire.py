@@ -157,9 +157,13 @@ def fill(message: Any, prefix: str, **values: Any) -> None:
 
 
 def fill_group(
-    request: GroupRequest, channel: ChannelEstimate, allocation: Allocation, ues: Sequence[Ue]
+    request: GroupRequest,
+    channel: ChannelEstimate | None,
+    allocation: Allocation,
+    ues: Sequence[Ue],
 ) -> None:
-    _fill_channel(request.channel, channel)
+    if channel is not None:
+        _fill_channel(request.channel, channel)
     fill(request.allocation, "allocation.", **asdict(allocation))
     for place, ue in enumerate(ues):
         fill(request.ues.add(), f"ues[{place}].", **asdict(ue))

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from sionna.phy import channel, config
 
+from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.nr.tbs import transport_block_size
 from linkadapt.offline.link.any_codeword import AnyCodeword
@@ -61,3 +62,20 @@ class Air:
             for (row, ue, _), ack in zip(blocks, acks, strict=True):
                 row[ue] = ack * transport_block_size(self.allocation, TABLE[index], 1)
         return delivered
+
+
+def measured_sinr_db(slot):
+    """What the receiver of a `new_slot` reports for each UE: the SINR of the mean LMMSE error,
+    by its own estimate of the channel and the noise."""
+    errors = 1 / (1 + lmmse_sinr(gram_matrix(slot.assumed)))
+    return 10 * np.log10(1 / errors.mean(0) - 1)
+
+
+def true_sinr(slot):
+    """Behind that receiver's LMMSE equaliser, [subcarriers, UEs]."""
+    assumed, identity = slot.assumed, np.eye(slot.assumed.shape[-1])
+    equaliser = np.linalg.solve(gram_matrix(assumed) + identity, assumed.conj().swapaxes(1, 2))
+    expected = np.einsum("kla,kal->kl", equaliser, assumed).real
+    wrong = slot.gain * equaliser @ slot.actual - expected[..., None] * identity
+    noise = (abs(slot.gain * equaliser) ** 2).sum(2)
+    return expected**2 / ((abs(wrong) ** 2).sum(2) + noise)

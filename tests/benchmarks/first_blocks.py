@@ -1,10 +1,12 @@
-"""First grants, with no feedback, against the recorded verdicts of OCUDU's receiver.
+"""First grants against the recorded verdicts of OCUDU's receiver.
 
     PYTHONPATH=tests python tests/benchmarks/first_blocks.py               # ocudu/, on UMi
     PYTHONPATH=tests python tests/benchmarks/first_blocks.py --fit FOLDER  # other such recordings
 
-The first prints the figures for the default settings and for examples/ocudu.toml. The second
-searches a grid for the settings that deliver most while one and two layers stay within the target.
+The first prints the figures with no feedback, for the default settings and for examples/ocudu.toml.
+Then it lets a cell with default settings learn from each UE's one block, and counts those after the
+first 150 UEs. The second searches a grid for the settings that deliver most with no feedback, while
+one and two layers stay within the target.
 """
 
 import itertools
@@ -17,7 +19,7 @@ from linkadapt import Receiver
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.server.settings import Settings, load_settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
-from serving import new_handlers, srs_report, tensor
+from serving import ACK, NACK, feedback_for, new_handlers, srs_report, tensor
 
 RECORDINGS = Path(__file__).with_name("ocudu")
 SETTINGS = Path(__file__).parents[2] / "examples" / "ocudu.toml"
@@ -25,38 +27,68 @@ DETECTOR_OF = {"mmse": "lmmse", "zf": "zf"}
 RATES = np.array([mcs.modulation_order * mcs.code_rate for mcs in STANDARD_TABLES["qam64"]])
 # A fit keeps one standard error in hand, since 250 UEs of a kind measure 10% only to ±1.9%.
 FITTED_BLER = 0.08
+LEARNING_UES = 150
+
+
+def request_for(blocks, ue, detector):
+    layers = int(blocks["layers"][ue])
+    report = srs_report(blocks["srs"][ue, ..., :layers], snr_db=blocks["srs_snr_db"][ue])
+    source = pb.SrsSource(report=report, precoder=tensor(np.eye(layers)))
+    return pb.SelectMcsRequest(
+        allocation=pb.Allocation(num_prbs=24, dmrs_res_per_prb=24),
+        ues=[pb.Ue(ue_id=ue, num_layers=layers, srs=source)],
+        detectors=[detector],
+    )
+
+
+def recorded_in(folder, equaliser):
+    return dict(np.load(Path(folder) / f"first-blocks_{equaliser}.npz"))
 
 
 def load(folder):
     """By (equaliser, layers): the encoded request for those UEs, and `decoded` [UEs, MCS]."""
     kinds = {}
     for equaliser, detector in DETECTOR_OF.items():
-        blocks = dict(np.load(Path(folder) / f"first-blocks_{equaliser}.npz"))
+        blocks = recorded_in(folder, equaliser)
         for layers in np.unique(blocks["layers"]).tolist():
-            own, request = blocks["layers"] == layers, pb.ScoreGroupsRequest()
-            for h, snr_db in zip(blocks["srs"][own], blocks["srs_snr_db"][own], strict=True):
-                report = srs_report(h[..., :layers], snr_db=snr_db)
-                source = pb.SrsSource(report=report, precoder=tensor(np.eye(layers)))
-                request.groups.add(
-                    allocation=pb.Allocation(num_prbs=24, dmrs_res_per_prb=24),
-                    ues=[pb.Ue(num_layers=layers, srs=source)],
-                    detectors=[detector],
-                )
+            own = np.flatnonzero(blocks["layers"] == layers).tolist()
+            request = pb.ScoreGroupsRequest(
+                groups=[request_for(blocks, ue, detector) for ue in own]
+            )
             kinds[equaliser, layers] = request.SerializeToString(), blocks["decoded"][own]
     return kinds
 
 
+def bler_and_share(mcs, decoded):
+    """The share is that of the bits of the highest MCS that decoded."""
+    acks = decoded[np.arange(len(mcs)), mcs]
+    return 1 - acks.mean(), RATES[mcs] @ acks / (decoded * RATES).max(1).sum()
+
+
 def measure(kinds, receiver):
-    """By kind: the BLER, and the delivered share of the highest MCS that decoded."""
     handlers, results = new_handlers(Settings(detectors=("lmmse", "zf"), receiver=receiver)), {}
     for kind, (request, decoded) in kinds.items():
-        scores = handlers.ScoreGroups(
-            pb.ScoreGroupsRequest.FromString(request), lambda: True
-        ).scores
-        mcs = [score.decision.grants[0].mcs_index for score in scores]
-        acks = decoded[np.arange(len(mcs)), mcs]
-        results[kind] = 1 - acks.mean(), RATES[mcs] @ acks / (decoded * RATES).max(1).sum()
+        reply = handlers.ScoreGroups(pb.ScoreGroupsRequest.FromString(request), lambda: True)
+        mcs = [score.decision.grants[0].mcs_index for score in reply.scores]
+        results[kind] = bler_and_share(mcs, decoded)
     return results
+
+
+def with_a_learning_cell(blocks, detector, with_sinr):
+    """`bler_and_share` by the layers, and for "all"."""
+    handlers, mcs = new_handlers(Settings(detectors=(detector,))), []
+    for ue, (decoded, sinr_db) in enumerate(zip(blocks["decoded"], blocks["sinr_db"], strict=True)):
+        decision = handlers.SelectMcs(request_for(blocks, ue, detector), bool)
+        mcs.append(decision.grants[0].mcs_index)
+        (entry,) = feedback_for(decision, ACK if decoded[mcs[-1]] else NACK)
+        if with_sinr and np.isfinite(sinr_db):
+            entry.sinr_db = sinr_db
+        handlers.StreamSlots(pb.SlotRequest(feedback=[entry], released_ue_ids=[ue]), bool)
+    mcs, decoded, layers = (
+        np.array(own)[LEARNING_UES:] for own in (mcs, blocks["decoded"], blocks["layers"])
+    )
+    kinds = {count: layers == count for count in np.unique(layers).tolist()} | {"all": layers > 0}
+    return {kind: bler_and_share(mcs[own], decoded[own]) for kind, own in kinds.items()}
 
 
 def fit(kinds):
@@ -78,6 +110,14 @@ def show(kinds, receiver):
         print(f"  {equaliser}, {layers} layers: BLER {bler:.1%}, {share:.3f} of hindsight")
 
 
+def show_learning(folder):
+    for (equaliser, detector), with_sinr in itertools.product(DETECTOR_OF.items(), (False, True)):
+        results = with_a_learning_cell(recorded_in(folder, equaliser), detector, with_sinr)
+        print(f"A learning cell, {equaliser}, from {'CRCs and SINRs' if with_sinr else 'CRCs'}")
+        for layers, (bler, share) in results.items():
+            print(f"  {layers} layers: BLER {bler:.1%}, {share:.3f} of hindsight")
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--fit"]:
         recorded = load(sys.argv[2])
@@ -85,3 +125,4 @@ if __name__ == "__main__":
     else:
         for described in (Receiver(), load_settings(SETTINGS).receiver):
             show(load(RECORDINGS), described)
+        show_learning(RECORDINGS)

@@ -2,16 +2,22 @@
 
     python tests/benchmarks/mobility.py 3 30 60    # km/h
 
-A noisy SRS comes every 10 slots with a new phase, a grant is decided 4 slots ahead, and its
-feedback takes up to 4 more. The classic loop's step is first tuned for each speed, on UMa, by the
-abstraction. The figures come from UMi, by decoding behind the Wiener estimator.
+A noisy SRS comes every 10 slots with a new phase, a grant is decided 4 slots ahead, and its CRC and
+measured SINR take up to 4 more. Every scheme gets all of these. The figures come from UMi, by
+decoding behind the Wiener estimator.
+
+The baseline mixes the SRS's EESM with the smoothed measured SINR. For each speed it gets the best
+of 42 settings at a BLER of up to 12%, on these very channels, by the abstraction of the true SINRs.
 """
 
+import itertools
 import sys
 from collections import deque
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from air import SLOT_SECONDS, TABLE, Air, moving_ues
+from air import SLOT_SECONDS, TABLE, Air, measured_sinr_db, moving_ues, true_sinr
 from threadpoolctl import threadpool_limits
 
 from linkadapt import Allocation, ChannelEstimate, Feedback, LinkAdapter, Ue
@@ -21,74 +27,102 @@ from linkadapt.model.curves.sinr_mapping import eesm_beta, effective_sinr_db
 from linkadapt.nr.segmentation import code_block_target, transport_block
 from linkadapt.offline.link.sounding import measure_srs
 
-ALLOCATION, TARGET, UES = Allocation(24), 0.1, 4
+ALLOCATION, TARGET, BASELINE_BLER, UES = Allocation(24), 0.1, 0.12, 4
 DROPS, SLOTS, UNCOUNTED, SRS_PERIOD, DELAY = 10, 700, 200, 10, 4
 STEPS_DB = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
+MIXES = ((0.0, 1.0), *itertools.product((0.5, 1.0), (1.0, 0.2, 0.03)))  # weight, smoothing
 BUNDLE, ADAPTER = load_bundle(), LinkAdapter()
 BETAS = np.array(
     [[eesm_beta(BUNDLE.manifest.eesm.betas, m.modulation_order, m.code_rate)] for m in TABLE]
 )
-CODES = [transport_block(ALLOCATION, mcs, 1).codes for mcs in TABLE]
-NEEDED_DB = np.array([BUNDLE.table.snr_db(c[0], code_block_target(TARGET, len(c))) for c in CODES])
+BLOCKS = [transport_block(ALLOCATION, mcs, 1) for mcs in TABLE]
+TBS_BITS, ALL_MCS = np.array([block.tbs_bits for block in BLOCKS]), np.arange(len(TABLE))
+NEEDED_DB = np.array(
+    [BUNDLE.table.snr_db(b.codes[0], code_block_target(TARGET, len(b.codes))) for b in BLOCKS]
+)
+
+
+class Srs:
+    def __init__(self, h, slot, rng):
+        phases = np.exp(2j * np.pi * rng.random(UES)).astype("c8")
+        self.h, self.slot = measure_srs(h[slot], 1, rng) * phases, slot
+        sinr = lmmse_sinr(gram_matrix(self.h)).T
+        self.eesm_db = effective_sinr_db("eesm", sinr[:, None], 0, BETAS)  # [UEs, MCS]
 
 
 class Classic:
-    """It starts with large steps and stops at the MCS limits, as ours does."""
+    """It starts with large steps, and stops at the limits of the MCS."""
 
-    def __init__(self, step_db):
-        self.step_db, self.offsets_db, self.nacks = step_db, np.zeros(UES), np.zeros(UES)
+    def __init__(self, step_db, weight, smoothing):
+        self.step_db, self.weight, self.smoothing = step_db, weight, smoothing
+        self.offsets_db, self.nacks, self.measured_db = np.zeros(UES), np.zeros(UES), None
 
-    def grant(self, h, measured_at, slot):
-        sinr = lmmse_sinr(gram_matrix(h)).T
-        effective_db = effective_sinr_db("eesm", sinr[:, None], 0, BETAS)
-        mcs = ((effective_db + self.offsets_db[:, None] >= NEEDED_DB) * np.arange(len(TABLE))).max(
-            1
-        )
+    def grant(self, srs, slot):
+        sinr_db = srs.eesm_db
+        if self.measured_db is not None:
+            sinr_db = sinr_db + self.weight * (self.measured_db[:, None] - sinr_db)
+        mcs = ((sinr_db + self.offsets_db[:, None] >= NEEDED_DB) * ALL_MCS).max(1)
         return "lmmse", mcs.tolist(), mcs
 
-    def learn(self, mcs, acks):
+    def learn(self, mcs, slot, acks, sinrs_db):
         steps = np.maximum(self.step_db, 1 / (1 + self.nacks))
         free = np.where(acks, mcs < len(TABLE) - 1, mcs > 0)
         self.offsets_db += free * steps * (TARGET - ~acks)
         self.nacks += ~acks
+        old_db = sinrs_db if self.measured_db is None else self.measured_db
+        self.measured_db = old_db + self.smoothing * (sinrs_db - old_db)
 
 
 class Ours:
-    cells = 0
+    cell_ids = itertools.count()
 
-    def __init__(self, detectors, forecast):
-        self.detectors, self.forecast = detectors, forecast
-        self.cell_id = Ours.cells = Ours.cells + 1
+    def __init__(self, detectors):
+        self.detectors, self.cell_id = detectors, next(self.cell_ids)
 
-    def grant(self, h, measured_at, slot):
+    def grant(self, srs, slot):
         decision = ADAPTER.select_mcs(
-            ChannelEstimate(h, 1.0, slot=measured_at, source="srs"),
+            ChannelEstimate(srs.h, 1.0, slot=srs.slot, source="srs"),
             ALLOCATION,
             [Ue(ue, mcs_table="qam256", target_bler=TARGET) for ue in range(UES)],
             detectors=self.detectors,
             cell_id=self.cell_id,
-            slot=slot if self.forecast else None,
+            slot=slot,
         )
         return decision.detector, [g.mcs_index for g in decision.grants], decision.decision_id
 
-    def learn(self, decision_id, acks):
-        feedback = [Feedback(decision_id, ue, "ack" if acks[ue] else "nack") for ue in range(UES)]
+    def learn(self, decision_id, slot, acks, sinrs_db):
+        feedback = [
+            Feedback(
+                decision_id, ue, "ack" if acks[ue] else "nack", sinr_db=sinrs_db[ue], slot=slot
+            )
+            for ue in range(UES)
+        ]
         ADAPTER.report_feedback(feedback, cell_id=self.cell_id)
 
 
-class Abstracted:
-    """Stands in for `Air`."""
-
-    def __init__(self, rng):
-        self.rng = rng
+class Abstracted(Air):
+    """Draws each CRC from the abstraction of the true SINRs behind LMMSE."""
 
     def new_slot(self, h):
-        return h[6::12]
+        slot = super().new_slot(h)
+        amplitudes = np.sqrt(true_sinr(slot)[3::6].T).astype("c8")[..., None, None]
+        links = ADAPTER.predict_links(
+            amplitudes.repeat(len(TABLE), 0),
+            ALLOCATION,
+            np.tile(ALL_MCS, UES)[:, None],
+            mcs_table="qam256",
+            detector="lmmse",
+        )
+        acks = self.rng.random((UES, 1)) >= links.bler.reshape(UES, -1)
+        return AbstractedSlot(slot.assumed, acks * TBS_BITS)
 
     def send(self, transmissions):
-        _, h, mcs = map(np.array, zip(*transmissions, strict=True))
-        links = ADAPTER.predict_links(h, ALLOCATION, mcs, mcs_table="qam256", detector="lmmse")
-        return links.tbs_bits * links.sample_acks(self.rng)
+        return [slot.bits[np.arange(UES), mcs] for _, slot, mcs in transmissions]
+
+
+class AbstractedSlot(NamedTuple):
+    assumed: np.ndarray
+    bits: np.ndarray  # that each MCS would deliver, [UEs, MCS]
 
 
 def draw(scenario, speed_kmh, rng):
@@ -104,21 +138,21 @@ def draw(scenario, speed_kmh, rng):
 def run(schemes, drops, air, rng):
     """Delivered bits [schemes, drops, slots, UEs]."""
     loops = [(make(), drop) for make in schemes for drop in range(len(drops))]
-    phases = np.exp(2j * np.pi * rng.random((SLOTS, UES))).astype("c8")
     in_flight, delivered = deque(), []
     for first in range(0, SLOTS, DELAY):
         tokens, transmissions = [], []
         for now in range(first, first + DELAY):
-            while in_flight and in_flight[0][0] < now:
-                _, loop, token, bits = in_flight.popleft()
-                loop.learn(token, bits > 0)
+            while in_flight and in_flight[0][0] + DELAY <= now:
+                sent_in, loop, token, sinrs_db, bits = in_flight.popleft()
+                loop.learn(token, sent_in, bits > 0, sinrs_db)
             if now % SRS_PERIOD == 0:
-                sounded_at, srs = now, [measure_srs(h[now], 1, rng) * phases[now] for h in drops]
+                srs = [Srs(h, now, rng) for h in drops]
             slots = [air.new_slot(h[now + DELAY]) for h in drops]
+            measured_db = [measured_sinr_db(slot) for slot in slots]
             for loop, drop in loops:
-                detector, mcs, token = loop.grant(srs[drop], sounded_at, now + DELAY)
+                detector, mcs, token = loop.grant(srs[drop], now + DELAY)
                 transmissions.append((detector, slots[drop], mcs))
-                tokens.append((now + 2 * DELAY - 1, loop, token))
+                tokens.append((now + DELAY, loop, token, measured_db[drop]))
         results = air.send(transmissions)
         in_flight += [(*token, bits) for token, bits in zip(tokens, results, strict=True)]
         delivered += list(results)
@@ -126,18 +160,23 @@ def run(schemes, drops, air, rng):
     return by_slot[UNCOUNTED:].transpose(1, 2, 0, 3)
 
 
+def tuned_baseline(drops, rng):
+    classics = [partial(Classic, step_db, *mix) for step_db in STEPS_DB for mix in MIXES]
+    runs = run(classics, drops, Abstracted(ALLOCATION, rng), rng)
+    merits = [(np.mean(bits == 0) < BASELINE_BLER, bits.sum()) for bits in runs]
+    return classics[merits.index(max(merits))]
+
+
 def compare(speed_kmh):
     rng = np.random.default_rng([2, speed_kmh])
-    classics = [lambda step_db=step_db: Classic(step_db) for step_db in STEPS_DB]
-    tuning = run(classics, draw("uma", speed_kmh, rng), Abstracted(rng), rng)
-    best = int(tuning.sum((1, 2, 3)).argmax())
+    drops = draw("umi", speed_kmh, rng)
+    baseline = tuned_baseline(drops, rng)
     schemes = {
-        f"EESM, step {STEPS_DB[best]} dB": classics[best],
-        "lmmse": lambda: Ours(["lmmse"], False),
-        "lmmse, forecast": lambda: Ours(["lmmse"], True),
-        "both detectors, forecast": lambda: Ours([], True),
+        "EESM, step {} dB, weight {}, smoothing {}".format(*baseline.args): baseline,
+        "lmmse": partial(Ours, ["lmmse"]),
+        "both detectors": partial(Ours, []),
     }
-    bits = run(list(schemes.values()), draw("umi", speed_kmh, rng), Air(ALLOCATION, rng), rng)
+    bits = run(list(schemes.values()), drops, Air(ALLOCATION, rng), rng)
     mbps = bits.sum(3).mean(2) / SLOT_SECONDS / 1e6
     for name, own, by_drop in zip(schemes, bits, mbps, strict=True):
         gains = by_drop / mbps[0] - 1

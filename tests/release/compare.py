@@ -3,8 +3,8 @@
     PYTHONPATH=tests python tests/release/compare.py 5aee53d          # 5,000 requests
     PYTHONPATH=tests python tests/release/compare.py 5aee53d --store  # also writes grants.npz
 
-Half of the requests have no state. The others are slots of a cell of fading UEs, with feedback,
-stored reports and releases. Both servers get the feedback for the grants on which they agree.
+Half of the requests have no state. The others are slots of a cell of fading UEs, with stored
+reports and releases. None gets feedback, since the outer loop is not the release's.
 """
 
 import json
@@ -23,7 +23,7 @@ from helpers import fading
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
 from release import varied
-from serving import ACK, NACK, ServerProcess, Stream, srs_report, tensor
+from serving import ServerProcess, Stream, srs_report, tensor
 
 REQUESTS, STORED, GROUPS_A_SLOT, UES, PRBS = 5000, 300, 4, 12, 24
 ROOT = Path(__file__).parents[2]
@@ -85,7 +85,7 @@ def without_state(streams, rng):
 
 
 def with_state(streams, rng):
-    slots, tally, waiting = REQUESTS // 2 // GROUPS_A_SLOT, Tally(), []
+    slots, tally = REQUESTS // 2 // GROUPS_A_SLOT, Tally()
     dopplers, gains = np.geomspace(0.002, 0.05, UES), 10 ** (rng.uniform(-5, 12, UES) / 20)
     air = np.stack([fading(ue, slots, (PRBS, 8), own) for ue, own in enumerate(dopplers)], -1)
     for slot, h in enumerate(air * gains.astype("f4")):
@@ -102,25 +102,9 @@ def with_state(streams, rng):
             if ue_ids[0] < UES // 2:
                 given = tensor(h[first : first + prbs, :, ue_ids])
                 group.channel.CopyFrom(pb.ChannelEstimate(h=given, noise_power=1, slot=slot))
-        due, waiting = (
-            [one for one in waiting if one[0] <= slot],
-            [one for one in waiting if one[0] > slot],
-        )
-        replies = []
-        for side, stream in enumerate(streams):
-            del message.feedback[:]
-            for _, decision_ids, ue_id, outcome in due:
-                message.feedback.add(decision_id=decision_ids[side], ue_id=ue_id, outcome=outcome)
-            replies.append(ask(stream, side, message))
-        assert replies[0].applied == replies[1].applied
-        tally["feedback applied"] += replies[0].applied
-        for pair in zip(replies[0].results, replies[1].results, strict=True):
-            for grant in pair[0].decision.grants if tally.add(*pair) else ():
-                ids, outcome = (
-                    [one.decision.decision_id for one in pair],
-                    rng.choice([ACK] * 8 + [NACK]),
-                )
-                waiting.append((slot + rng.integers(4, 9), ids, grant.ue_id, outcome))
+        ours, theirs = (ask(stream, side, message) for side, stream in enumerate(streams))
+        for pair in zip(ours.results, theirs.results, strict=True):
+            tally.add(*pair)
     return tally
 
 

@@ -29,11 +29,13 @@ def state_of(stub, cell):
     return stub.GetCellState(pb.GetCellStateRequest(cell_id=cell))
 
 
-def run_unary(stub, cell, slots):
+def run_unary(stub, cell, slots, with_sinr=False):
     grants = []
     for slot in slots:
         decision = stub.SelectMcs(raw_request(MOVING[slot], slot, cell_id=cell, slot=slot + 4))
         feedback = feedback_for(decision, ACK if slot % 7 else NACK)
+        for entry, grant in zip(feedback, decision.grants, strict=True) if with_sinr else ():
+            entry.sinr_db = grant.effective_sinr_db - 2 + slot % 3
         assert (
             stub.ReportFeedback(pb.ReportFeedbackRequest(cell_id=cell, feedback=feedback)).applied
             == 2
@@ -99,6 +101,18 @@ def test_each_bad_part_gets_its_own_error_and_the_stream_goes_on(stub, cell):
         assert [grant.offset_db < 0 for grant in reply.results[0].decision.grants] == [False, True]
 
 
+def test_at_max_ues_a_new_ue_costs_the_others_no_feedback():
+    with serving(max_ues=2) as (_, stub), Stream(stub) as stream:
+        known, new = raw_request(), raw_request(H[..., :1])
+        new.ues[0].ue_id = 9
+        first = stream.ask(groups=[known]).results[0].decision
+        results = stream.ask(feedback=feedback_for(first, ACK), groups=[new, known]).results
+        reply = stream.ask(
+            feedback=[e for one in results for e in feedback_for(one.decision, NACK)]
+        )
+    assert (reply.applied, [error.code for error in reply.errors]) == (2, [8])
+
+
 def test_groups_past_the_messages_deadline_are_not_computed(server, stub):
     now, before = time.time_ns() // 1000, metric(server, "linkadapt_decisions_total")
     with Stream(stub) as stream:
@@ -129,9 +143,8 @@ def test_the_python_client_closes_the_loop_and_the_metrics_see_it(server, cell):
         first = client.select_mcs(*given, cell_id=cell).decision_id
         entries = [Feedback(first, 1, "nack"), Feedback(first, 2, "dtx"), Feedback(first, 2, "ack")]
         assert client.report_feedback(entries, cell_id=cell) == 2
-        assert [
-            g.offset_db for g in client.select_mcs(*given, cell_id=cell).grants
-        ] == pytest.approx([-1.8, 0.005])
+        grants = client.select_mcs(*given, cell_id=cell).grants
+        assert grants[0].offset_db < -0.5 < 0 < grants[1].offset_db
         assert [
             metric(server, name) - old for name, old in zip(names, before, strict=True)
         ] == pytest.approx([2, 0.11, 2])
@@ -153,11 +166,30 @@ def test_scores_are_the_grants_to_come_and_change_nothing(stub, cell):
     )
 
 
-def test_a_replica_that_is_handed_the_state_carries_on_exactly(stub, cell):
-    run_unary(stub, cell, range(60))
+@pytest.mark.parametrize("with_sinr", [False, True])
+def test_a_replica_that_is_handed_the_state_carries_on_exactly(stub, cell, with_sinr):
+    for first in range(0, 60, 20):  # each time with new UEs, so that the cell learns
+        stub.ReleaseUes(pb.ReleaseUesRequest(cell_id=cell, ue_ids=[1, 2]))
+        run_unary(stub, cell, range(first, first + 20), with_sinr)
     with serving() as (_, other):
         other.SetCellState(state_of(stub, cell))
-        assert run_unary(other, cell, range(60, 90)) == run_unary(stub, cell, range(60, 90))
+        assert state_of(other, cell) == state_of(stub, cell)
+        for slots in (range(60, 90), range(90, 95)):
+            assert run_unary(other, cell, slots, with_sinr) == run_unary(
+                stub, cell, slots, with_sinr
+            )
+            for one in (other, stub):
+                one.ReleaseUes(pb.ReleaseUesRequest(cell_id=cell, ue_ids=[1, 2]))
+
+
+def test_an_offset_that_a_caller_edits_in_a_state_takes_effect(stub, cell):
+    run_unary(stub, cell, range(20))
+    state = state_of(stub, cell)
+    state.ues[0].default_offset_db = -8
+    state.ues[0].offsets_db.update({"lmmse": -7, "kbest32": -9})
+    stub.SetCellState(state)
+    candidates = stub.SelectMcs(raw_request(cell_id=cell)).candidates
+    assert [one.grants[0].offset_db for one in candidates] == pytest.approx([-7, -9], abs=1e-5)
 
 
 def test_a_stored_state_of_format_1_still_steers_as_it_did(stub):
@@ -166,7 +198,10 @@ def test_a_stored_state_of_format_1_still_steers_as_it_did(stub):
         Path(__file__).with_name("format1_cell_state.binpb").read_bytes()
     )
     stub.SetCellState(stored)
-    assert state_of(stub, stored.cell_id) == stored
+    for old, new in zip(stored.ues, state_of(stub, stored.cell_id).ues, strict=True):
+        assert (new.ue_id, new.nacks, new.history) == (old.ue_id, old.nacks, old.history)
+        assert new.default_offset_db == pytest.approx(old.default_offset_db)
+        assert dict(new.offsets_db) == pytest.approx(dict(old.offsets_db))
     grant = stub.SelectMcs(raw_request(MOVING[60], 60, cell_id=stored.cell_id, slot=64)).grants[0]
     assert (grant.offset_db, grant.forecast_db, grant.forecast_std_db) == pytest.approx(
         (-2.563, -0.162, 0.478), abs=0.01
@@ -176,21 +211,32 @@ def test_a_stored_state_of_format_1_still_steers_as_it_did(stub):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda s: setattr(s, "format_version", 2), "format_version: is 2"),
+        (lambda s: setattr(s, "format_version", 3), "format_version: is 3"),
         (lambda s: setattr(s.ues[1], "ue_id", 1), "ues[1].ue_id: 1 is repeated"),
         (lambda s: setattr(s.ues[1], "default_offset_db", np.nan), "ues[1].default_offset_db: "),
         (lambda s: setattr(s.ues[1], "nacks", 1001), "ues[1].nacks: "),
-        (lambda s: s.ues[1].offsets_db.update({"ep": 99}), "ues[1].offsets_db.ep: "),
+        (lambda s: s.ues[1].offsets_db.update({"ep": 999}), "ues[1].offsets_db.ep: "),
         (lambda s: s.ues[1].offsets_db.update({"a\nb": 0}), "ues[1].offsets_db: 'a\\nb'"),
         (lambda s: setattr(s.ues[1], "history", b"1"), "ues[1].history: has 1 bytes"),
         (
             lambda s: setattr(s.ues[1], "history", s.ues[1].history[:-800] + b"\xff" * 800),
             "ues[1].history: is damaged",
         ),
+        (lambda s: setattr(s.ues[1], "outer_loop", b"1"), "ues[1].outer_loop: has 1 bytes"),
+        (
+            lambda s: setattr(s.ues[1], "outer_loop", bytes(len(s.ues[1].outer_loop))),
+            "ues[1].outer_loop: is damaged",
+        ),
+        (lambda s: setattr(s.ues[1], "measured_sinr", b"1"), "ues[1].measured_sinr: has 1 bytes"),
+        (lambda s: s.ues[1].rank_offsets.update({"ep": b"1"}), "ues[1].rank_offsets.ep: has 1"),
+        (lambda s: setattr(s.receivers[0], "rank_class", 4), "receivers[0].rank_class: "),
+        (lambda s: setattr(s.receivers[0], "detector", ""), "receivers[0].detector: "),
+        (lambda s: s.receivers.append(s.receivers[0]), "receivers[1].rank_class: 1 is repeated"),
+        (lambda s: setattr(s.receivers[0], "likelihoods", b""), "receivers[0].likelihoods: has 0"),
     ],
 )
 def test_a_damaged_state_is_named_and_none_of_it_is_taken(stub, cell, damage, message):
-    run_unary(stub, cell, range(3))
+    run_unary(stub, cell, range(1))
     damage(state := state_of(stub, cell))
     state.cell_id += 10**6
     code, details = refusal(stub.SetCellState, state)

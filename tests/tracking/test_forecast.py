@@ -114,3 +114,20 @@ def test_a_restarted_slot_counter_starts_a_new_track(ageing):
     for start in (10**9, 0):
         last = [grant(ageing, h[at], start + at, start + at + 1) for at in range(300)][-1]
         assert last.forecast_db == pytest.approx(np.diff(power_db(h))[-1], abs=0.1)
+
+
+def test_one_estimate_from_the_far_future_does_not_end_the_forecast(ageing):
+    h = 2 * fading(5, 301, (1, 4, 1), 0.05)
+    for at in range(300):
+        wrong = 10**9 * (at == 100)
+        last = grant(ageing, h[at], wrong + at, wrong + at + 1)
+    assert last.forecast_db == pytest.approx(np.diff(power_db(h))[-1], abs=0.1)
+
+
+def test_a_first_estimate_counts_for_less_the_older_it_is(ageing, adapter):
+    h = rayleigh(4, 6, 4, 1, 8)
+    ages = (4, 160, 2000, 10**6)
+    grants = [grant(ageing, h, 0, age, ue_ids=[age]) for age in ages]
+    fresh, *older = [one.mcs_index for one in grants]
+    assert grant(adapter, h, None, None).mcs_index == fresh == older[0] > older[1] > older[2]
+    assert grants[-1].forecast_std_db == pytest.approx(6)

@@ -7,10 +7,11 @@ from linkadapt.channel.receiver import Receiver
 from linkadapt.channel.srs import read_report
 from linkadapt.engine import Engine, Slot
 from linkadapt.request.configuration import Configuration
-from linkadapt.request.feedback import Crc
+from linkadapt.request.feedback import FeedbackEntry
 from linkadapt.request.group import GroupRequest, given_estimate
 from linkadapt.tracking import history, in_flight
-from linkadapt.tracking.learnt import MAX_DETECTOR_NAMES, Learnt
+from linkadapt.tracking.learnt import MAX_DETECTOR_NAMES, LearntCell, LearntUe
+from linkadapt.tracking.stored import OUTER_LOOP
 from linkadapt.tracking.tracker import Tracker
 from linkadapt.tracking.ue_table import StateLimits
 
@@ -38,8 +39,10 @@ class Bench:
         return Engine(self.tracker, RECEIVER).run(slot).only_group().decision_id
 
     def nack(self, cell_id, decision_id, *ue_ids):
-        crcs = [Crc(decision_id, ue, ack=False, has_used_mcs=False, used_mcs=0) for ue in ue_ids]
-        return len(self.tracker.learn(cell_id, crcs).grants)
+        entries = [FeedbackEntry(decision_id, ue, ack=False) for ue in ue_ids]
+        return self.tracker.learn(
+            cell_id, entries, self._configuration.candidates
+        ).count_or_refusal()
 
 
 def test_requests_without_slots_or_feedback_keep_no_ue(bundle):
@@ -58,11 +61,12 @@ def test_a_request_past_a_limit_keeps_none_of_its_ues(bundle):
     with pytest.raises(LimitError, match="max_ues, 4"):
         bench.select(1, 1, 2, 3)
     waiting = bench.select(1, 2, 3, slot=None)
-    with pytest.raises(LimitError, match="max_ues, 4"):
-        bench.nack(1, waiting, 2, 3)
     assert bench.tracker.sizes() == (2, 3, 0)
+    assert bench.nack(1, waiting, 2, 3) == 1
+    with pytest.raises(LimitError, match="max_ues, 4"):
+        bench.nack(1, waiting, 3)
     assert bench.tracker.release(0, [1, 2]) == 2
-    assert bench.nack(1, waiting, 2, 3) == 2
+    assert bench.nack(1, waiting, 2, 3) == 1
     assert bench.tracker.sizes() == (1, 3, 0)
 
 
@@ -74,7 +78,7 @@ def test_idle_ues_expire_and_make_room(bundle):
     bench.now = 16
     assert bench.nack(0, old, 1, 2) == 1
     bench.select(0, 3)
-    assert set(bench.tracker.read_cell(0)) == {2, 3}
+    assert set(bench.tracker.read_cell(0).ues) == {2, 3}
     bench.now = 30
     assert bench.tracker.sizes() == (0, 0, 0)
 
@@ -90,7 +94,7 @@ def test_grants_wait_for_feedback_within_bounds(bundle, monkeypatch):
 
 def test_stored_reports_are_bounded_in_bytes(bundle):
     tracker, shape = Bench(bundle, max_srs_mib=1).tracker, (2, 256, 200)
-    report = read_report(0, 0, shape, b"\1" * (2 * 2 * 256 * 200), 1, 0, 5.0)
+    report = read_report(0, 0, shape, b"\1" * (2 * 2 * 256 * 200), 1, 0).at_snr(5.0)
     for _ in range(3):
         assert tracker.store_reports(0, [(1, report), (2, report)]) == 2
     with pytest.raises(LimitError, match="max_srs_mib, 1"):
@@ -105,7 +109,7 @@ def test_a_group_with_no_room_costs_its_slot_nothing_else(bundle):
     first, refused, last = Engine(bench.tracker, RECEIVER).run(Slot(groups)).groups
     assert isinstance(refused, LimitError)
     assert [bench.nack(0, one.decision_id, *one.ue_ids) for one in (first, last)] == [2, 2]
-    assert set(bench.tracker.read_cell(0)) == {1, 2, 5}
+    assert set(bench.tracker.read_cell(0).ues) == {1, 2, 5}
 
 
 def test_a_refused_request_keeps_no_other_ue_alive(bundle):
@@ -129,25 +133,28 @@ def test_ues_that_only_pass_leave_no_rows_behind(bundle, monkeypatch):
 def test_the_table_grows_without_losing_anything_and_a_reused_row_starts_blank(bundle):
     bench = Bench(bundle)
     bench.nack(0, bench.select(0, 7), 7)
-    before = bench.tracker.read_cell(0)[7]
+    before = bench.tracker.read_cell(0).ues[7]
     for ue in range(0, 1200, 4):
         bench.select(1, *range(ue, ue + 4))
-    after = bench.tracker.read_cell(0)[7]
-    assert after.offsets_db == {"lmmse": -1.8}
+    after = bench.tracker.read_cell(0).ues[7]
+    assert after.offsets_db == before.offsets_db == {"lmmse": before.default_offset_db}
+    assert OUTER_LOOP.to_bytes(after.loop.own) == OUTER_LOOP.to_bytes(before.loop.own)
     assert history.to_bytes(after.history) == history.to_bytes(before.history)
     in_flight_id = bench.select(0, 7)
     bench.tracker.release(0, [7])
     bench.tracker.keep(0, [7])
     assert bench.nack(0, in_flight_id, 7) == 0
-    assert bench.tracker.read_cell(0) == {7: Learnt({}, 0.0, 0, None)}
+    assert bench.tracker.read_cell(0).ues == {7: LearntUe({}, 0.0, 0)}
 
 
 def test_imported_detector_names_are_bounded(bundle):
     tracker = Bench(bundle).tracker
-    ues = {ue: Learnt({f"d{ue}": 1.0}, 0.0, 0, None) for ue in range(MAX_DETECTOR_NAMES + 1)}
+    ues = {ue: LearntUe({f"d{ue}": 1.0}, 0.0, 0) for ue in range(MAX_DETECTOR_NAMES + 1)}
     with pytest.raises(LimitError, match="offsets_db"):
-        tracker.write_cell(0, ues)
+        tracker.write_cell(0, LearntCell(ues))
     assert tracker.sizes().ues == 0
     del ues[0]
-    tracker.write_cell(0, ues)
-    assert tracker.read_cell(0) == ues
+    tracker.write_cell(0, LearntCell(ues))
+    assert {ue: one.offsets_db for ue, one in tracker.read_cell(0).ues.items()} == {
+        ue: pytest.approx(one.offsets_db) for ue, one in ues.items()
+    }

@@ -35,6 +35,8 @@ class LayerLoss(Record):
     std_db: float  # of what stays uncertain of that SINR
     # The noise in the receiver's estimate acts on zero forcing as this loading would.
     zero_forcing_loading: float
+    # A further `smoothing_floor` of φ would take the factor 1 + φ × this off its SINR.
+    floor_exposure: float
 
 
 class ChannelBatch(NamedTuple):

@@ -257,11 +257,12 @@ def _report(
 ) -> None:
     """A mean over w PRBs hides the share 1 − 1 / (1 + selectivity × w² / 12) of a channel. Each
     layer feels that of the whole group, since the others interfere with it."""
-    hidden = total_snr = floor_noise = loading = 0.0
+    hidden = total_snr = floor_noise = loading = slopes = 0.0
     for i in range(len(layers)):
         spread = qualities[i].selectivity * qualities[i].prbs_per_sample ** 2 / 12
         hidden, total_snr = hidden + layers[i].snr * spread, total_snr + layers[i].snr
         floor_noise += layers[i].further_floor_share * layers[i].snr
+        slopes += qualities[i].selectivity * layers[i].snr
         loading += (
             _ZERO_FORCING_LOADING * _kept(group, layers) * layers[i].pilot_noise / len(layers)
         )
@@ -281,6 +282,8 @@ def _report(
         )
         loss.std_db = min(math.sqrt(variance), MAX_STD_DB)
         loss.zero_forcing_loading = loading / (1 + loading)
+        exposure = slopes + qualities[i].selectivity * known
+        loss.floor_exposure = exposure * math.exp(-loss.loss_db / _DB_PER_NAT)
 
 
 @inline

@@ -32,6 +32,38 @@ class SrsReport(NamedTuple):
     selectivity: float
 
 
+class UnscaledReport(NamedTuple):
+    """A checked report whose SNR is not known yet."""
+
+    slot: int
+    pairs: Ints  # as they came
+    shape: tuple[int, int, int]  # ports, antennas, PRGs
+    prg_size: int
+    start_prb: int
+    estimate_noise: float | None
+
+    def at_snr(self, snr_db: float) -> SrsReport:
+        if not abs(snr_db) <= MAX_SNR_DB:
+            raise InvalidInputError("snr_db", f"must be within ±{MAX_SNR_DB}, not {snr_db:g}")
+        (ports, _, prgs), size, stated = self.shape, self.prg_size, self.estimate_noise
+        h = np.ascontiguousarray(
+            self.pairs.astype(np.float32).view(np.complex64).reshape(-1, prgs).T
+        )
+        noise = quality.usual_noise(size) if stated is None else stated
+        iq, scale, flat_power, noise, selectivity = _prepare(
+            h, ports, 10 ** (snr_db / 10), noise, stated is not None, float(size)
+        )
+        if scale == 0:
+            raise InvalidInputError("channel_matrix", "is all zeros: a null report")
+        band = self.start_prb, self.start_prb + prgs * size
+        return SrsReport(self.slot, iq, scale, size, *band, flat_power, noise, selectivity)
+
+    def at_sinr(self, sinr_db: float) -> SrsReport:
+        """At the SNR at which one port alone has this SINR behind all the antennas."""
+        snr_db = sinr_db - 10 * math.log10(self.shape[1])
+        return self.at_snr(min(max(snr_db, -MAX_SNR_DB), MAX_SNR_DB))
+
+
 def read_report(
     slot: int,
     representation: int,
@@ -39,9 +71,8 @@ def read_report(
     matrix: bytes,
     prg_size: int,
     start_prb: int,
-    snr_db: float,
     estimate_noise: float | None = None,
-) -> SrsReport:
+) -> UnscaledReport:
     """`shape` is (ports, antennas, PRGs). Errors name the fields of the proto file."""
     if not matrix:
         raise InvalidInputError("channel_matrix", "is empty: a null report")
@@ -62,20 +93,10 @@ def read_report(
         raise InvalidInputError(
             "channel_matrix", f"is {fault}: {len(matrix)} bytes, and {kind} need {needed}"
         )
-    if not abs(snr_db) <= MAX_SNR_DB:
-        raise InvalidInputError("snr_db", f"must be within ±{MAX_SNR_DB}, not {snr_db:g}")
-    is_stated, noise = estimate_noise is not None, quality.usual_noise(prg_size)
     if estimate_noise is not None:
-        noise = check_estimate_noise("estimate_noise", estimate_noise)
-    pairs = np.frombuffer(matrix, _REPRESENTATIONS[representation]).astype(np.float32)
-    h = np.ascontiguousarray(pairs.view(np.complex64).reshape(-1, shape[2]).T)
-    iq, scale, flat_power, noise, selectivity = _prepare(
-        h, shape[0], 10 ** (snr_db / 10), noise, is_stated, float(prg_size)
-    )
-    if scale == 0:
-        raise InvalidInputError("channel_matrix", "is all zeros: a null report")
-    end_prb = last + prg_size
-    return SrsReport(slot, iq, scale, prg_size, start_prb, end_prb, flat_power, noise, selectivity)
+        estimate_noise = check_estimate_noise("estimate_noise", estimate_noise)
+    pairs = np.frombuffer(matrix, _REPRESENTATIONS[representation])
+    return UnscaledReport(slot, pairs, shape, prg_size, start_prb, estimate_noise)
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Real, Record, Records, from_columns
-from linkadapt.model.curves.table import CerTable, probit
+from linkadapt.model.curves.table import CerTable, as_bmdr_nodes, probit
 from linkadapt.model.curves.table_format import PROBITS
 from linkadapt.nr.mcs import Mcs, McsTable
 from linkadapt.nr.segmentation import (
@@ -23,6 +23,8 @@ from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, Allocation
 _CACHED = 1024
 # The waterfall of an MCS that a receiver may not even try: rising, and above any BMDR plus offset.
 _OUT_OF_REACH = 3 + 1e-3 * np.array(PROBITS)
+_OUT_OF_REACH_DB = 1000.0
+_LEAST_WIDTH_DB = 0.02  # of a waterfall. The longest blocks have twice as much.
 
 _OnWaterfall = Annotated[Real, (np.float64, (len(PROBITS),))]
 
@@ -38,10 +40,11 @@ class McsCandidate(Record):
     waterfall_bmdr: _OnWaterfall  # at which a code block's error rate is Q(z), for z in PROBITS
     bmdr_per_db: _OnWaterfall  # the slope of the AWGN curve at each of those
     is_decodable: bool  # false above the highest effective rate
+    threshold_db: float  # the AWGN SNR at which half of the transport blocks decode
+    width_db: float  # the deviation of the normal curve through that and the 10% point
 
     # These follow from the UE's constraints, and are 0 in a `whole_table`.
     is_most_robust: bool
-    is_most_efficient: bool
     target_bler: float
     target_probit: float  # the z for which Q(z) is the target
     block_probit: float  # the same for the error rate that each code block may have
@@ -89,12 +92,11 @@ class CandidateCache:
             own = own[own["is_decodable"]]
         own = own[np.lexsort((own["code_rate"], own["modulation_order"]))]
         own["is_most_robust"][own["spectral_efficiency"].argmin()] = True
-        own["is_most_efficient"][own["spectral_efficiency"].argmax()] = True
         targets = [self.targets(ue.target_bler, count) for count in own["num_code_blocks"].tolist()]
         own["target_bler"] = [whole for whole, _ in targets]
         own["target_probit"] = [probit(whole) for whole, _ in targets]
         own["block_probit"] = block_probits = [probit(block) for _, block in targets]
-        own["required_bmdr"] = list(map(_bmdr_at, own["waterfall_bmdr"].tolist(), block_probits))
+        own["required_bmdr"] = list(map(_at_probit, own["waterfall_bmdr"].tolist(), block_probits))
         return own
 
     def _whole_table(
@@ -116,14 +118,24 @@ class CandidateCache:
             sweeps_per_block=allocation.data_res_per_prb / SUBCARRIERS_PER_PRB / num_code_blocks,
             is_decodable=[block.effective_rate <= MAX_EFFECTIVE_RATE for block in blocks],
             waterfall_bmdr=_OUT_OF_REACH,
+            threshold_db=_OUT_OF_REACH_DB,
+            width_db=_LEAST_WIDTH_DB,
         )
         waterfalls, slopes = candidates["waterfall_bmdr"], candidates["bmdr_per_db"]
         for index in np.flatnonzero(candidates["is_decodable"]):
-            waterfalls[index], slopes[index] = self._cer_table.bmdr_nodes(blocks[index].codes[0])
+            code, count = blocks[index].codes[0], len(blocks[index].codes)
+            nodes_db = self._cer_table.snr_nodes_db(code)
+            waterfalls[index], slopes[index] = as_bmdr_nodes(code.modulation_order, nodes_db)
+            half_db, tenth_db = (
+                _at_probit(nodes_db.tolist(), probit(code_block_target(bler, count)))
+                for bler in (0.5, 0.1)
+            )
+            candidates["threshold_db"][index] = half_db
+            candidates["width_db"][index] = max((tenth_db - half_db) / probit(0.1), _LEAST_WIDTH_DB)
         return candidates
 
 
-def _bmdr_at(waterfall: list[float], z: float) -> float:
+def _at_probit(waterfall: list[float], z: float) -> float:
     """Linear in z, going on straight past both ends."""
     after = bisect(PROBITS, z, 1, len(PROBITS) - 1)
     share = (z - PROBITS[after - 1]) / (PROBITS[after] - PROBITS[after - 1])

@@ -1,26 +1,38 @@
 """The whole decision for a batch: each detector's grants, and the choice among them."""
 
+import math
 from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 
 from linkadapt.arrays import Complex, Real, Records, zeros
-from linkadapt.channel.batch import ChannelBatch, LayerLoss, equal_batches
+from linkadapt.channel.batch import ChannelBatch, equal_batches, samples_of
 from linkadapt.channel.whitening import whitened_grams
+from linkadapt.decision.belief import Belief
 from linkadapt.decision.detector_choice import choose_detectors
 from linkadapt.decision.grants import Choices, GrantRecord
-from linkadapt.decision.offsets import Offsets
+from linkadapt.decision.offsets import Offsets, swing_db
 from linkadapt.decision.plan import BatchPlan, GroupPlan, PlanArrays, layers_of
 from linkadapt.decision.search.loop import SearchState, SearchTask, search
-from linkadapt.kernels.compiler import one_type_kernel
+from linkadapt.kernels.compiler import inline, one_type_kernel
 from linkadapt.model.curves.awgn import awgn_curves
 from linkadapt.model.features.kinds import seen_by
 from linkadapt.values import Decisions
 
+NO_BELIEFS = zeros(Belief, 0)
+# Equalisers report the SINR of their mean error, which the weakest PRBs set. A fade moves on before
+# the UE transmits, so that counts by this weight, beside the mean in dB. Tuned on UMa.
+_MEAN_ERROR_WEIGHT = 0.6
 
-def decide(plan: BatchPlan, channels: ChannelBatch, offsets: Records[Offsets]) -> Choices:
-    """`offsets` is [detectors, UEs], and gains the channels' losses.
+
+def decide(
+    plan: BatchPlan,
+    channels: ChannelBatch,
+    offsets: Records[Offsets],
+    beliefs: Records[Belief] = NO_BELIEFS,
+) -> Choices:
+    """`offsets` is [detectors, UEs], and gains what follows from the channels. `beliefs` is [UEs].
 
     No group's result depends on another group.
     """
@@ -29,24 +41,49 @@ def decide(plan: BatchPlan, channels: ChannelBatch, offsets: Records[Offsets]) -
     out_of_range = np.empty((len(detectors.each), len(channels.groups)), bool)
     for index, detector in enumerate(detectors.each):
         seen = seen_by(detector.features, channels, plan.precoded)
-        _add_losses(plan.arrays, seen.losses, offsets[index, :])
-        task = SearchTask(plan.arrays, seen, offsets[index, :], detector.traits, awgn_curves())
+        task = SearchTask(
+            plan.arrays, seen, offsets[index, :], beliefs, detector.traits, awgn_curves()
+        )
+        _complete_offsets(task.plan, seen, task.offsets)
         predict, out_of_range[index] = detector.prepare(seen, detectors.groups[index])
         search(task, predict, detectors.groups[index], out_of_range[index], state, grants[index, :])
     return Choices(grants, out_of_range, choose_detectors(plan, grants))
 
 
 @one_type_kernel
-def _add_losses(plan: PlanArrays, losses: Records[LayerLoss], offsets: Records[Offsets]) -> None:
-    """A UE takes the mean of its layers'."""
+def _complete_offsets(plan: PlanArrays, channels: ChannelBatch, offsets: Records[Offsets]) -> None:
+    """Adds what depends on the channels as one detector sees them. A UE takes its layers' mean."""
     for index in range(len(plan.groups)):
         group = plan.groups[index]
         for ue in range(group.first_ue, group.first_ue + group.num_ues):
-            layers, loss_db, std_db = losses[index, layers_of(plan.ues[ue])], 0.0, 0.0
-            for layer in range(len(layers)):
-                loss_db += layers[layer].loss_db / len(layers)
-                std_db += layers[layer].std_db / len(layers)
-            offsets[ue].receiver_loss_db, offsets[ue].estimate_std_db = loss_db, std_db
+            own, layers = offsets[ue], layers_of(plan.ues[ue])
+            losses, loss_db, std_db = channels.losses[index, layers], 0.0, 0.0
+            for layer in range(len(losses)):
+                loss_db += losses[layer].loss_db / len(losses)
+                std_db += losses[layer].std_db / len(losses)
+            measured = own.measured
+            # The errors of an estimate are part of those that the measurements show.
+            own.receiver_loss_db, own.estimate_std_db = loss_db, 0.0 if measured.is_used else std_db
+            measured.linear_sinr_db = _linear_sinr_db(channels, index, layers)
+            own.forecast_db += measured.weight * (
+                measured.from_measurements_db - measured.linear_sinr_db
+            )
+            by_slope_db = own.loop.slope * swing_db(own, 0.0)
+            own.loop.origin_db += by_slope_db
+            own.outer_loop_db += by_slope_db
+
+
+@inline
+def _linear_sinr_db(channels: ChannelBatch, group: int, layers: slice) -> float:
+    """The one SINR that a receiver would report for these layers."""
+    samples, mean_db, error = samples_of(channels.groups[group]), 0.0, 0.0
+    for sample in range(samples.start, samples.stop):
+        share = channels.weight[sample] / (layers.stop - layers.start)
+        for layer in range(layers.start, layers.stop):
+            mean_db += share * channels.lmmse_sinr_db[sample, layer]
+            error += share * channels.error_covariance[sample, layer, layer].real
+    of_error_db = 10 * math.log10(max(1 / max(error, 1e-30) - 1, 1e-4))
+    return mean_db + _MEAN_ERROR_WEIGHT * (of_error_db - mean_db)
 
 
 def decide_alike(

@@ -1,12 +1,12 @@
 """Grants as kernels write them, and as the public type."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import NamedTuple
 
-from linkadapt.arrays import Flags, Ints, Real, Record, Records
+from linkadapt.arrays import Flags, Ints, Record, Records
 from linkadapt.decision.candidates import McsCandidate
-from linkadapt.decision.margin import UeBmdr, surplus_and_bler
 from linkadapt.decision.offsets import Offsets
 from linkadapt.kernels.compiler import inline
 from linkadapt.values import Grant
@@ -33,18 +33,36 @@ class GrantRecord(Record):
     forecast_std_db: float
     receiver_loss_db: float
     effective_sinr_db: float
+    unmendable_bler: float
+    is_probe: bool
 
-    # From the MCS candidate, for the detector choice and the outer loop.
+    # For the detector choice and the outer loop. The last four are as in `belief.Link`, with no
+    # part of `offset_db`.
     spectral_efficiency: float
     target_bler: float
-    is_most_robust: bool
-    is_most_efficient: bool
+    mendable_bler: float
+    expected_sinr_db: float
+    threshold_db: float
+    width_db: float
+    doubt_db: float
+
+
+class Prospect(Record):
+    """How a UE's block would fare. The fields are those of `GrantRecord`."""
+
+    surplus: float  # the BMDR to spare after the margin; negative if the target is missed
+    mendable_bler: float
+    unmendable_bler: float
+    is_probe: bool
+    expected_sinr_db: float
+    doubt_db: float
 
 
 class Estimated(NamedTuple):
     """A UE's channel before any offset, and what the outer loop adds to its BMDR."""
 
     bmdr: float
+    bmdr_std: float
     sinr_db: float
     outer_loop_gain: float
 
@@ -64,25 +82,28 @@ NUM_PUBLIC_FIELDS = len(fields(Grant)) - 1
 def write_grant(
     grant: GrantRecord,
     mcs: McsCandidate,
-    ue: UeBmdr,
     estimated: Estimated,
     offsets: Offsets,
-    curve: Real,
+    prospect: Prospect,
 ) -> None:
     """The margin is whatever makes bmdr + bmdr_offset − margin − required_bmdr the surplus."""
-    surplus, grant.predicted_bler = surplus_and_bler(mcs, ue, curve)
+    surplus, lost = prospect.surplus, prospect.unmendable_bler
+    grant.predicted_bler = lost + (1 - lost) * prospect.mendable_bler
+    grant.mendable_bler, grant.unmendable_bler = prospect.mendable_bler, lost
     grant.mcs_index, grant.modulation_order = mcs.mcs_index, mcs.modulation_order
     grant.code_rate, grant.tbs_bits = mcs.code_rate, mcs.tbs_bits
-    grant.bmdr, grant.bmdr_std = estimated.bmdr, ue.std
+    grant.bmdr, grant.bmdr_std = estimated.bmdr, estimated.bmdr_std
     grant.receiver_loss_db, grant.effective_sinr_db = offsets.receiver_loss_db, estimated.sinr_db
     grant.required_bmdr = min(max(mcs.required_bmdr, 0.0), 1.0)
     grant.bmdr_offset = offsets.bmdr_offset + estimated.outer_loop_gain
     room = grant.bmdr + grant.bmdr_offset - grant.required_bmdr
     grant.margin = room - surplus if mcs.is_decodable else max(room, 0.0) + _JUST_OVER
     grant.target_met, grant.offset_db = surplus >= 0, offsets.outer_loop_db
-    grant.forecast_db, grant.forecast_std_db = offsets.forecast_db, offsets.forecast_std_db
+    grant.forecast_db, grant.is_probe = offsets.forecast_db, prospect.is_probe
+    grant.forecast_std_db = math.hypot(offsets.forecast_std_db, offsets.stale_std_db)
     grant.spectral_efficiency, grant.target_bler = mcs.spectral_efficiency, mcs.target_bler
-    grant.is_most_robust, grant.is_most_efficient = mcs.is_most_robust, mcs.is_most_efficient
+    grant.expected_sinr_db, grant.doubt_db = prospect.expected_sinr_db, prospect.doubt_db
+    grant.threshold_db, grant.width_db = mcs.threshold_db, mcs.width_db
 
 
 def as_grants(ue_ids: Sequence[int], grants: Records[GrantRecord]) -> tuple[Grant, ...]:

@@ -87,6 +87,14 @@ def surplus_and_bler(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> tuple[float,
 
 
 @inline
+def needed_bmdr(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> tuple[float, float]:
+    """The mean BMDR at which the expected BLER is the target, with no `channel_std`. Also the
+    deviation of the predictor's and the link's errors, which that allows for."""
+    std = _widen(mcs, ue, curve)
+    return ue.cumulative[-1] - _surplus(mcs, ue, curve, 0.0, _MARGIN_PRECISION), std
+
+
+@inline
 def cer_and_bler(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> tuple[float, float]:
     """The expected error rates with no `channel_std`: the mean CER, and the BLER."""
     _widen(mcs, ue, curve)

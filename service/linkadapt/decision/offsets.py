@@ -13,10 +13,44 @@ from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline
 from linkadapt.model.curves.awgn import AwgnCurves, bmdr_at, bmdr_at_each_order, snr_db_at
 
-_SATURATED_BMDR = 0.98  # above this, a BMDR no longer tells how high the SNR is
+SATURATED_BMDR = 0.98  # above this, a BMDR no longer tells how high the SNR is
 _PREDICTION_SLACK = 0.003  # a BMDR this close to the LMMSE formula's counts as reaching it
 # A deviation in dB is carried into BMDR by a secant at least this many deviations long.
 _LEAST_PROBIT = 0.5
+_MAX_SWING_DB = 8.0  # a slope that was learnt from fading says nothing beyond this
+
+
+class LoopOffsets(Record):
+    """What has been learnt from CRCs, the UE's own or its cell's."""
+
+    has_belief: bool  # the UE has had feedback, so its `Belief` judges each MCS
+    origin_db: float  # what the belief's offset of 0 stands for here
+    std_db: float  # of the error in `Offsets.outer_loop_db`
+    slope: float  # what the offset gains for each dB of `swing_db`
+    probe_credit: float  # the highest BLER that a probe may have now
+    allowance: float  # the highest that any other grant may have, over the target
+    # The circumstances by which the cell keeps its losses apart: see `tracking.cell_losses`.
+    rank_class: int
+    exposure_knot: float
+
+
+class MeasuredOffsets(Record):
+    """The forecast of the SINR that the receiver will report: see `tracking.measured_sinr`.
+
+    It is `linear_sinr_db` + `Offsets.forecast_db`.
+    """
+
+    is_used: bool
+    newest_slot: int  # of the measurements
+    weight: float  # of the next, against the estimate
+    from_measurements_db: float  # its forecast by past measurements alone
+    mean_db: float  # of past measurements
+    ageing_db: float  # the estimate's own forecast
+    residual_db: float  # how far above that forecast measurements are expected to lie
+    unscaled_std_db: float
+    drop_share: float  # of blocks that meet a sudden drop, beyond `Offsets.forecast_std_db`
+    drop_db: float  # its mean size
+    linear_sinr_db: float  # what an equaliser would report on the estimate
 
 
 class Offsets(Record):
@@ -26,16 +60,27 @@ class Offsets(Record):
     outer_loop_db: float
     forecast_db: float
     forecast_std_db: float
+    stale_std_db: float  # for an estimate that is older than the forecast can answer for
     # From `channel.losses`. The loss is already in the channel.
     estimate_std_db: float
     receiver_loss_db: float
+    loop: LoopOffsets
+    measured: MeasuredOffsets
 
 
 class OffsetGains(Record):
     """What the dB of `Offsets` are worth in mean BMDR."""
 
     outer_loop: float
-    channel_std: float  # of the estimate's and the forecast's errors together
+    channel_std: float  # of the errors of the estimate, the forecast and the outer loop together
+
+
+@inline
+def swing_db(offsets: Offsets, error_db: float) -> float:
+    """How far the measured SINR lies above its mean, if it is `error_db` above its forecast."""
+    measured = offsets.measured
+    above_db = measured.linear_sinr_db + offsets.forecast_db + error_db - measured.mean_db
+    return min(max(above_db, -_MAX_SWING_DB), _MAX_SWING_DB) if measured.is_used else 0.0
 
 
 @inline
@@ -48,7 +93,7 @@ def find_equivalent_snrs(
             value, linear_db = bmdr[sample, layer], lmmse_sinr_db[sample, layer]
             equivalent_db = snr_db_at(awgn, order, value)
             if (
-                value > _SATURATED_BMDR
+                value > SATURATED_BMDR
                 and value > bmdr_at(awgn, order, linear_db) - _PREDICTION_SLACK
             ):
                 equivalent_db = max(equivalent_db, linear_db)
@@ -56,16 +101,18 @@ def find_equivalent_snrs(
 
 
 @inline
-def effective_sinr_db(mean_bmdr: float, snrs_db: Real, order: int, awgn: AwgnCurves) -> float:
-    """The AWGN SNR with this BMDR. Close to 1, it is at least the lowest equivalent SNR."""
+def effective_sinr_db(
+    mean_bmdr: float, snrs_db: Real, shift_db: float, order: int, awgn: AwgnCurves
+) -> float:
+    """The AWGN SNR with this BMDR. Close to 1, it is at least the lowest shifted `snrs_db`."""
     effective_db = snr_db_at(awgn, order, mean_bmdr)
-    if mean_bmdr <= _SATURATED_BMDR:
+    if mean_bmdr <= SATURATED_BMDR:
         return effective_db
     lowest_db = math.inf
     for layer in range(snrs_db.shape[1]):
         for sample in range(len(snrs_db)):
             lowest_db = min(lowest_db, snrs_db[sample, layer])
-    return max(effective_db, lowest_db)
+    return max(effective_db, lowest_db + shift_db)
 
 
 @inline
@@ -88,7 +135,8 @@ def cautious_shift_db(offsets: Offsets, target_probit: float) -> float:
 
 @inline
 def _std_db(offsets: Offsets) -> float:
-    return math.hypot(offsets.forecast_std_db, offsets.estimate_std_db)
+    of_channel = offsets.forecast_std_db**2 + offsets.stale_std_db**2 + offsets.estimate_std_db**2
+    return math.sqrt(of_channel + offsets.loop.std_db**2)
 
 
 @inline

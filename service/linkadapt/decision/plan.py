@@ -30,6 +30,18 @@ from linkadapt.values import Search
 _CACHED_DETECTOR_LISTS = 64  # a cell's slots differ mostly in their number of groups
 
 
+class BlockFormat(NamedTuple):
+    """All but the MCS that makes a UE's transport block."""
+
+    table: int  # its place among the `CandidateCache`'s
+    num_layers: int
+    reserved_res: int
+    num_prbs: int
+    num_symbols: int
+    dmrs_res_per_prb: int
+    overhead_res_per_prb: int
+
+
 class PlannedUe(Record):
     """Layers and candidates are counted within its group."""
 
@@ -38,6 +50,7 @@ class PlannedUe(Record):
     # Its candidates of order m run from entry m // 2, the order's index, up to the next entry.
     candidate_starts: Annotated[Ints, (np.int64, (len(ALL_ORDERS) + 1,))]
     has_choice: bool  # of more than one MCS
+    block_format: BlockFormat
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -70,6 +83,7 @@ class GroupCandidates:
             num_layers=layers,
             candidate_starts=[starts[ue] for ue in ues],
             has_choice=[len(own[ue]) > 1 for ue in ues],
+            block_format=[_block_format(cache, allocation, ue) for ue in ues],
         )
         tops = [max(mcs.spectral_efficiency for mcs in cache.mcs_tables[ue.table]) for ue in ues]
         precoded = [ue.table.transform_precoding for ue in ues]
@@ -82,6 +96,18 @@ class GroupCandidates:
             top_efficiency=sum(count * top for count, top in zip(layers, tops, strict=True)),
             precoded=np.repeat(precoded, layers) if any(precoded) else None,
         )
+
+
+def _block_format(cache: CandidateCache, allocation: Allocation, ue: UeConstraints) -> BlockFormat:
+    return BlockFormat(
+        table=list(cache.mcs_tables).index(ue.table),
+        num_layers=ue.num_layers,
+        reserved_res=ue.reserved_res,
+        num_prbs=allocation.num_prbs,
+        num_symbols=allocation.num_symbols,
+        dmrs_res_per_prb=allocation.dmrs_res_per_prb,
+        overhead_res_per_prb=allocation.overhead_res_per_prb,
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -140,6 +140,16 @@ def _any_less(typing: Any, a: Any, b: Any) -> Any:
     return types.boolean(a, b), _lanewise(emit)
 
 
+def _total(typing: Any, a: Any) -> Any:
+    def emit(builder: Any, a: Any) -> Any:
+        for distance in (8, 4, 2, 1):
+            partners = _INTS([lane ^ distance for lane in range(LANES)])
+            a = builder.fadd(a, builder.shuffle_vector(a, a, partners))
+        return builder.extract_element(a, ir.IntType(32)(0))
+
+    return types.float32(a), _lanewise(emit)
+
+
 def _builtin(name: str) -> Any:
     def emit(builder: Any, a: Any) -> Any:
         kind, symbol = ir.FunctionType(_FLOATS, [_FLOATS]), f"llvm.{name}.v{LANES}f32"
@@ -181,6 +191,7 @@ maximum = _binary(lambda builder, a, b: _if_less(builder, b, a, a, b))
 if_less = intrinsic(lambda typing, a, b, x, y: (_vec(a, b, x, y), _lanewise(_if_less)))
 if_equal = intrinsic(lambda typing, a, b, x, y: (_vec(a, b, x, y), _lanewise(_if_equal)))
 any_less = intrinsic(_any_less)
+total = intrinsic(_total)  # the sum of the lanes
 # tag(a, number, mask): a with `number` in the mantissa bits of `mask`, so a minimum knows its row.
 tag = intrinsic(lambda typing, a, number, mask: (_vec(a, number, mask), _lanewise(_tag)))
 two_to = _unary(_power_of_two)

@@ -21,7 +21,7 @@ from linkadapt.channel.estimation_error import Pilots
 from linkadapt.channel.hops import Hops, pieces_of
 from linkadapt.channel.quality import LayerQuality, assess_layers, usual_noise
 from linkadapt.channel.soundings import SoundedUe, Soundings
-from linkadapt.channel.srs import SrsReport
+from linkadapt.channel.srs import SrsReport, UnscaledReport
 from linkadapt.channel.whitening import GroupChannel, LossModel
 from linkadapt.decision.plan import GroupPlan
 from linkadapt.errors import InvalidInputError
@@ -30,12 +30,13 @@ from linkadapt.errors import InvalidInputError
 class Estimate(NamedTuple):
     channel: GroupChannel
     measured_at: int | None  # that of the newest report, if there are reports
+    is_measured_sinr: bool = False  # it is a flat channel at its one UE's newest measurement
 
 
 class SrsSource(NamedTuple):
     """As in the proto file."""
 
-    report: SrsReport | None = None  # None takes the UE's stored one
+    report: SrsReport | UnscaledReport | None = None  # None takes the UE's stored one
     power_offset_db: float = 0.0
     precoder: Complex | None = None  # complex128, [ports, layers]
 
@@ -103,16 +104,22 @@ def given_channel(channel: ChannelEstimate, pilots: Pilots) -> GroupChannel:
     return GroupChannel(Matrices(h, 1.0), LossModel(pilots, is_dmrs, qualities))
 
 
+def measured_estimate(sinr_db: float, slot: int, num_layers: int) -> Estimate:
+    h = np.eye(num_layers, dtype=np.complex64)[None]
+    return Estimate(GroupChannel(Matrices(h, 10 ** (-sinr_db / 10)), None), slot, True)
+
+
 def sounded_estimate(
-    request: GroupRequest, channel: FromReports, stored: Sequence[Hops]
+    request: GroupRequest, channel: FromReports, reports: Sequence[Hops]
 ) -> Estimate:
-    """`stored` holds each UE's stored reports."""
+    """`reports` holds each UE's: its source's own, or else the stored ones."""
     start_prb, pilots, ues, newest = request.start_prb, request.pilots, [], 0
     for index, layers in enumerate(request.plan.mcs.layers_per_ue):
-        report, power_offset_db, precoder = channel.sources[index]
-        if not (hops := (report,) if report else stored[index]):
+        _, power_offset_db, precoder = channel.sources[index]
+        if not (hops := reports[index]):
             cause = f"is missing, and ues[{index}] has no SRS report, neither given nor stored"
-            raise InvalidInputError("channel.h", cause)
+            alone = ", and no measured SINR" if len(reports) == 1 and channel.noise is None else ""
+            raise InvalidInputError("channel.h", cause + alone)
         try:
             precoder = _precoder(precoder, hops[0].iq.shape[1], layers)
             pieces = pieces_of(hops, start_prb, start_prb + pilots.num_prbs)

@@ -61,6 +61,7 @@ class Server:
                 settings.max_srs_mib << 20,
                 settings.max_streams,
             ),
+            engine.tracker.cell_losses,
         )
         self._settings, self._ready = settings, False
         self.handlers = Handlers(configuration, engine, self._metrics)

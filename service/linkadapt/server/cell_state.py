@@ -1,59 +1,127 @@
 """The stored form of what has been learnt of a cell."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 from linkadapt import checks
 from linkadapt.errors import InvalidInputError, quoted
 from linkadapt.model.bundle.manifest import NAME_PATTERN
-from linkadapt.tracking import history
-from linkadapt.tracking.learnt import Learnt
-from linkadapt.tracking.outer_loop import MAX_NACKS, MAX_OFFSET_DB, MIN_OFFSET_DB
+from linkadapt.tracking import history, stored
+from linkadapt.tracking.cell_losses import RANK_NAMES
+from linkadapt.tracking.learnt import LearntCell, LearntUe, ReceiverKey, StoredLoop
+from linkadapt.tracking.receiver_table import Table
+from linkadapt.tracking.ue_offsets import MAX_NACKS
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_OFFSETS_DB = {1: (-20, 10), 2: (-300, 300)}  # their range in each version
+_MAX_RECEIVERS = 2 * len(RANK_NAMES) * checks.MAX_NAMES
+_T = TypeVar("_T")
 
 
-def write_cell(cell_id: int, ues: Mapping[int, Learnt]) -> pb.CellState:
+def write_cell(cell_id: int, cell: LearntCell) -> pb.CellState:
     state = pb.CellState(format_version=FORMAT_VERSION, cell_id=cell_id)
-    for ue_id, learnt in sorted(ues.items()):
-        state.ues.add(
+    for ue_id, learnt in sorted(cell.ues.items()):
+        ue = state.ues.add(
             ue_id=ue_id,
             offsets_db=learnt.offsets_db,
             default_offset_db=learnt.default_offset_db,
             nacks=learnt.nacks,
-            history=b"" if learnt.history is None else history.to_bytes(learnt.history),
+        )
+        if learnt.history is not None:
+            ue.history = history.to_bytes(learnt.history)
+        if learnt.measured is not None:
+            ue.measured_sinr = stored.MEASURED_SINR.to_bytes(learnt.measured)
+        if loop := learnt.loop:
+            ue.outer_loop, ue.detector = stored.OUTER_LOOP.to_bytes(loop.own), loop.detector
+            for name, ranks in loop.classes.items():
+                ue.rank_offsets[name] = stored.RANK_OFFSETS.to_bytes(ranks)
+    for key, table in sorted((cell.receivers or {}).items()):
+        state.receivers.add(
+            detector=key.detector,
+            rank_class=key.rank_class,
+            of_measured_sinr=key.is_measured,
+            num_ues=table.num_ues,
+            likelihoods=stored.table_to_bytes(table),
         )
     return state
 
 
-def read_cell(state: pb.CellState, max_ues: int) -> dict[int, Learnt]:
-    if state.format_version != FORMAT_VERSION:
-        cause = f"is {state.format_version}, and this release reads {FORMAT_VERSION}"
+def read_cell(state: pb.CellState, max_ues: int) -> LearntCell:
+    if (version := state.format_version) not in _OFFSETS_DB:
+        cause = f"is {version}, and this release reads 1 to {FORMAT_VERSION}"
         raise InvalidInputError("format_version", cause)
     checks.check_count("ues", len(state.ues), max_ues)
-    ues: dict[int, Learnt] = {}
+    checks.check_count("receivers", len(state.receivers), _MAX_RECEIVERS)
+    ues: dict[int, LearntUe] = {}
     for index, ue in enumerate(state.ues):
         try:
             if ue.ue_id in ues:
                 raise InvalidInputError("ue_id", f"{ue.ue_id} is repeated")
-            ues[ue.ue_id] = _read_ue(ue)
+            ues[ue.ue_id] = _read_ue(ue, *_OFFSETS_DB[version])
         except InvalidInputError as error:
             raise error.within(f"ues[{index}]") from None
-    return ues
+    return LearntCell(ues, _read_receivers(state) if version > 1 else None)
 
 
-def _read_ue(ue: pb.UeState) -> Learnt:
-    span, offsets_db = (MIN_OFFSET_DB, MAX_OFFSET_DB), {}
+def _read_ue(ue: pb.UeState, low_db: float, high_db: float) -> LearntUe:
     nacks = checks.whole_number("nacks", ue.nacks, 0, MAX_NACKS)
-    default_db = checks.number("default_offset_db", ue.default_offset_db, *span)
+    default_db = checks.number("default_offset_db", ue.default_offset_db, low_db, high_db)
     checks.check_count("offsets_db", len(ue.offsets_db), checks.MAX_NAMES)
-    for name, offset_db in ue.offsets_db.items():
-        if not re.fullmatch(NAME_PATTERN, name):
-            raise InvalidInputError("offsets_db", f"{quoted(name)} cannot be a detector's name")
-        offsets_db[name] = checks.number(f"offsets_db.{name}", offset_db, *span)
+    offsets_db = {
+        _name("offsets_db", name): checks.number(f"offsets_db.{name}", offset_db, low_db, high_db)
+        for name, offset_db in ue.offsets_db.items()
+    }
+    return LearntUe(
+        offsets_db,
+        default_db,
+        nacks,
+        history=_opaque("history", history.from_bytes, ue.history) if ue.history else None,
+        loop=_read_loop(ue) if ue.outer_loop else None,
+        measured=_opaque("measured_sinr", stored.MEASURED_SINR.from_bytes, ue.measured_sinr)
+        if ue.measured_sinr
+        else None,
+    )
+
+
+def _read_loop(ue: pb.UeState) -> StoredLoop:
+    checks.check_count("rank_offsets", len(ue.rank_offsets), checks.MAX_NAMES)
+    classes = {
+        _name("rank_offsets", name): _opaque(
+            f"rank_offsets.{name}", stored.RANK_OFFSETS.from_bytes, content
+        )
+        for name, content in ue.rank_offsets.items()
+    }
+    own = _opaque("outer_loop", stored.OUTER_LOOP.from_bytes, ue.outer_loop)
+    return StoredLoop(own, ue.detector and _name("detector", ue.detector), classes)
+
+
+def _read_receivers(state: pb.CellState) -> dict[ReceiverKey, Table]:
+    tables: dict[ReceiverKey, Table] = {}
+    for index, one in enumerate(state.receivers):
+        try:
+            rank_class = checks.whole_number("rank_class", one.rank_class, 0, len(RANK_NAMES) - 1)
+            key = ReceiverKey(one.of_measured_sinr, _name("detector", one.detector), rank_class)
+            if key in tables:
+                raise InvalidInputError("rank_class", f"{rank_class} is repeated for its detector")
+            num_ues = checks.whole_number("num_ues", one.num_ues, 0, checks.MAX_SLOT)
+            read = partial(stored.table_from_bytes, num_ues=num_ues)
+            tables[key] = _opaque("likelihoods", read, one.likelihoods)
+        except InvalidInputError as error:
+            raise error.within(f"receivers[{index}]") from None
+    return tables
+
+
+def _name(field: str, name: str) -> str:
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise InvalidInputError(field, f"{quoted(name)} cannot be a detector's name")
+    return name
+
+
+def _opaque(field: str, read: Callable[[bytes], _T], content: bytes) -> _T:
     try:
-        stored = history.from_bytes(ue.history) if ue.history else None
+        return read(content)
     except ValueError as error:
-        raise InvalidInputError("history", str(error)) from None
-    return Learnt(offsets_db, default_db, nacks, stored)
+        raise InvalidInputError(field, str(error)) from None

@@ -48,4 +48,6 @@ def _write_grants(messages: Any, ue_ids: Sequence[int], own: DetectorGrants) -> 
             grant.forecast_std_db,
             grant.receiver_loss_db,
             grant.effective_sinr_db,
+            grant.unmendable_bler,
+            grant.is_probe,
         ) = row[:NUM_PUBLIC_FIELDS]

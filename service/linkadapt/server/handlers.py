@@ -7,7 +7,7 @@ from typing import TypeVar
 from grpc import StatusCode
 
 from linkadapt import checks, wire
-from linkadapt.engine import Decided, Engine, NewReport, Slot
+from linkadapt.engine import Decided, Engine, NewReport, Slot, SlotFeedback
 from linkadapt.errors import InvalidInputError
 from linkadapt.request import links
 from linkadapt.request.configuration import Configuration
@@ -15,7 +15,7 @@ from linkadapt.request.group import GroupRequest
 from linkadapt.server import cell_state
 from linkadapt.server.encoding import write_decision
 from linkadapt.server.metrics import Metrics
-from linkadapt.server.reading import GroupReader, read_crc, read_report
+from linkadapt.server.reading import GroupReader, read_feedback, read_report
 from linkadapt.server.status import Refused, as_message, status_of
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
@@ -70,7 +70,10 @@ class Handlers:
             Slot(
                 groups=_each_or_its_error(read_group, request.groups[:]),
                 cell_id=cell_id,
-                feedback=_sound_parts(read_crc, request.feedback[:], errors),
+                feedback=SlotFeedback(
+                    _sound_parts(read_feedback, request.feedback[:], errors),
+                    reader.configuration.candidates,
+                ),
                 released_ue_ids=request.released_ue_ids,
                 reports=_sound_parts(_new_report, request.srs_reports[:], errors),
                 check_in_time=check_in_time,
@@ -78,7 +81,7 @@ class Handlers:
         )
         reply = pb.SlotResponse(slot=slot, draining=self.draining)
         if result.applied is not None:
-            reply.applied = len(result.applied.grants)
+            reply.applied = result.applied.num_entries
             self._metrics.count_feedback(result.applied)
         if errors := errors + result.refusals:
             reply.errors.extend([self._part_error(error) for error in errors][:MAX_ERRORS])
@@ -138,16 +141,17 @@ class Handlers:
         self, request: pb.ReportFeedbackRequest, wanted: Wanted
     ) -> pb.ReportFeedbackResponse:
         checks.check_count("feedback", len(request.feedback), checks.MAX_ITEMS)
-        crcs = [read_crc(index, entry) for index, entry in enumerate(request.feedback)]
-        applied = self.engine.tracker.learn(request.cell_id, list(filter(None, crcs)))
+        entries = [read_feedback(index, entry) for index, entry in enumerate(request.feedback)]
+        applied = self.engine.tracker.learn(
+            request.cell_id, list(filter(None, entries)), self.reader.configuration.candidates
+        )
         self._metrics.count_feedback(applied)
-        return pb.ReportFeedbackResponse(applied=len(applied.grants))
+        return pb.ReportFeedbackResponse(applied=applied.count_or_refusal())
 
     def StoreSrs(self, request: pb.StoreSrsRequest, wanted: Wanted) -> pb.StoreSrsResponse:
         checks.check_count("reports", len(request.reports), checks.MAX_ITEMS)
-        reports = [
-            (one.ue_id, read_report(f"reports[{i}]", one)) for i, one in enumerate(request.reports)
-        ]
+        read = [_new_report(i, one, "reports") for i, one in enumerate(request.reports)]
+        reports = [(new.ue_id, self.engine.scaled(request.cell_id, new)) for new in read]
         return pb.StoreSrsResponse(
             stored=self.engine.tracker.store_reports(request.cell_id, reports)
         )
@@ -173,8 +177,8 @@ class Handlers:
         return as_message(code, details)
 
 
-def _new_report(index: int, message: pb.SrsReport) -> NewReport:
-    field = f"srs_reports[{index}]"
+def _new_report(index: int, message: pb.SrsReport, parent: str = "srs_reports") -> NewReport:
+    field = f"{parent}[{index}]"
     return NewReport(field, message.ue_id, read_report(field, message))
 
 

@@ -1,9 +1,10 @@
 """The Prometheus metrics. No label holds a value that a caller chose."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
+from statistics import fmean
 
-import numpy as np
 from prometheus_client import (
     CollectorRegistry,
     Counter,
@@ -16,6 +17,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from linkadapt.engine import Decided
+from linkadapt.tracking.cell_losses import RANK_NAMES, Shown
 from linkadapt.tracking.tracker import Applied
 
 _SIZES = {
@@ -55,9 +57,11 @@ class Metrics(Collector):
         self,
         sizes: Callable[[], Sequence[int]] = lambda: (0,) * 4,
         limits: Sequence[int] = (0,) * 4,
+        cell_losses: Callable[[], Sequence[tuple[str, Shown]]] = list,
     ) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._sizes, self._limits, self._version = sizes, limits, ""
+        self._cell_losses, self._detectors = cell_losses, tuple[str, ...]()
         self.registry = CollectorRegistry()
         self.registry.register(self)
         ProcessCollector(registry=self.registry)
@@ -79,6 +83,15 @@ class Metrics(Collector):
         )
         self._promised = counter(
             "promised_nacks", "The NACKs that those grants were allowed.", "detector"
+        )
+        self._unmendable = counter(
+            "unmendable_nacks", "The NACKs that no MCS would have mended, as inferred.", "detector"
+        )
+        self._probes = counter("probes", "Grants that tried a bolder MCS.", "detector")
+        self._measurements = Counter(
+            "linkadapt_sinr_measurements",
+            "Measured SINRs that were applied.",
+            registry=self.registry,
         )
         self._offsets = histogram(
             "offset_db", "The outer loop's offsets in those grants.", "detector", _OFFSETS_DB
@@ -112,12 +125,36 @@ class Metrics(Collector):
         ):
             yield GaugeMetricFamily(f"linkadapt_{name}", text, size)
             limits.add_metric([name], limit)
-        yield from (model, limits)
+        yield from (model, limits, *self._learnt_by_cells())
+
+    def _learnt_by_cells(self) -> tuple[Metric, Metric]:
+        labels, tables = ["detector", "layers", "against"], defaultdict(list)
+        for detector, shown in self._cell_losses():
+            if detector in self._detectors:
+                against = "measured_sinr" if shown.key.is_measured else "estimate"
+                tables[detector, RANK_NAMES[shown.key.rank_class], against].append(shown)
+        text = (
+            "The offset that a new UE starts from, as a mean over the cells that have learnt one."
+        )
+        offsets = GaugeMetricFamily("linkadapt_cell_offset_db", text, labels=labels)
+        text = "The UEs that those cells have learnt from."
+        ues = GaugeMetricFamily("linkadapt_cell_learnt_ues", text, labels=labels)
+        for values, cells in tables.items():
+            offsets.add_metric(values, fmean(shown.offset_db for shown in cells))
+            ues.add_metric(values, sum(shown.num_ues for shown in cells))
+        return offsets, ues
 
     def show_model(self, version: str, detectors: Iterable[str]) -> None:
-        self._version = version
-        for detector in detectors:
-            for series in (self._decisions, self._unmet, self._out_of_range, self._promised):
+        self._version, self._detectors = version, tuple(detectors)
+        for detector in self._detectors:
+            for series in (
+                self._decisions,
+                self._unmet,
+                self._out_of_range,
+                self._promised,
+                self._unmendable,
+                self._probes,
+            ):
                 series(detector)
             for outcome in ("ack", "nack"):
                 self._feedback(detector, outcome)
@@ -144,20 +181,18 @@ class Metrics(Collector):
                 self._grants(detector, order, index).inc()
             if unmet := grants["target_met"].tolist().count(False):
                 self._unmet(detector).inc(unmet)
+            if probes := grants["is_probe"].tolist().count(True):
+                self._probes(detector).inc(probes)
             for candidate in decided.candidates:
                 if candidate.out_of_range:
                     self._out_of_range(candidate.detector).inc()
 
     def count_feedback(self, applied: Applied) -> None:
-        grants, by_detector = applied.grants["grant"], applied.grants["detector"]
-        # A grant that could not meet its target said so, and promised its predicted BLER.
-        promised = np.maximum(grants["target_bler"], grants["predicted_bler"])
-        for column in set(by_detector.tolist()):
-            detector, own = applied.detectors[column], by_detector == column
-            acks = applied.grants["was_ack"][own].tolist()
-            self._feedback(detector, "ack").inc(acks.count(True))
-            self._feedback(detector, "nack").inc(acks.count(False))
-            self._promised(detector).inc(sum(promised[own].tolist()))
-            observe = self._offsets(detector).observe
-            for offset_db in grants["offset_db"][own].tolist():
-                observe(offset_db)
+        self._measurements.inc(applied.num_measurements)
+        for column, ack, lost, promised_nacks, offset_db in applied.crcs.tolist():
+            detector = applied.detectors[column]
+            self._feedback(detector, "ack" if ack else "nack").inc()
+            self._promised(detector).inc(promised_nacks)
+            self._offsets(detector).observe(offset_db)
+            if not ack:
+                self._unmendable(detector).inc(lost)

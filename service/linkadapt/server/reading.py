@@ -7,11 +7,11 @@ import numpy as np
 from linkadapt import checks, wire
 from linkadapt.channel import srs
 from linkadapt.channel.estimation_error import Pilots
-from linkadapt.channel.srs import SrsReport
+from linkadapt.channel.srs import SrsReport, UnscaledReport
 from linkadapt.decision.plan import GroupPlan
 from linkadapt.errors import InvalidInputError
 from linkadapt.request.configuration import Configuration
-from linkadapt.request.feedback import Crc
+from linkadapt.request.feedback import FeedbackEntry, entry_of
 from linkadapt.request.group import Estimate, FromReports, GroupRequest, SrsSource, given_estimate
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
@@ -21,8 +21,7 @@ _MAX_KEY_BYTES = 2048  # a request that is padded beyond this is not cached
 _MAX_POWER_OFFSET_DB = 100
 _MAX_PRECODER = 1e3
 _STORED_REPORT = SrsSource()
-_OUTCOMES = frozenset(wire.OUTCOMES.values())
-_ACK, _DTX = wire.OUTCOMES["ack"], wire.OUTCOMES["dtx"]
+_OUTCOMES = {number: name for name, number in wire.OUTCOMES.items()}
 
 
 class _Identities(NamedTuple):
@@ -120,20 +119,18 @@ def _read_source(field: str, message: pb.SrsSource) -> SrsSource:
     return SrsSource(report, offset_db, precoder.astype(np.complex128))
 
 
-def read_report(field: str, message: pb.SrsReport) -> SrsReport:
+def read_report(field: str, message: pb.SrsReport) -> SrsReport | UnscaledReport:
     try:
-        report = srs.read_report(
+        unscaled = srs.read_report(
             checks.whole_number("slot", message.slot, 0, checks.MAX_SLOT),
             message.iq_representation,
             (message.num_ports, message.num_antennas, message.num_prgs),
             message.channel_matrix,
             message.prg_size,
             message.start_prb,
-            message.snr_db,
             message.estimate_noise if message.HasField("estimate_noise") else None,
         )
-        if not message.HasField("snr_db"):
-            raise InvalidInputError("snr_db", "is missing, and the matrix has no scale without it")
+        report = unscaled.at_snr(message.snr_db) if message.HasField("snr_db") else unscaled
         if not message.HasField("slot"):
             raise InvalidInputError("slot", "is missing")
     except InvalidInputError as error:
@@ -141,12 +138,30 @@ def read_report(field: str, message: pb.SrsReport) -> SrsReport:
     return report
 
 
-def read_crc(index: int, message: pb.Feedback) -> Crc | None:
-    """None for DTX and for a retransmission, which tell the outer loop nothing."""
-    if (outcome := message.outcome) not in _OUTCOMES:
-        cause = f"{outcome} is not a known value" if outcome else "is not set"
-        raise InvalidInputError(f"feedback[{index}].outcome", cause)
-    if outcome == _DTX or message.harq_round:
-        return None
-    has_used_mcs = message.HasField("used_mcs")
-    return Crc(message.decision_id, message.ue_id, outcome == _ACK, has_used_mcs, message.used_mcs)
+def read_feedback(index: int, message: pb.Feedback) -> FeedbackEntry | None:
+    has = message.HasField
+    sinr_db, slot = (
+        message.sinr_db if has("sinr_db") else None,
+        message.slot if has("slot") else None,
+    )
+    used = wire.read_allocation(message.used_allocation) if has("used_allocation") else None
+    try:
+        if (outcome := _OUTCOMES.get(message.outcome)) is None:
+            if message.outcome:
+                raise InvalidInputError("outcome", f"{message.outcome} is not a known value")
+            if message.decision_id or sinr_db is None:
+                raise InvalidInputError("outcome", "is not set")
+        checks.check_transmission(sinr_db, slot, used)
+    except InvalidInputError as error:
+        raise error.within(f"feedback[{index}]") from None
+    used_mcs = message.used_mcs if has("used_mcs") else None
+    return entry_of(
+        message.decision_id,
+        message.ue_id,
+        outcome,
+        message.harq_round,
+        used_mcs,
+        sinr_db,
+        slot,
+        used,
+    )

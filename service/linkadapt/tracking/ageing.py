@@ -15,8 +15,15 @@ from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline, kernel, one_type_kernel
 from linkadapt.kernels.simd import LANES
 from linkadapt.request.group import Group
-from linkadapt.tracking.forecast import DB_PER_NAT, Forecast, Observation, Workspace, advance
-from linkadapt.tracking.history import History, HopTracks, find_track
+from linkadapt.tracking.forecast import (
+    DB_PER_NAT,
+    Forecast,
+    Observation,
+    Workspace,
+    advance,
+    stale_std_db,
+)
+from linkadapt.tracking.history import History, HopTracks, Track, find_track
 from linkadapt.tracking.kriging import MAX_TAPS
 from linkadapt.tracking.ue_table import UeRow
 
@@ -74,7 +81,7 @@ def add_forecasts(
 def _estimates(groups: Sequence[Group]) -> Iterator[_Measured]:
     """The keys are stored in `CellState`. Python's hash of integers is the same in every run."""
     first_ue = 0
-    for index, (request, ((source, _), newest)) in enumerate(groups):
+    for index, (request, ((source, _), newest, is_measured_sinr)) in enumerate(groups):
         layers, slot, num_prbs = (
             request.plan.mcs.layers_per_ue,
             request.slot,
@@ -83,7 +90,7 @@ def _estimates(groups: Sequence[Group]) -> Iterator[_Measured]:
         ues, first_ue = range(first_ue, first_ue + len(layers)), first_ue + len(layers)
         if slot is None or newest is None:
             continue
-        band = request.start_prb, num_prbs
+        band = () if is_measured_sinr else (request.start_prb, num_prbs)
         share_key = hash((band, sum(layers), *sorted(request.ue_ids)))
         if isinstance(source, Matrices):
             for ue, own_layers in zip(ues, layers, strict=True):
@@ -138,6 +145,7 @@ def _forecast(
         row, share = stored.rows[ue.ue], Forecast(0.0, 0.0)
         state, history = stored.ues[row], stored.histories[row]
         if not state.is_kept:  # a dry run's stranger, or one that was released this moment
+            _add_staleness(ue, history.own.tracks[0], offsets[:, ue.ue])
             continue
         state.has_history, state.has_hops = True, state.has_hops or ue.is_hop
         samples, layers = samples_of(channels.groups[ue.group]), layers_of(plan.ues[ue.ue])
@@ -148,6 +156,7 @@ def _forecast(
         else:
             track = find_track(history.own.tracks, ue.own_key)
         own = advance(history.own, track, _OWN_TAPS, seen, ue.slot, work)
+        _add_staleness(ue, track, offsets[:, ue.ue])
         if ue.is_first:
             left = _flat_power(lmmse_nats[samples, layers], channels.weight[samples]) / alone
             seen, track = (
@@ -162,6 +171,13 @@ def _forecast(
                 total.forecast_std_db**2 + ue.share * own.std_db**2 + (felt * share.std_db) ** 2
             )
             total.forecast_std_db = math.sqrt(variance)
+
+
+@inline
+def _add_staleness(ue: _Measured, track: Track, offsets: Records[Offsets]) -> None:
+    variance = ue.share * stale_std_db(track, ue.slot - ue.measured_at) ** 2
+    for detector in range(len(offsets)):
+        offsets[detector].stale_std_db = math.sqrt(offsets[detector].stale_std_db ** 2 + variance)
 
 
 @kernel

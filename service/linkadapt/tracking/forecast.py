@@ -29,6 +29,10 @@ _JUMP_SPREADS = 4.0  # fading seldom strays further from the mean than this many
 _MAX_DEVIATION = 100.0  # times the mean: more would only be a jump, and harm single precision
 _MAX_SHIFT_DB = 15.0  # a forecast beyond this is more likely a fault in the estimates
 _MAX_STD_DB = 6.0  # a little above that of Rayleigh fading on one antenna, 5.6 dB
+# An estimate of up to this age is taken as it is while nothing is known of its UE's fading: 160 ms
+# at 30 kHz, and the longest usual SRS period.
+FRESH_SLOTS = 320
+_FORGOTTEN_SLOTS = 8000  # 4 s, in which a walker's shadowing changes
 DB_PER_NAT = 10 / math.log(10)
 
 
@@ -62,9 +66,8 @@ def advance(
     history: PowerHistory, track: Track, taps: int, seen: Observation, slot: int, work: Workspace
 ) -> Forecast:
     """Adds the observation to the track if it is new, and forecasts its change until `slot`."""
-    held = min(track.num_seen, DEPTH)
-    if held and seen.measured_at < track.slots[held - 1] - RESTART_SLOTS:
-        track.num_seen = 0
+    if track.num_seen and track.slots[0] > seen.measured_at + RESTART_SLOTS:
+        track.num_seen = 0  # its newest slot was wrong, or the counter has been restarted
     if track.num_seen == 0 or seen.measured_at > track.slots[0]:
         if track.num_seen:
             _score(history, track, taps, seen, slot - seen.measured_at, work)
@@ -80,6 +83,15 @@ def advance(
     given = track.values[0] if seen.measured_at == track.slots[0] else seen.value
     shift_db = min(max(DB_PER_NAT * math.log(level / given), -_MAX_SHIFT_DB), _MAX_SHIFT_DB)
     return Forecast(shift_db, min(DB_PER_NAT * relative_std, _MAX_STD_DB))
+
+
+@inline
+def stale_std_db(track: Track, age_slots: int) -> float:
+    """For an estimate that is older than FRESH_SLOTS and than its track is long. Its power is taken
+    to wander, by up to _MAX_STD_DB."""
+    watched = track.slots[0] - track.slots[min(track.num_seen, DEPTH) - 1] if track.num_seen else 0
+    beyond = age_slots - FRESH_SLOTS - watched
+    return _MAX_STD_DB * math.sqrt(-math.expm1(-beyond / _FORGOTTEN_SLOTS)) if beyond > 0 else 0.0
 
 
 @inline

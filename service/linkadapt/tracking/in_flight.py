@@ -6,16 +6,17 @@ import numpy as np
 
 from linkadapt.arrays import Ints, Record, Records
 from linkadapt.decision.grants import Choices, GrantRecord
-from linkadapt.decision.plan import PlanArrays
-from linkadapt.kernels.compiler import inline, kernel, one_type_kernel
-from linkadapt.request.feedback import Crc
-from linkadapt.tracking import outer_loop
-from linkadapt.tracking.outer_loop import DetectorOffset
-from linkadapt.tracking.ue_table import BLANK_ROW, UeRow
+from linkadapt.decision.offsets import Offsets
+from linkadapt.decision.plan import BlockFormat, PlanArrays
+from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.request.feedback import NO_MCS, FeedbackEntry
+from linkadapt.tracking.steering import TrackedGroup
+from linkadapt.tracking.ue_offsets import PROBE_GAP_GRANTS, UeLoop, add_credit
+from linkadapt.tracking.ue_table import BLANK_ROW, UeArrays, UeRow
 
 # Feedback is late after any of these.
 MAX_GRANTS = 32_768  # newer grants in all: one second of a loaded cell
-MAX_NEWER_GRANTS = 1024  # to its own UE
+MAX_NEWER_GRANTS = 4096  # to its own UE
 MAX_SECONDS = 60.0
 
 
@@ -27,7 +28,9 @@ class GrantInFlight(Record):
     detector: int  # a column of the UE table
     made_at: float
     is_answered: bool
-    was_ack: bool
+    group: TrackedGroup
+    block_format: BlockFormat
+    offsets: Offsets
     grant: GrantRecord
 
 
@@ -40,29 +43,53 @@ class InFlight(NamedTuple):
 
 class NewGrants(NamedTuple):
     first_decision_id: int  # the batch's groups count up from it
+    groups: Records[TrackedGroup]
     rows: Ints  # of each UE, or BLANK_ROW if the outer loop has no say in its grant
     columns: Ints  # of each of the plan's detectors
+    offsets: Records[Offsets]  # [detectors, UEs]
     made_at: float
+
+
+class Matches(NamedTuple):
+    """Of some feedback entries."""
+
+    places: Ints  # of each one's grant in the ring, or −1 if that is unknown, answered or late
+    # The indices of those whose UE must be looked up: it is not kept yet, or it has no grant.
+    unplaced: Ints
+    changed: Ints  # the indices of those whose block was sent otherwise than granted
 
 
 @one_type_kernel
 def add(
-    in_flight: InFlight, ues: Records[UeRow], plan: PlanArrays, choices: Choices, new: NewGrants
+    in_flight: InFlight, table: UeArrays, plan: PlanArrays, choices: Choices, new: NewGrants
 ) -> int:
     """Puts the chosen detectors' grants into the ring. Returns the new `num_grants`."""
     number = in_flight.num_grants
     for index in range(len(plan.groups)):
         group, detector = plan.groups[index], choices.chosen[index]
         for ue in range(group.first_ue, group.first_ue + group.num_ues):
-            if new.rows[ue] == BLANK_ROW:
+            row = new.rows[ue]
+            if row == BLANK_ROW:
                 continue
-            entry, state = in_flight.ring[number % len(in_flight.ring)], ues[new.rows[ue]]
+            entry, state = in_flight.ring[number % len(in_flight.ring)], table.ues[row]
             state.num_grants, state.last_grant, number = state.num_grants + 1, number, number + 1
             entry.decision_id, entry.made_at = new.first_decision_id + index, new.made_at
-            entry.row, entry.serial, entry.ue_grants = new.rows[ue], state.serial, state.num_grants
+            entry.row, entry.serial, entry.ue_grants = row, state.serial, state.num_grants
             entry.detector, entry.is_answered = new.columns[detector], False
-            entry.grant = choices.grants[detector, ue]
+            entry.group, entry.block_format = new.groups[index], plan.ues[ue].block_format
+            entry.offsets, entry.grant = new.offsets[detector, ue], choices.grants[detector, ue]
+            if state.has_loop:
+                _count_probe(table.loops[row], entry)
     return number
+
+
+@inline
+def _count_probe(own: UeLoop, entry: GrantInFlight) -> None:
+    """A probe pays in advance, so that one whose feedback never comes is paid for too."""
+    own.probe_wait = max(own.probe_wait - 1, 0)
+    if entry.grant.is_probe:
+        own.probe_wait, own.probe_decision_id = PROBE_GAP_GRANTS, entry.decision_id
+        add_credit(own, -entry.grant.mendable_bler)
 
 
 @one_type_kernel
@@ -70,53 +97,44 @@ def match(
     in_flight: InFlight,
     ues: Records[UeRow],
     cell_id: np.uint64,
-    crcs: Records[Crc],
+    entries: Records[FeedbackEntry],
     now: float,
-) -> tuple[Ints, Ints]:
-    """The index in the ring of each CRC's grant, or −1 if it is unknown, answered or late. Also the
-    ids of those grants' UEs that are not kept yet."""
-    found, passing, count = np.full(len(crcs), -1), np.empty(len(crcs), np.int64), 0
-    for index in range(len(crcs)):
-        crc = crcs[index]
-        # An id of 2⁶³ or more turns negative here, and so matches none.
-        decision_id = int(np.int64(crc.decision_id))
-        for number in range(_first_of(in_flight, decision_id), in_flight.num_grants):
-            entry = in_flight.ring[number % len(in_flight.ring)]
-            state = ues[entry.row]
-            if entry.decision_id != decision_id:
-                break
-            is_its_ue = state.cell_id == cell_id and state.ue_id == crc.ue_id
-            was_sent = not crc.has_used_mcs or crc.used_mcs == entry.grant.mcs_index
-            if is_its_ue and was_sent and _still_waits(entry, state, now):
-                found[index] = number % len(in_flight.ring)
-                if not state.is_kept:
-                    passing[count], count = crc.ue_id, count + 1
-    return found, passing[:count]
+) -> tuple[Ints, Ints, Ints]:
+    """The fields of `Matches`."""
+    places = np.full(len(entries), -1)
+    unplaced, changed = np.empty(len(entries), np.int64), np.empty(len(entries), np.int64)
+    num_unplaced = num_changed = 0
+    for index in range(len(entries)):
+        told = entries[index]
+        place = places[index] = _place_of(in_flight, ues, cell_id, told, now)
+        if told.stands_alone if place < 0 else not ues[in_flight.ring[place].row].is_kept:
+            unplaced[num_unplaced], num_unplaced = index, num_unplaced + 1
+        if place >= 0 and _was_changed(told, in_flight.ring[place]):
+            changed[num_changed], num_changed = index, num_changed + 1
+    return places, unplaced[:num_unplaced], changed[:num_changed]
 
 
-@kernel
-def answer(
-    ring: Records[GrantInFlight],
-    found: Ints,
-    crcs: Records[Crc],
-    ues: Records[UeRow],
-    offsets: Records[DetectorOffset],
-    answered: Records[GrantInFlight],
+@inline
+def _was_changed(told: FeedbackEntry, entry: GrantInFlight) -> bool:
+    has_other_mcs = told.used_mcs != NO_MCS and told.used_mcs != entry.grant.mcs_index
+    return has_other_mcs or told.used_allocation.num_prbs > 0
+
+
+@inline
+def _place_of(
+    in_flight: InFlight, ues: Records[UeRow], cell_id: np.uint64, told: FeedbackEntry, now: float
 ) -> int:
-    """Tells the outer loop of the CRCs that `match` found, each grant once.
-
-    Copies those grants into `answered`, and returns their number.
-    """
-    count = 0
-    for index in range(len(found)):
-        if found[index] < 0 or ring[found[index]].is_answered:
-            continue
-        entry = ring[found[index]]
-        entry.is_answered, entry.was_ack = True, crcs[index].ack
-        loop, own = ues[entry.row].loop, offsets[entry.row, :]
-        outer_loop.learn(loop, own, entry.detector, entry.grant, entry.was_ack)
-        answered[count], count = entry, count + 1
-    return count
+    # An id of 2⁶³ or more turns negative here, and so matches none.
+    decision_id = int(np.int64(told.decision_id))
+    for number in range(_first_of(in_flight, decision_id), in_flight.num_grants):
+        entry = in_flight.ring[number % len(in_flight.ring)]
+        state = ues[entry.row]
+        if entry.decision_id != decision_id:
+            break
+        is_its_ue = state.cell_id == cell_id and state.ue_id == told.ue_id
+        if is_its_ue and _still_waits(entry, state, now):
+            return number % len(in_flight.ring)
+    return -1
 
 
 @inline

@@ -3,6 +3,7 @@
 How fast the level fades is not known, so there is one hypothesis about it in each SIMD lane.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from linkadapt.kernels.simd import LANES, Vec
 MAX_TAPS = 10
 HYPOTHESES = 2 * LANES
 NO_MEMORY = 1  # the hypothesis that always predicts the mean
-_LAGS = 2048  # slots: one second at 30 kHz, after which even a walker's fading is forgotten
+LAGS = 2048  # slots: one second at 30 kHz, after which even a walker's fading is forgotten
 _STILL_SLOTS = 2000  # how slowly the power of the first hypothesis drifts
 _TAPER_RADIANS = 40  # no real channel keeps J₀'s ripples for longer than this
 _LEAST_VARIANCE = 1e-5  # single precision tells no smaller share of the power's
@@ -52,15 +53,24 @@ def correlations() -> Real:
     what is measured is noise. The other two hypotheses are a power that stays where it last was,
     and one with no memory.
     """
-    lags, angles = np.arange(_LAGS), (np.arange(32) + 0.5) * np.pi / 64
+    lags = np.arange(LAGS)
     columns = [np.exp(-lags / _STILL_SLOTS), 0 * lags]
     for family in _FAMILIES:
         dopplers = np.geomspace(family.lowest_doppler, family.highest_doppler, family.num_dopplers)
-        phases = 2 * np.pi * lags[:, None] * dopplers
-        # J₀(x) is the mean of cos(x sin θ) over a quarter turn.
-        bessel = np.cos(phases[..., None] * np.sin(angles)).mean(-1)
-        taper = np.exp(-((phases / _TAPER_RADIANS) ** 2))
-        columns.append((1 - family.noise_share) * bessel**2 * taper)
+        columns.append((1 - family.noise_share) * fading_correlations(dopplers))
+    return as_table(columns)
+
+
+def fading_correlations(dopplers: Real) -> Real:
+    """Of a Rayleigh channel's power, [LAGS, dopplers]."""
+    phases = 2 * np.pi * np.arange(LAGS)[:, None] * dopplers
+    # J₀(x) is the mean of cos(x sin θ) over a quarter turn.
+    bessel = np.cos(phases[..., None] * np.sin((np.arange(32) + 0.5) * np.pi / 64)).mean(-1)
+    return np.asarray(bessel**2 * np.exp(-((phases / _TAPER_RADIANS) ** 2)))
+
+
+def as_table(columns: Sequence[Real]) -> Real:
+    """For `predict`, from correlations that leave the noise out at lag 0."""
     table = np.column_stack(columns)
     table[0] = 1
     return np.where(table < 1e-9, 0, table).astype(np.float32)  # denormal products are slow
@@ -80,14 +90,14 @@ def predict(
 
     `slots` holds up to MAX_TAPS falling slots before `slot`, and `deviations` their values x. R is
     their correlation matrix and r their correlation with `slot`, both from `table`, which is
-    `correlations()`. `work` is room for WORK_SIZE numbers.
+    as `correlations()`. `work` is room for WORK_SIZE numbers.
     """
     taps = len(slots)
     # Elimination on the covariance of the taps, bordered by the wanted slot and by the values.
     for row in range(taps + 1):
         for column in range(min(row + 1, taps)):
-            lag = min(abs((slots[row] if row < taps else slot) - slots[column]), _LAGS - 1)
-            simd.store(work, _at(row, column), simd.load(table, lag * HYPOTHESES + first))
+            lag = min(abs((slots[row] if row < taps else slot) - slots[column]), LAGS - 1)
+            simd.store(work, _at(row, column), simd.load(table, lag * table.shape[1] + first))
     for column in range(taps):
         simd.store(work, _at(taps + 1, column), simd.full(deviations[column]))
     simd.store(work, _at(taps, taps), simd.full(1.0))

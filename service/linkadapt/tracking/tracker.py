@@ -3,7 +3,7 @@
 import secrets
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,29 +12,48 @@ from linkadapt.arrays import Ints, Records, empty, from_tuples, zeros
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.hops import Hops, with_report
 from linkadapt.channel.srs import SrsReport
+from linkadapt.decision.belief import Belief
+from linkadapt.decision.candidates import CandidateCache
 from linkadapt.decision.grants import Choices
-from linkadapt.decision.offsets import Offsets
 from linkadapt.decision.plan import BatchPlan
-from linkadapt.kernels.compiler import kernel
-from linkadapt.request.feedback import Crc
+from linkadapt.errors import LimitError
+from linkadapt.request.feedback import NO_SLOT, FeedbackEntry
 from linkadapt.request.group import Group
-from linkadapt.tracking import in_flight, learnt
+from linkadapt.tracking import answers, in_flight, learnt, outer_loop, series
 from linkadapt.tracking.ageing import Histories, add_forecasts
+from linkadapt.tracking.answers import Answer, Change, Counts, Rooms, Told
+from linkadapt.tracking.cell_losses import NO_CELL, Lesson, Shown
 from linkadapt.tracking.forecast import new_workspace
-from linkadapt.tracking.in_flight import GrantInFlight, InFlight, NewGrants
-from linkadapt.tracking.learnt import Learnt
-from linkadapt.tracking.outer_loop import DetectorOffset, offset_db
-from linkadapt.tracking.ue_table import BLANK_ROW, StateLimits, UeRow, UeTable
+from linkadapt.tracking.in_flight import GrantInFlight, InFlight, Matches, NewGrants
+from linkadapt.tracking.learnt import LearntCell
+from linkadapt.tracking.measured_sinr import power_split_db
+from linkadapt.tracking.steering import Steered, TrackedGroup, steer
+from linkadapt.tracking.ue_table import BLANK_ROW, StateLimits, UeTable
 
 # Grants between two searches for the passing UEs that are gone, each of which reads every row.
 _FORGET_EVERY = 1024
 
 
 class Applied(NamedTuple):
-    """The feedback that reached the outer loop."""
+    """The feedback that was learnt from."""
 
-    grants: Records[GrantInFlight]
+    num_entries: int
+    num_measurements: int
+    crcs: Records[Answer]
     detectors: Sequence[str]  # the names of their `detector` columns
+    refusal: LimitError | None  # if a new UE found no room
+
+    def count_or_refusal(self) -> int:
+        """A call that cannot both answer and refuse, refuses only if it has changed nothing."""
+        if self.refusal and not self.num_entries:
+            raise self.refusal
+        return self.num_entries
+
+
+class MeasuredLevel(NamedTuple):
+    newest_db: float
+    newest_slot: int
+    mean_db: float
 
 
 class Sizes(NamedTuple):
@@ -49,6 +68,7 @@ class Tracker:
     def __init__(self, limits: StateLimits, clock: Callable[[], float] = time.monotonic) -> None:
         self.limits, self._clock, self._lock = limits, clock, threading.Lock()
         self._table, self._workspace = UeTable(limits), new_workspace()
+        self._rooms = Rooms(outer_loop.new_room(), series.new_room())
         self._in_flight = InFlight(zeros(GrantInFlight, in_flight.MAX_GRANTS), 0)
         # A random start keeps the ids of replicas and of restarts apart, and all below 2**53.
         self._next_decision_id = 1 + secrets.randbits(52)
@@ -58,16 +78,60 @@ class Tracker:
         self._table.expire(now := float(self._clock()))
         return now
 
-    def learn(self, cell_id: int, feedback: Sequence[Crc]) -> Applied:
-        """All of the feedback, or none and a `LimitError`."""
-        crcs, table = from_tuples(Crc, feedback), self._table
+    def learn(
+        self, cell_id: int, feedback: Sequence[FeedbackEntry], candidates: CandidateCache
+    ) -> Applied:
+        """A new UE for which there is no room costs only its own entries."""
+        entries, table, count = from_tuples(FeedbackEntry, feedback), self._table, len(feedback)
+        rows, changes = np.zeros(count, np.int64), zeros(Change, count)
+        crcs, lessons, refusal = empty(Answer, count), empty(Lesson, 2 * count), None
         with self._lock:
-            now = self._now()
-            found, new = in_flight.match(self._in_flight, table.ues, np.uint64(cell_id), crcs, now)
-            table.keep(cell_id, new.tolist(), now)
-            ring, grants = self._in_flight.ring, empty(GrantInFlight, len(crcs))
-            count = in_flight.answer(ring, found, crcs, table.ues, table.offsets, grants)
-            return Applied(grants[:count], list(table.detectors))
+            now, ring = self._now(), self._in_flight.ring
+            places, unplaced, changed = Matches(
+                *in_flight.match(self._in_flight, table.ues, np.uint64(cell_id), entries, now)
+            )
+            if len(changed):
+                changes[changed] = answers.find_changes(
+                    entries[changed], ring[places[changed]], candidates
+                )
+            for index in unplaced.tolist():
+                try:
+                    table.keep(cell_id, [ue_id := int(feedback[index].ue_id)], now)
+                except LimitError as error:
+                    refusal = error
+                    continue
+                if places[index] < 0:
+                    rows[index] = table.kept[cell_id, ue_id]
+                    table.ues["used_at"][rows[index]] = now
+            cell = table.cells.summaries[table.cells.rows.get(cell_id, NO_CELL), ...]
+            told = Told(entries, places, rows, changes)
+            counts = Counts(
+                *answers.answer(told, ring, table.arrays, cell, self._rooms, crcs, lessons)
+            )
+            if counts.lessons:
+                table.cells.teach(cell_id, lessons[: counts.lessons])
+            detectors = list(table.detectors)
+        return Applied(
+            counts.entries, counts.measurements, crcs[: counts.answers], detectors, refusal
+        )
+
+    def measured_sinr(self, cell_id: int, ue_id: int, num_layers: int) -> MeasuredLevel | None:
+        """Of each of so many layers."""
+        with self._lock:
+            self._now()
+            row = self._table.kept.get((cell_id, ue_id), BLANK_ROW)
+            if not self._table.ues["has_measured"][row]:
+                return None
+            measured = self._table.measured
+            sinr, split_db = (
+                measured["sinr"],
+                power_split_db(measured["num_layers"][row], num_layers),
+            )
+            return MeasuredLevel(
+                newest_db=float(sinr["values_db"][row, 0]) + split_db,
+                newest_slot=int(sinr["slots"][row, 0]),
+                mean_db=float(sinr["mean_db"][row]) + split_db,
+            )
 
     def release(self, cell_id: int, ue_ids: Iterable[int]) -> int:
         with self._lock:
@@ -97,19 +161,22 @@ class Tracker:
         with self._lock:
             self._table.keep(cell_id, ue_ids, self._now())
 
-    def offsets(
+    def steer(
         self, groups: Sequence[Group], plan: BatchPlan, channels: ChannelBatch, *, dry_run: bool
-    ) -> Records[Offsets]:
-        """What is known of each UE beyond its estimate, [detectors, UEs].
+    ) -> Steered:
+        """What is known of each UE beyond its estimate.
 
         The estimates join the UEs' histories, unless it is a dry run.
         """
         offsets, table = plan.no_offsets(), self._table
         keys = [(one.request.cell_id, ue_id) for one in groups for ue_id in one.request.ue_ids]
+        requested = [offset for one in groups for offset in one.request.bmdr_offsets]
+        has_loop_say = np.array([offset is None for offset in requested])
+        if requested.count(None) < len(requested):
+            offsets["bmdr_offset"] = [offset or 0.0 for offset in requested]
         with self._lock:
             now, columns = self._now(), self._columns(plan)
             rows = np.array([table.kept.get(key, BLANK_ROW) for key in keys])
-            _read_outer_loops(table.ues, table.offsets, rows, columns, offsets)
             if not dry_run:
                 table.ues["used_at"][rows] = now
             if any(group.is_ageing for group in groups):
@@ -117,41 +184,70 @@ class Tracker:
                 if dry_run:
                     stored = stored.copy()
                 add_forecasts(groups, plan, channels, stored, self._workspace, offsets)
-        for ue, requested in enumerate([o for one in groups for o in one.request.bmdr_offsets]):
-            if requested is not None:
-                offsets["bmdr_offset"][:, ue], offsets["outer_loop_db"][:, ue] = requested, 0.0
-        return offsets
+            tracked = from_tuples(TrackedGroup, [self._tracked(group) for group in groups])
+            batch = Steered(tracked, rows, has_loop_say, columns, offsets, empty(Belief, len(rows)))
+            steer(
+                batch,
+                plan.arrays,
+                channels,
+                table.arrays,
+                table.cells.summaries,
+                self._rooms.series,
+            )
+        return batch
 
-    def await_feedback(self, groups: Sequence[Group], plan: BatchPlan, choices: Choices) -> int:
-        """Remembers the chosen grants. Returns the first group's decision id; the rest count up."""
-        table, has_choice, rows = self._table, iter(plan.arrays.ues["has_choice"].tolist()), []
+    def _tracked(self, group: Group) -> TrackedGroup:
+        request, estimate = group
+        return TrackedGroup(
+            cell_row=self._table.cells.rows.get(request.cell_id, NO_CELL),
+            slot=NO_SLOT if request.slot is None else request.slot,
+            start_prb=request.start_prb,
+            has_channel=not estimate.is_measured_sinr,
+        )
+
+    def remember(
+        self, groups: Sequence[Group], plan: BatchPlan, steered: Steered, choices: Choices
+    ) -> int:
+        """Keeps the chosen grants for their feedback. Returns the first group's decision id; the
+        rest count up."""
+        table, rows = self._table, []
+        is_open = iter((plan.arrays.ues["has_choice"] & steered.has_loop_say).tolist())
         with self._lock:
             now, before = self._now(), self._in_flight
             for request, _ in groups:
-                for ue_id, requested in zip(request.ue_ids, request.bmdr_offsets, strict=True):
-                    if next(has_choice) and requested is None:
+                for ue_id in request.ue_ids:
+                    if next(is_open):
                         key = request.cell_id, ue_id
                         rows.append(table.kept.get(key) or table.passing_row(*key))
                     else:
                         rows.append(BLANK_ROW)
-            new = NewGrants(self._next_decision_id, np.array(rows), self._columns(plan), now)
-            count = in_flight.add(before, table.ues, plan.arrays, choices, new)
+            first_id = self._next_decision_id
+            new = NewGrants(
+                first_id, steered.groups, np.array(rows), steered.columns, steered.offsets, now
+            )
+            count = in_flight.add(before, table.arrays, plan.arrays, choices, new)
             self._in_flight = InFlight(before.ring, count)
             self._next_decision_id += len(groups)
             if table.passing and count // _FORGET_EVERY > before.num_grants // _FORGET_EVERY:
                 table.forget_passing(oldest_grant=count - len(before.ring))
-        return new.first_decision_id
+        return first_id
 
-    def read_cell(self, cell_id: int) -> dict[int, Learnt]:
-        """A copy of what has been learnt of each UE."""
+    def read_cell(self, cell_id: int) -> LearntCell:
+        """A copy of what has been learnt of the cell and of each of its UEs."""
         with self._lock:
             self._now()
             return learnt.read_cell(self._table, cell_id)
 
-    def write_cell(self, cell_id: int, ues: Mapping[int, Learnt]) -> None:
-        """Replaces what has been learnt of these UEs. All of them, or none and a `LimitError`."""
+    def write_cell(self, cell_id: int, cell: LearntCell) -> None:
+        """Replaces what has been learnt of these UEs. All of it, or none and a `LimitError`."""
         with self._lock:
-            learnt.write_cell(self._table, cell_id, ues, self._now())
+            learnt.write_cell(self._table, cell_id, cell, self._now(), self._rooms.loop)
+
+    def cell_losses(self) -> list[tuple[str, Shown]]:
+        """Each table that a cell has in use, with its detector's name."""
+        with self._lock:
+            names = list(self._table.detectors)
+            return [(names[one.key.detector], one) for one in self._table.cells.in_use()]
 
     def sizes(self) -> Sizes:
         with self._lock:
@@ -160,18 +256,3 @@ class Tracker:
 
     def _columns(self, plan: BatchPlan) -> Ints:
         return np.array([self._table.column_of(detector.name) for detector in plan.detectors.each])
-
-
-@kernel
-def _read_outer_loops(
-    ues: Records[UeRow],
-    learnt_offsets: Records[DetectorOffset],
-    rows: Ints,
-    columns: Ints,
-    offsets: Records[Offsets],
-) -> None:
-    for detector, column in enumerate(columns):
-        for ue, row in enumerate(rows):
-            offsets[detector, ue].outer_loop_db = offset_db(
-                ues[row].loop, learnt_offsets[row, column]
-            )

@@ -9,15 +9,17 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, TypeVar
+from typing import Annotated, NamedTuple, TypeVar
 
 import numpy as np
 
 from linkadapt.arrays import Ints, Record, Records, zeros
 from linkadapt.channel.hops import Hops
 from linkadapt.errors import LimitError
+from linkadapt.tracking.cell_losses import RANK_NAMES, CellLosses
 from linkadapt.tracking.history import History, HopTracks
-from linkadapt.tracking.outer_loop import DetectorOffset, OuterLoop
+from linkadapt.tracking.measured_sinr import MeasuredSinr
+from linkadapt.tracking.ue_offsets import ClassOffset, UeLoop
 
 _R = TypeVar("_R")
 BLANK_ROW = 0  # stands for every UE that is not kept: it learns nothing, and has no history
@@ -37,12 +39,23 @@ class UeRow(Record):
     ue_id: int
     serial: int  # tells it from the row's earlier UEs; 0 in a free row
     is_kept: bool
+    # Which of its other records are in use. The others stay untouched, and so take no memory.
     has_history: bool
-    has_hops: bool  # tracks of them
+    has_hops: bool
+    has_loop: bool
+    has_measured: bool
     used_at: float  # when a request last named it
     num_grants: int  # that were open to feedback
     last_grant: int  # the number of its newest among all such grants
-    loop: OuterLoop
+
+
+class UeArrays(NamedTuple):
+    """Those of a `UeTable` that feedback changes, for kernels."""
+
+    ues: Records[UeRow]
+    loops: Records[UeLoop]
+    classes: Records[ClassOffset]  # [rows, detectors, rank classes]
+    measured: Records[MeasuredSinr]
 
 
 class UeTable:
@@ -51,7 +64,9 @@ class UeTable:
         self.ues = zeros(UeRow, _FIRST_ROWS)
         self.histories = zeros(History, _FIRST_ROWS)
         self.hop_tracks = zeros(HopTracks, _FIRST_ROWS)
-        self.offsets = zeros(DetectorOffset, _FIRST_ROWS, 0)  # [rows, `detectors`]
+        self.loops, self.measured = zeros(UeLoop, _FIRST_ROWS), zeros(MeasuredSinr, _FIRST_ROWS)
+        self.classes = zeros(ClassOffset, _FIRST_ROWS, 0, len(RANK_NAMES))
+        self.cells = CellLosses(limits.max_cells)
         self.detectors: dict[str, int] = {}  # each name's column
         self.reports: dict[int, Hops] = {}  # by row
         self.kept: dict[tuple[int, int], int] = {}  # the rows, by cell and UE
@@ -60,11 +75,17 @@ class UeTable:
         self._free = list(range(_FIRST_ROWS - 1, BLANK_ROW, -1))
         self._serials, self._first_expiry = itertools.count(1), math.inf
 
+    @property
+    def arrays(self) -> UeArrays:
+        return UeArrays(self.ues, self.loops, self.classes, self.measured)
+
     def column_of(self, detector: str) -> int:
         if detector not in self.detectors:
-            wider = zeros(DetectorOffset, len(self.ues), len(self.detectors) + 1)
-            wider[:, :-1] = self.offsets
-            self.offsets, self.detectors[detector] = wider, len(self.detectors)
+            wider = zeros(ClassOffset, len(self.ues), len(self.detectors) + 1, len(RANK_NAMES))
+            used = np.flatnonzero(self.ues["has_loop"])
+            wider[used, :-1] = self.classes[used]
+            self.classes, self.detectors[detector] = wider, len(self.detectors)
+            self.cells.widen(len(self.detectors))
         return self.detectors[detector]
 
     def keep(self, cell_id: int, ue_ids: Iterable[int], now: float) -> None:
@@ -135,10 +156,12 @@ class UeTable:
                 del self.kept[key]
                 self._leave_cell(key[0])
             self.srs_bytes -= _bytes_of(self.reports.pop(row, ()))
-        # A history that was never used is left untouched, and so takes no memory.
         self.histories[indices[freed["has_history"]]] = zeros(History)
         self.hop_tracks[indices[freed["has_hops"]]] = zeros(HopTracks)
-        self.ues[indices], self.offsets[indices] = zeros(UeRow), zeros(DetectorOffset)
+        self.measured[indices[freed["has_measured"]]] = zeros(MeasuredSinr)
+        self.loops[indices[freed["has_loop"]]] = zeros(UeLoop)
+        self.classes[indices[freed["has_loop"]]] = zeros(ClassOffset)
+        self.ues[indices] = zeros(UeRow)
         self._free += rows
 
     def _leave_cell(self, cell_id: int) -> None:
@@ -158,7 +181,9 @@ class UeTable:
         rows = np.arange(len(self.ues))
         self.histories = _doubled(self.histories, History, rows[self.ues["has_history"]])
         self.hop_tracks = _doubled(self.hop_tracks, HopTracks, rows[self.ues["has_hops"]])
-        self.offsets = _doubled(self.offsets, DetectorOffset, rows)
+        self.measured = _doubled(self.measured, MeasuredSinr, rows[self.ues["has_measured"]])
+        self.loops = _doubled(self.loops, UeLoop, rows[self.ues["has_loop"]])
+        self.classes = _doubled(self.classes, ClassOffset, rows[self.ues["has_loop"]])
         self.ues = _doubled(self.ues, UeRow, rows)
         self._free += range(len(self.ues) - 1, len(rows) - 1, -1)
 

@@ -311,7 +311,7 @@ class SrsReport(_message.Message):
     """[ports, antennas, PRGs] in row-major order, I before Q, at any scale."""
     snr_db: _builtins.float
     """The mean SNR of one port at one antenna, over the report. It sets the scale, and its noise
-    includes other cells' interference. Required.
+    includes other cells' interference. Required, unless the UE has had a Feedback.sinr_db.
     """
     estimate_noise: _builtins.float
     """The noise in each value of the matrix, as a share of that noise: 1 for a single pilot, 1/6 for
@@ -506,7 +506,9 @@ class SelectMcsRequest(_message.Message):
     search: Global___Search.ValueType
     @_builtins.property
     def channel(self) -> Global___ChannelEstimate:
-        """Unset, or with no `h`: it is put together from each UE's SRS reports."""
+        """Unset, or with no `h`: it is put together from each UE's SRS reports. A UE that is alone in
+        its group needs none either, once it has had a Feedback.sinr_db.
+        """
 
     @_builtins.property
     def allocation(self) -> Global___Allocation: ...
@@ -564,6 +566,8 @@ class Grant(_message.Message):
     FORECAST_STD_DB_FIELD_NUMBER: _builtins.int
     RECEIVER_LOSS_DB_FIELD_NUMBER: _builtins.int
     EFFECTIVE_SINR_DB_FIELD_NUMBER: _builtins.int
+    UNMENDABLE_BLER_FIELD_NUMBER: _builtins.int
+    IS_PROBE_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     mcs_index: _builtins.int
     modulation_order: _builtins.int
@@ -576,9 +580,11 @@ class Grant(_message.Message):
     bmdr_offset: _builtins.float
     """The request's, or what the outer loop's `offset_db` is worth in BMDR here."""
     predicted_bler: _builtins.float
-    """The expected BLER, over the uncertainty of the prediction."""
+    """The expected BLER, over all that is uncertain and with all that has been learnt."""
     target_met: _builtins.bool
-    """False when no allowed MCS meets the target; the most robust allowed one is then given."""
+    """False when no allowed MCS meets the target; the most robust allowed one is then given.
+    `unmendable_bler` does not count against the target.
+    """
     margin: _builtins.float
     """The BMDR held back for the uncertainty of the predictor and of the estimate, an uneven channel
     and the forecast. It is negative if the channel is expected to improve by more than that.
@@ -587,16 +593,22 @@ class Grant(_message.Message):
     bmdr_std: _builtins.float
     """The standard deviation of the error in `bmdr`."""
     offset_db: _builtins.float
-    """The outer loop's SNR offset for this UE and detector. Positive is bolder."""
+    """The SNR offset that CRCs have shown: the UE's own, or else its cell's. Positive is bolder."""
     forecast_db: _builtins.float
-    """How much better the channel is expected to be when the UE transmits, and that forecast's
-    standard deviation.
+    """How much better than its estimate the channel is expected to be when the UE transmits, from
+    earlier estimates and measured SINRs, and that forecast's standard deviation.
     """
     forecast_std_db: _builtins.float
     receiver_loss_db: _builtins.float
     """What the UE's LMMSE SINR loses to a receiver that must estimate the channel."""
     effective_sinr_db: _builtins.float
     """The SNR at which an AWGN channel has this `bmdr`."""
+    unmendable_bler: _builtins.float
+    """The part of `predicted_bler` that no MCS would mend, such as a periodic loss or an outage."""
+    is_probe: _builtins.bool
+    """The MCS is bolder than the best known one, to find out whether it decodes. `predicted_bler` may
+    then be above the target, which the UE still keeps over time.
+    """
     def __init__(
         self,
         *,
@@ -617,10 +629,12 @@ class Grant(_message.Message):
         forecast_std_db: _builtins.float = ...,
         receiver_loss_db: _builtins.float = ...,
         effective_sinr_db: _builtins.float = ...,
+        unmendable_bler: _builtins.float = ...,
+        is_probe: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bmdr", b"bmdr", "bmdr_offset", b"bmdr_offset", "bmdr_std", b"bmdr_std", "code_rate", b"code_rate", "effective_sinr_db", b"effective_sinr_db", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "margin", b"margin", "mcs_index", b"mcs_index", "modulation_order", b"modulation_order", "offset_db", b"offset_db", "predicted_bler", b"predicted_bler", "receiver_loss_db", b"receiver_loss_db", "required_bmdr", b"required_bmdr", "target_met", b"target_met", "tbs_bits", b"tbs_bits", "ue_id", b"ue_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bmdr", b"bmdr", "bmdr_offset", b"bmdr_offset", "bmdr_std", b"bmdr_std", "code_rate", b"code_rate", "effective_sinr_db", b"effective_sinr_db", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "is_probe", b"is_probe", "margin", b"margin", "mcs_index", b"mcs_index", "modulation_order", b"modulation_order", "offset_db", b"offset_db", "predicted_bler", b"predicted_bler", "receiver_loss_db", b"receiver_loss_db", "required_bmdr", b"required_bmdr", "target_met", b"target_met", "tbs_bits", b"tbs_bits", "ue_id", b"ue_id", "unmendable_bler", b"unmendable_bler"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -822,13 +836,25 @@ class Feedback(_message.Message):
     OUTCOME_FIELD_NUMBER: _builtins.int
     HARQ_ROUND_FIELD_NUMBER: _builtins.int
     USED_MCS_FIELD_NUMBER: _builtins.int
+    SINR_DB_FIELD_NUMBER: _builtins.int
+    SLOT_FIELD_NUMBER: _builtins.int
+    USED_ALLOCATION_FIELD_NUMBER: _builtins.int
     decision_id: _builtins.int
+    """0 for a measurement alone, as from Msg3. That needs `sinr_db`, and no `outcome`."""
     ue_id: _builtins.int
     outcome: Global___Feedback.Outcome.ValueType
     harq_round: _builtins.int
-    """0 for the first transmission."""
+    """0 for the first transmission. Of a later one only `sinr_db` counts, if it has its `slot`."""
     used_mcs: _builtins.int
-    """Set when the scheduler used another MCS than the one granted."""
+    """Set when the scheduler used another MCS of the UE's table than the one granted."""
+    sinr_db: _builtins.float
+    """What the receiver measured after equalisation, for one layer. Its bias is learnt."""
+    slot: _builtins.int
+    """When the UE transmitted. Default: the request's `slot`, or else the one after the newest."""
+    @_builtins.property
+    def used_allocation(self) -> Global___Allocation:
+        """Set when the scheduler used other resources than the ones asked about."""
+
     def __init__(
         self,
         *,
@@ -837,13 +863,25 @@ class Feedback(_message.Message):
         outcome: Global___Feedback.Outcome.ValueType = ...,
         harq_round: _builtins.int = ...,
         used_mcs: _builtins.int | None = ...,
+        sinr_db: _builtins.float | None = ...,
+        slot: _builtins.int | None = ...,
+        used_allocation: Global___Allocation | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_used_mcs", b"_used_mcs", "used_mcs", b"used_mcs"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sinr_db", b"_sinr_db", "_slot", b"_slot", "_used_mcs", b"_used_mcs", "sinr_db", b"sinr_db", "slot", b"slot", "used_allocation", b"used_allocation", "used_mcs", b"used_mcs"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_used_mcs", b"_used_mcs", "decision_id", b"decision_id", "harq_round", b"harq_round", "outcome", b"outcome", "ue_id", b"ue_id", "used_mcs", b"used_mcs"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sinr_db", b"_sinr_db", "_slot", b"_slot", "_used_mcs", b"_used_mcs", "decision_id", b"decision_id", "harq_round", b"harq_round", "outcome", b"outcome", "sinr_db", b"sinr_db", "slot", b"slot", "ue_id", b"ue_id", "used_allocation", b"used_allocation", "used_mcs", b"used_mcs"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__sinr_db: _TypeAlias = _typing.Literal["sinr_db"]  # noqa: Y015
+    _WhichOneofArgType__sinr_db: _TypeAlias = _typing.Literal["_sinr_db", b"_sinr_db"]  # noqa: Y015
+    _WhichOneofReturnType__slot: _TypeAlias = _typing.Literal["slot"]  # noqa: Y015
+    _WhichOneofArgType__slot: _TypeAlias = _typing.Literal["_slot", b"_slot"]  # noqa: Y015
     _WhichOneofReturnType__used_mcs: _TypeAlias = _typing.Literal["used_mcs"]  # noqa: Y015
     _WhichOneofArgType__used_mcs: _TypeAlias = _typing.Literal["_used_mcs", b"_used_mcs"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sinr_db) -> _WhichOneofReturnType__sinr_db | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__slot) -> _WhichOneofReturnType__slot | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__used_mcs) -> _WhichOneofReturnType__used_mcs | None: ...
 
 Global___Feedback: _TypeAlias = Feedback  # noqa: Y015
@@ -877,7 +915,7 @@ class ReportFeedbackResponse(_message.Message):
 
     APPLIED_FIELD_NUMBER: _builtins.int
     applied: _builtins.int
-    """How many entries reached the outer loop. Repeats, DTX and retransmissions do not."""
+    """How many entries were learnt from. Repeats and DTX are not, nor those of new UEs beyond max_ues."""
     def __init__(
         self,
         *,
@@ -1250,21 +1288,54 @@ class UeState(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class RankOffsetsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.bytes
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.bytes = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     UE_ID_FIELD_NUMBER: _builtins.int
     OFFSETS_DB_FIELD_NUMBER: _builtins.int
     DEFAULT_OFFSET_DB_FIELD_NUMBER: _builtins.int
     NACKS_FIELD_NUMBER: _builtins.int
     HISTORY_FIELD_NUMBER: _builtins.int
+    OUTER_LOOP_FIELD_NUMBER: _builtins.int
+    DETECTOR_FIELD_NUMBER: _builtins.int
+    RANK_OFFSETS_FIELD_NUMBER: _builtins.int
+    MEASURED_SINR_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     default_offset_db: _builtins.float
     """For a detector that is not among them."""
     nacks: _builtins.int
-    """The NACKs that have moved the offsets, up to 1000. The loop's step shrinks with them."""
+    """The NACKs that the outer loop has learnt from, up to 1000."""
     history: _builtins.bytes
     """The forecast's memory. Opaque, and empty if no request had slots."""
+    outer_loop: _builtins.bytes
+    """The rest are opaque, and new in version 2. Without `outer_loop`, it starts from the offsets."""
+    detector: _builtins.str
+    """That of the UE's latest CRC."""
+    measured_sinr: _builtins.bytes
     @_builtins.property
     def offsets_db(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The outer loop's offset, by detector."""
+
+    @_builtins.property
+    def rank_offsets(self) -> _containers.ScalarMap[_builtins.str, _builtins.bytes]:
+        """By detector."""
 
     def __init__(
         self,
@@ -1274,14 +1345,55 @@ class UeState(_message.Message):
         default_offset_db: _builtins.float = ...,
         nacks: _builtins.int = ...,
         history: _builtins.bytes = ...,
+        outer_loop: _builtins.bytes = ...,
+        detector: _builtins.str = ...,
+        rank_offsets: _abc.Mapping[_builtins.str, _builtins.bytes] | None = ...,
+        measured_sinr: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["default_offset_db", b"default_offset_db", "history", b"history", "nacks", b"nacks", "offsets_db", b"offsets_db", "ue_id", b"ue_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["default_offset_db", b"default_offset_db", "detector", b"detector", "history", b"history", "measured_sinr", b"measured_sinr", "nacks", b"nacks", "offsets_db", b"offsets_db", "outer_loop", b"outer_loop", "rank_offsets", b"rank_offsets", "ue_id", b"ue_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___UeState: _TypeAlias = UeState  # noqa: Y015
+
+@_typing.final
+class ReceiverState(_message.Message):
+    """What a cell has learnt of its receiver, for one detector and some numbers of layers."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DETECTOR_FIELD_NUMBER: _builtins.int
+    RANK_CLASS_FIELD_NUMBER: _builtins.int
+    OF_MEASURED_SINR_FIELD_NUMBER: _builtins.int
+    NUM_UES_FIELD_NUMBER: _builtins.int
+    LIKELIHOODS_FIELD_NUMBER: _builtins.int
+    detector: _builtins.str
+    rank_class: _builtins.int
+    """0 to 3, for groups of 1, 2, 3 to 4, and more layers."""
+    of_measured_sinr: _builtins.bool
+    """It is about the bias of Feedback.sinr_db, and not about channel estimates."""
+    num_ues: _builtins.int
+    """Those that it was learnt from."""
+    likelihoods: _builtins.bytes
+    """Opaque."""
+    def __init__(
+        self,
+        *,
+        detector: _builtins.str = ...,
+        rank_class: _builtins.int = ...,
+        of_measured_sinr: _builtins.bool = ...,
+        num_ues: _builtins.int = ...,
+        likelihoods: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detector", b"detector", "likelihoods", b"likelihoods", "num_ues", b"num_ues", "of_measured_sinr", b"of_measured_sinr", "rank_class", b"rank_class"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReceiverState: _TypeAlias = ReceiverState  # noqa: Y015
 
 @_typing.final
 class CellState(_message.Message):
@@ -1292,20 +1404,26 @@ class CellState(_message.Message):
     FORMAT_VERSION_FIELD_NUMBER: _builtins.int
     CELL_ID_FIELD_NUMBER: _builtins.int
     UES_FIELD_NUMBER: _builtins.int
+    RECEIVERS_FIELD_NUMBER: _builtins.int
     format_version: _builtins.int
     cell_id: _builtins.int
     @_builtins.property
     def ues(self) -> _containers.RepeatedCompositeFieldContainer[Global___UeState]: ...
+    @_builtins.property
+    def receivers(self) -> _containers.RepeatedCompositeFieldContainer[Global___ReceiverState]:
+        """From version 2 on, these replace all that the cell had, so none makes it forget."""
+
     def __init__(
         self,
         *,
         format_version: _builtins.int = ...,
         cell_id: _builtins.int = ...,
         ues: _abc.Iterable[Global___UeState] | None = ...,
+        receivers: _abc.Iterable[Global___ReceiverState] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell_id", b"cell_id", "format_version", b"format_version", "ues", b"ues"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell_id", b"cell_id", "format_version", b"format_version", "receivers", b"receivers", "ues", b"ues"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

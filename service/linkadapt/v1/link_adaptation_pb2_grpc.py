@@ -101,7 +101,7 @@ class LinkAdaptationServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ReportFeedback(self, request, context):
-        """Reports CRC results of earlier decisions to the outer loop.
+        """Reports the CRCs of earlier decisions, and measured SINRs.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -136,14 +136,15 @@ class LinkAdaptationServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def GetCellState(self, request, context):
-        """What has been learnt of a cell's UEs, to hand to another replica with SetCellState.
+        """What has been learnt of a cell and its UEs, to hand to another replica with SetCellState.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SetCellState(self, request, context):
-        """Replaces what has been learnt of the UEs in the state. Other UEs stay as they are.
+        """Replaces what has been learnt of the cell and of the UEs in the state. Other UEs stay as
+        they are.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -38,7 +38,7 @@ class LinkAdaptationServiceStub:
     PredictLink: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.PredictLinkRequest, _link_adaptation_pb2.PredictLinkResponse]
     """PHY abstraction: the error rates of a given MCS choice. Changes no state."""
     ReportFeedback: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.ReportFeedbackRequest, _link_adaptation_pb2.ReportFeedbackResponse]
-    """Reports CRC results of earlier decisions to the outer loop."""
+    """Reports the CRCs of earlier decisions, and measured SINRs."""
     StreamSlots: _grpc.StreamStreamMultiCallable[_link_adaptation_pb2.SlotRequest, _link_adaptation_pb2.SlotResponse]
     """The fast path: one request and one response for each slot, in order."""
     StoreSrs: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.StoreSrsRequest, _link_adaptation_pb2.StoreSrsResponse]
@@ -48,9 +48,11 @@ class LinkAdaptationServiceStub:
     ReleaseUes: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.ReleaseUesRequest, _link_adaptation_pb2.ReleaseUesResponse]
     """Forgets UEs that have left a cell."""
     GetCellState: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.GetCellStateRequest, _link_adaptation_pb2.CellState]
-    """What has been learnt of a cell's UEs, to hand to another replica with SetCellState."""
+    """What has been learnt of a cell and its UEs, to hand to another replica with SetCellState."""
     SetCellState: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.CellState, _link_adaptation_pb2.SetCellStateResponse]
-    """Replaces what has been learnt of the UEs in the state. Other UEs stay as they are."""
+    """Replaces what has been learnt of the cell and of the UEs in the state. Other UEs stay as
+    they are.
+    """
 
 @_typing.type_check_only
 class LinkAdaptationServiceAsyncStub(LinkAdaptationServiceStub):
@@ -62,7 +64,7 @@ class LinkAdaptationServiceAsyncStub(LinkAdaptationServiceStub):
     PredictLink: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.PredictLinkRequest, _link_adaptation_pb2.PredictLinkResponse]  # type: ignore[assignment]
     """PHY abstraction: the error rates of a given MCS choice. Changes no state."""
     ReportFeedback: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.ReportFeedbackRequest, _link_adaptation_pb2.ReportFeedbackResponse]  # type: ignore[assignment]
-    """Reports CRC results of earlier decisions to the outer loop."""
+    """Reports the CRCs of earlier decisions, and measured SINRs."""
     StreamSlots: _aio.StreamStreamMultiCallable[_link_adaptation_pb2.SlotRequest, _link_adaptation_pb2.SlotResponse]  # type: ignore[assignment]
     """The fast path: one request and one response for each slot, in order."""
     StoreSrs: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.StoreSrsRequest, _link_adaptation_pb2.StoreSrsResponse]  # type: ignore[assignment]
@@ -72,9 +74,11 @@ class LinkAdaptationServiceAsyncStub(LinkAdaptationServiceStub):
     ReleaseUes: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.ReleaseUesRequest, _link_adaptation_pb2.ReleaseUesResponse]  # type: ignore[assignment]
     """Forgets UEs that have left a cell."""
     GetCellState: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.GetCellStateRequest, _link_adaptation_pb2.CellState]  # type: ignore[assignment]
-    """What has been learnt of a cell's UEs, to hand to another replica with SetCellState."""
+    """What has been learnt of a cell and its UEs, to hand to another replica with SetCellState."""
     SetCellState: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.CellState, _link_adaptation_pb2.SetCellStateResponse]  # type: ignore[assignment]
-    """Replaces what has been learnt of the UEs in the state. Other UEs stay as they are."""
+    """Replaces what has been learnt of the cell and of the UEs in the state. Other UEs stay as
+    they are.
+    """
 
 class LinkAdaptationServiceServicer(metaclass=_abc_1.ABCMeta):
     """Uplink link adaptation for one group of UEs that share the same PRBs."""
@@ -101,7 +105,7 @@ class LinkAdaptationServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _link_adaptation_pb2.ReportFeedbackRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_link_adaptation_pb2.ReportFeedbackResponse, _abc.Awaitable[_link_adaptation_pb2.ReportFeedbackResponse]]:
-        """Reports CRC results of earlier decisions to the outer loop."""
+        """Reports the CRCs of earlier decisions, and measured SINRs."""
 
     @_abc_1.abstractmethod
     def StreamSlots(
@@ -141,7 +145,7 @@ class LinkAdaptationServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _link_adaptation_pb2.GetCellStateRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_link_adaptation_pb2.CellState, _abc.Awaitable[_link_adaptation_pb2.CellState]]:
-        """What has been learnt of a cell's UEs, to hand to another replica with SetCellState."""
+        """What has been learnt of a cell and its UEs, to hand to another replica with SetCellState."""
 
     @_abc_1.abstractmethod
     def SetCellState(
@@ -149,6 +153,8 @@ class LinkAdaptationServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _link_adaptation_pb2.CellState,
         context: _ServicerContext,
     ) -> _typing.Union[_link_adaptation_pb2.SetCellStateResponse, _abc.Awaitable[_link_adaptation_pb2.SetCellStateResponse]]:
-        """Replaces what has been learnt of the UEs in the state. Other UEs stay as they are."""
+        """Replaces what has been learnt of the cell and of the UEs in the state. Other UEs stay as
+        they are.
+        """
 
 def add_LinkAdaptationServiceServicer_to_server(servicer: LinkAdaptationServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -10,10 +10,12 @@ import numpy as np
 
 from linkadapt.arrays import Flags, Ints, Real, Records, empty
 from linkadapt.channel.batch import ChannelBatch, samples_of
+from linkadapt.decision.belief import Belief
 from linkadapt.decision.detector import Traits
 from linkadapt.decision.grants import Estimated, GrantRecord, write_grant
 from linkadapt.decision.offsets import Offsets
 from linkadapt.decision.plan import PlanArrays, ues_of
+from linkadapt.decision.prospect import allow_for_model, by_margin
 from linkadapt.decision.search import algorithm2, common_order, joint
 from linkadapt.decision.search.modulation_set import NO_SET, order_index, write_orders
 from linkadapt.decision.search.progress import Progress
@@ -39,6 +41,7 @@ class SearchTask(NamedTuple):
     plan: PlanArrays
     channels: ChannelBatch
     offsets: Records[Offsets]  # [UEs]
+    beliefs: Records[Belief]  # [UEs], or empty if none has one
     traits: Traits
     awgn: AwgnCurves
 
@@ -149,7 +152,7 @@ def _advance_group(
         following = joint.next_set(group, tried.ues, best.ues, task.traits.tuning, progress)
 
     if following == NO_SET:
-        _write_grants(group, best, task.traits, scratch.curve, grants[ues])
+        _write_grants(group, best, task, scratch.curve, grants[ues])
         return False
     progress.modulations = following
     write_orders(following, group.ues, state.orders[index])
@@ -163,6 +166,7 @@ def _view(task: SearchTask, index: int) -> GroupView:
         ues=task.plan.ues[ues_of(planned)],
         candidates=task.plan.candidates[planned.first_candidate :],
         offsets=task.offsets[ues_of(planned)],
+        beliefs=task.beliefs[ues_of(planned)],
         weight=task.channels.weight[samples],
         ends=task.channels.ends[samples],
         snr_db=task.channels.snr_db[samples],
@@ -183,10 +187,16 @@ def _keep_if_better(tried: Trial, best: Trial, progress: Progress) -> None:
 
 @inline
 def _write_grants(
-    group: GroupView, best: Trial, traits: Traits, curve: Real, grants: Records[GrantRecord]
+    group: GroupView, best: Trial, task: SearchTask, curve: Real, grants: Records[GrantRecord]
 ) -> None:
     for ue in range(len(grants)):
         own, offsets = best.ues[ue], group.offsets[ue]
-        known, mcs = known_bmdr(best, ue, group, traits), group.candidates[own.candidate]
-        estimated = Estimated(own.bmdr.mean, own.effective_sinr_db, own.gains.outer_loop)
-        write_grant(grants[ue], mcs, known, estimated, offsets, curve)
+        mcs = group.candidates[own.candidate]
+        if not offsets.loop.has_belief:
+            known = known_bmdr(best, ue, group, task.traits)
+            allow_for_model(mcs, known, offsets, task.awgn, curve, own.prospect)
+            by_margin(mcs, known, curve, own.prospect)
+        estimated = Estimated(
+            own.bmdr.mean, own.bmdr.std, own.effective_sinr_db, own.gains.outer_loop
+        )
+        write_grant(grants[ue], mcs, estimated, offsets, own.prospect)

@@ -9,8 +9,11 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Real, Record, Records
+from linkadapt.decision.belief import Belief
 from linkadapt.decision.candidates import McsCandidate
 from linkadapt.decision.detector import Traits
+from linkadapt.decision.goodput import Outlook, best_goodput, best_probe
+from linkadapt.decision.grants import Prospect
 from linkadapt.decision.margin import UNDECODABLE, UeBmdr, best_candidate
 from linkadapt.decision.offsets import (
     OffsetGains,
@@ -22,10 +25,16 @@ from linkadapt.decision.offsets import (
     find_mean_bmdrs,
 )
 from linkadapt.decision.plan import PlannedUe, layers_of
+from linkadapt.decision.prospect import (
+    allow_for_model,
+    by_belief,
+    find_sinrs_by_order,
+    trust_in_shape,
+)
 from linkadapt.decision.search.modulation_set import NUM_ORDERS, order_index
 from linkadapt.kernels.compiler import inline, kernel
 from linkadapt.kernels.simd import LANES
-from linkadapt.model.curves.awgn import AwgnCurves
+from linkadapt.model.curves.awgn import AwgnCurves, bmdr_at, snr_db_at
 from linkadapt.model.curves.table_format import PROBITS
 from linkadapt.model.predictor.allocation_bmdr import AllocationBmdr, summarise_ue
 from linkadapt.model.predictor.network import SampleBmdr
@@ -35,6 +44,8 @@ from linkadapt.nr.mcs import ALL_ORDERS
 _MISSED = -1000.0
 # Such a UE must get its most robust MCS. With any other, the set loses even to 16 missed targets.
 FORBIDDEN = 100 * _MISSED
+_JUST_SHORT = 1e-6  # in BMDR
+_HALF_STEP_DB = 0.4  # from one MCS to the next: the room that a belief's pick has on average
 
 
 class UeTrial(Record):
@@ -43,6 +54,7 @@ class UeTrial(Record):
     bmdr: AllocationBmdr  # on the channel as it was estimated
     effective_sinr_db: float
     gains: OffsetGains
+    prospect: Prospect  # a UE with no belief has only its `expected_sinr_db`, until it is granted
 
     # For the joint search's upper bounds:
     margin: float  # what that candidate kept back, the forecast's part aside
@@ -64,6 +76,7 @@ class GroupView(NamedTuple):
     ues: Records[PlannedUe]
     candidates: Records[McsCandidate]
     offsets: Records[Offsets]  # [UEs]
+    beliefs: Records[Belief]  # [UEs], or empty if none has one
     weight: Real  # each sample's share of the allocation
     ends: Real  # the running sum of those
     snr_db: Real  # [samples, layers]
@@ -136,17 +149,75 @@ def judge(
         find_equivalent_snrs(
             bmdr, group.lmmse_sinr_db[:, layers], snr_db, order, awgn, equivalent_db
         )
-        own.effective_sinr_db = effective_sinr_db(own.bmdr.mean, equivalent_db, order, awgn)
+        own.effective_sinr_db = effective_sinr_db(own.bmdr.mean, equivalent_db, 0.0, order, awgn)
         apply_offsets(equivalent_db, weight, order, offsets, probit, awgn, cumulative, own.gains)
         known = known_bmdr(trial, ue, group, traits)
         own.candidate, surplus = best_candidate(group.candidates, first, end, known, scratch.curve)
+        shift_db = offsets.outer_loop_db + offsets.forecast_db
+        shifted_db = effective_sinr_db(cumulative[-1], equivalent_db, shift_db, order, awgn)
+        own.prospect.expected_sinr_db = shifted_db - offsets.outer_loop_db
+        if offsets.loop.has_belief:
+            if offsets.measured.weight > 0:
+                shape_db = _shape_db(group, ue, order, shift_db, awgn, scratch.by_order)
+                own.prospect.expected_sinr_db -= (1 - trust_in_shape(offsets)) * shape_db
+            find_mean_bmdrs(equivalent_db, weight, shift_db, awgn, scratch.by_order)
+            surplus = _judge_by_belief(group, ue, known, awgn, scratch, own)
+        else:
+            cautious_db = cautious_shift_db(offsets, probit)
+            find_mean_bmdrs(equivalent_db, weight, cautious_db, awgn, scratch.by_order)
+            _find_usable_bmdrs(group.candidates[own.candidate], surplus, offsets, scratch, own)
         mcs = group.candidates[own.candidate]
         own.score = mcs.spectral_efficiency if surplus >= 0 else missed_score(mcs)
 
-        find_mean_bmdrs(
-            equivalent_db, weight, cautious_shift_db(offsets, probit), awgn, scratch.by_order
-        )
-        margin = scratch.by_order[index] + offsets.bmdr_offset - mcs.required_bmdr - surplus
-        own.margin = max(margin, 0.0) if surplus > UNDECODABLE else 0.0
-        for other in range(NUM_ORDERS):
-            own.usable_bmdr[other] = scratch.by_order[other] + offsets.bmdr_offset - own.margin
+
+@inline
+def _find_usable_bmdrs(
+    mcs: McsCandidate, surplus: float, offsets: Offsets, scratch: Scratch, own: UeTrial
+) -> None:
+    """From `scratch.by_order` at the cautious shift."""
+    at_order = scratch.by_order[mcs.modulation_order >> 1] + offsets.bmdr_offset
+    own.margin = max(at_order - mcs.required_bmdr - surplus, 0.0) if surplus > UNDECODABLE else 0.0
+    for other in range(NUM_ORDERS):
+        own.usable_bmdr[other] = scratch.by_order[other] + offsets.bmdr_offset - own.margin
+
+
+@inline
+def _shape_db(
+    group: GroupView, ue: int, order: int, shift_db: float, awgn: AwgnCurves, by_order: Real
+) -> float:
+    """How far LMMSE's effective SINR at this order lies above the one that a receiver reports."""
+    sinrs_db = group.lmmse_sinr_db[:, layers_of(group.ues[ue])]
+    find_mean_bmdrs(sinrs_db, group.weight, shift_db, awgn, by_order)
+    effective_db = effective_sinr_db(by_order[order >> 1], sinrs_db, shift_db, order, awgn)
+    return effective_db - shift_db - group.offsets[ue].measured.linear_sinr_db
+
+
+@inline
+def _judge_by_belief(
+    group: GroupView, ue: int, known: UeBmdr, awgn: AwgnCurves, scratch: Scratch, own: UeTrial
+) -> float:
+    """Replaces `own.candidate`, which was a first guess, and returns its surplus.
+
+    The belief picks among the candidates of all orders. If its pick has a higher order than the one
+    on trial, the UE takes the top of this one. If it has a lower order, the UE misses its target.
+    The upper bounds then lead the search to the pick.
+    """
+    offsets, starts = group.offsets[ue], group.ues[ue].candidate_starts
+    guess, candidates = group.candidates[own.candidate], group.candidates[starts[0] : starts[-1]]
+    index = guess.modulation_order >> 1
+    allow_for_model(guess, known, offsets, awgn, scratch.curve, own.prospect)
+    sinr_db = own.prospect.expected_sinr_db + offsets.loop.origin_db
+    find_sinrs_by_order(sinr_db, index, trust_in_shape(offsets), awgn, scratch.by_order)
+    outlook = Outlook(scratch.by_order, own.prospect.doubt_db, offsets, group.beliefs[ue])
+    usual = starts[0] + best_goodput(candidates, own.candidate - starts[0], outlook)
+    pick = starts[0] + best_probe(candidates, usual - starts[0], outlook)
+    own.candidate = min(max(pick, starts[index]), starts[index + 1] - 1)
+    own.prospect.is_probe = usual < own.candidate <= pick
+    by_belief(group.candidates[own.candidate], outlook, own.prospect)
+    if pick < own.candidate:
+        own.prospect.surplus = min(own.prospect.surplus, -_JUST_SHORT)
+    own.margin, picked = 0.0, group.candidates[pick]
+    usable_db = snr_db_at(awgn, picked.modulation_order, picked.required_bmdr) + _HALF_STEP_DB
+    for other in range(NUM_ORDERS):
+        own.usable_bmdr[other] = bmdr_at(awgn, ALL_ORDERS[other], usable_db)
+    return own.prospect.surplus

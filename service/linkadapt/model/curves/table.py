@@ -95,7 +95,11 @@ class CerTable:
 
         A node that no SNR reaches lies above 1.
         """
-        snr_db, order = self.snr_nodes_db(code), code.modulation_order
-        bmdr = np.where(snr_db < SNR_GRID_DB[-1], awgn_bmdr(order, snr_db) * (1 - 1e-6), 2.0)
-        slope = awgn_bmdr(order, snr_db + 0.5) - awgn_bmdr(order, snr_db - 0.5)
-        return bmdr + _LEAST_STEP, slope
+        return as_bmdr_nodes(code.modulation_order, self.snr_nodes_db(code))
+
+
+def as_bmdr_nodes(order: int, snr_db: Real) -> tuple[Real, Real]:
+    """`CerTable.bmdr_nodes`, from `CerTable.snr_nodes_db`."""
+    bmdr = np.where(snr_db < SNR_GRID_DB[-1], awgn_bmdr(order, snr_db) * (1 - 1e-6), 2.0)
+    slope = awgn_bmdr(order, snr_db + 0.5) - awgn_bmdr(order, snr_db - 0.5)
+    return bmdr + _LEAST_STEP, slope

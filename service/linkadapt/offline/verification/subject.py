@@ -165,9 +165,9 @@ def _sounded(h: Complex, rng: np.random.Generator) -> SrsSource:
     shape, matrix, snr_db = fapi_report(h, 1, rng)
     snr_db = min(snr_db, MAX_SNR_DB)
     report = read_report(
-        slot=0, representation=1, shape=shape, matrix=matrix, prg_size=1, start_prb=0, snr_db=snr_db
+        slot=0, representation=1, shape=shape, matrix=matrix, prg_size=1, start_prb=0
     )
-    return SrsSource(report)
+    return SrsSource(report.at_snr(snr_db))
 
 
 @dataclass(frozen=True)

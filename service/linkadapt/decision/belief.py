@@ -1,0 +1,107 @@
+"""What a UE's CRCs have shown of its link, as a table of hypotheses, and the BLER that follows.
+
+A hypothesis of the first rows says that the true effective SINR is the expected one, plus an
+offset, plus a spread from block to block. Each row has one spread, and a cell for each offset. One
+of the last row says that the SINR never passes a ceiling, as behind a distorting transmitter.
+
+Each hypothesis also has its own share of blocks that are lost whatever their MCS.
+`tracking.outer_loop` keeps the table up to date.
+"""
+
+import math
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Real, Record
+from linkadapt.kernels import simd
+from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.simd import LANES, Vec
+
+# These sizes and grids are part of version 2 of `CellState`.
+CELLS = 4 * LANES
+ROWS = 5
+CEILING_ROW = ROWS - 1
+# Offsets are OFFSET_SCALE_DB × sinh(OFFSET_STEP × the cell's distance from the middle): 0.27 dB
+# apart in the middle, which parts any two MCS, and out to ±21 dB.
+OFFSET_SCALE_DB, OFFSET_STEP = 3.4, 0.08
+OFFSETS_DB = (OFFSET_SCALE_DB * np.sinh(OFFSET_STEP * (np.arange(CELLS) - 31.5))).astype("f4")
+CEILINGS_DB = np.linspace(4, 29.2, CELLS, dtype="f4")  # up to what the top of qam256 needs
+# A row's spread is made of this share of the link's `doubt_db`, and of a deviation of its own.
+_DOUBT_SHARES = np.array([0.0, 0.7, 1.0, 1.0, 1.0])
+_SPREADS_DB = np.array([0.08, 0.55, 0.85, 2.2, 0.5])
+_CEILING_SPREAD_DB = 0.3  # covers the gaps between ceilings
+# The logistic curve 1 / (1 + exp(−this × z)) is within 0.01 of the normal one, with the heavier
+# tail of fading and of short codes.
+LOGISTIC_GAIN = 1.702
+
+_ByHypothesis = Annotated[Real, (np.float32, (ROWS * CELLS,))]
+
+
+class Belief(Record):
+    """Probabilities, which add up to 1 with `outage`. The hypotheses are [ROWS × CELLS]."""
+
+    heard: _ByHypothesis  # that it is true, and that the next block's fate is up to its MCS
+    lost: _ByHypothesis  # that it is true, and that the next block is lost anyway
+    outage: Annotated[Real, (np.float32, (CELLS,))]  # that all is lost for now, by the offset
+
+
+class Link(NamedTuple):
+    """One block at one MCS."""
+
+    sinr_db: float  # the effective SINR to expect if the offset is 0
+    threshold_db: float  # at which half of such blocks decode
+    width_db: float  # the deviation of the waterfall around that
+    fading_db: float  # that of the SINR around its forecast
+    doubt_db: float  # that which the models give themselves. CRCs may show that it is less.
+
+
+class Decoding(NamedTuple):
+    """A `Link` in one row: P(ACK) = cap / (1 + exp(−gain × (headroom + the cell's dB)))."""
+
+    cells_db: Real
+    headroom_db: float
+    gain: float
+    cap: float
+
+
+@inline
+def in_row(link: Link, row: int) -> Decoding:
+    doubt_db = _DOUBT_SHARES[row] * link.doubt_db
+    variance = link.width_db**2 + link.fading_db**2 + doubt_db**2 + _SPREADS_DB[row] ** 2
+    headroom_db, gain = link.sinr_db - link.threshold_db, LOGISTIC_GAIN / math.sqrt(variance)
+    if row != CEILING_ROW:
+        return Decoding(OFFSETS_DB, headroom_db, gain, 1.0)
+    sharp = LOGISTIC_GAIN / math.sqrt(link.width_db**2 + _CEILING_SPREAD_DB**2)
+    return Decoding(CEILINGS_DB, -link.threshold_db, sharp, 1 / (1 + math.exp(-gain * headroom_db)))
+
+
+@inline
+def failures(decoding: Decoding, first: int) -> Vec:
+    """P(NACK) of a block that is heard, in the LANES cells from `first`. It is exact near 0."""
+    above = simd.load(decoding.cells_db, first) + decoding.headroom_db
+    waterfall = 1 / (1 + simd.exp(simd.minimum(decoding.gain * above, 25.0)))
+    return waterfall * decoding.cap + (1 - decoding.cap)
+
+
+@inline
+def mendable_bler(belief: Belief, link: Link) -> float:
+    """The BLER of the blocks that are not lost anyway."""
+    failed = heard = simd.full(0.0)
+    for row in range(ROWS):
+        decoding = in_row(link, row)
+        for first in range(0, CELLS, LANES):
+            mass = simd.load(belief.heard, row * CELLS + first)
+            failed, heard = failed + mass * failures(decoding, first), heard + mass
+    return float(simd.total(failed) / simd.total(heard))
+
+
+@inline
+def unmendable_bler(belief: Belief) -> float:
+    """The probability that the next block is lost whatever its MCS."""
+    lost = simd.full(0.0)
+    for first in range(0, ROWS * CELLS, LANES):
+        lost += simd.load(belief.lost, first)
+    for first in range(0, CELLS, LANES):
+        lost += simd.load(belief.outage, first)
+    return min(float(simd.total(lost)), 1.0)

@@ -1,0 +1,138 @@
+"""The MCS of a UE that has had feedback: that of best expected goodput within the target.
+
+Goodput is TBS × (1 − BLER), with the BLER of the UE's `Belief`. Blocks that are lost anyway cost
+every MCS the same share, so they count neither here nor against the target. The target is a
+ceiling on the UE's BLER over time: one grant may pass it by `LoopOffsets.allowance`.
+
+ACKs do not show how much higher the MCS could go. So a grant may probe a bolder one, if what its
+CRC would show is worth more than the block that it risks.
+"""
+
+import math
+from typing import NamedTuple
+
+from linkadapt.arrays import Real, Records
+from linkadapt.decision.belief import CELLS, ROWS, Belief, Link, failures, in_row, mendable_bler
+from linkadapt.decision.candidates import McsCandidate
+from linkadapt.decision.offsets import Offsets
+from linkadapt.kernels import simd
+from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.simd import LANES
+
+# These three were tuned against scripted receivers and on UMa.
+_HORIZON_BLOCKS = 400.0  # over which a probe's lesson pays
+_LEAST_PROBE_COST = 0.25  # as a share of a block, since it also spends some of the target
+_CLARITY_POWER = 2.4  # above 1, since on a fading link ordinary grants teach the same for free
+# Errors in the forecast of a measured SINR have a narrower core and a longer lower tail than a
+# logistic law. So its deviation is scaled to fit at the target: from 10% on UMa, to 1% and below on
+# Rayleigh fading.
+_CORE_PROBIT, _CORE_SHARE, _SHARE_PER_PROBIT, _TAIL_SHARE = 1.28, 0.85, 0.15, 1.05
+_DROP_SPREAD = 0.3  # the deviation of sudden drops, as a share of their mean size
+
+
+class Outlook(NamedTuple):
+    """What a UE's blocks will meet, before the offset of its belief."""
+
+    sinr_db: Real  # the effective SINR, by the index of the modulation order
+    doubt_db: float  # as in `Link`
+    offsets: Offsets
+    belief: Belief
+
+
+@inline
+def link_of(mcs: McsCandidate, outlook: Outlook) -> Link:
+    fading_db = outlook.offsets.forecast_std_db
+    if outlook.offsets.measured.is_used:
+        beyond = max(mcs.target_probit - _CORE_PROBIT, 0.0)
+        fading_db *= min(_CORE_SHARE + _SHARE_PER_PROBIT * beyond, _TAIL_SHARE)
+    return Link(
+        sinr_db=float(outlook.sinr_db[mcs.modulation_order >> 1]),
+        threshold_db=mcs.threshold_db,
+        width_db=mcs.width_db,
+        fading_db=fading_db,
+        doubt_db=outlook.doubt_db,
+    )
+
+
+@inline
+def expected_bler(mcs: McsCandidate, outlook: Outlook) -> float:
+    """Of the blocks that are not lost anyway, with the sudden drops of the measured SINR."""
+    link, measured = link_of(mcs, outlook), outlook.offsets.measured
+    bler = mendable_bler(outlook.belief, link)
+    if measured.drop_share == 0:
+        return bler
+    dropped = Link(
+        sinr_db=link.sinr_db - measured.drop_db,
+        threshold_db=link.threshold_db,
+        width_db=link.width_db,
+        fading_db=_DROP_SPREAD * measured.drop_db,
+        doubt_db=link.doubt_db,
+    )
+    return bler + measured.drop_share * (mendable_bler(outlook.belief, dropped) - bler)
+
+
+@inline
+def best_goodput(candidates: Records[McsCandidate], start: int, outlook: Outlook) -> int:
+    """The index among a UE's `candidates`, or 0 if none meets the target. `start` is a guess."""
+    top, bler = start, expected_bler(candidates[start], outlook)
+    target = candidates[start].target_bler * outlook.offsets.loop.allowance
+    while bler <= target and top + 1 < len(candidates):
+        above = expected_bler(candidates[top + 1], outlook)
+        if above > target:
+            break
+        top, bler = top + 1, above
+    best, most_bits = 0, 0.0
+    for index in range(top, -1, -1):
+        mcs = candidates[index]
+        if mcs.tbs_bits >= most_bits:  # or not even a BLER of 0 would do
+            own = bler if index == top else expected_bler(mcs, outlook)
+            if own <= target and mcs.tbs_bits * (1 - own) >= most_bits:
+                best, most_bits = index, mcs.tbs_bits * (1 - own)
+    return best
+
+
+@inline
+def best_probe(candidates: Records[McsCandidate], usual: int, outlook: Outlook) -> int:
+    """The index of a bolder candidate that is worth a try, or else `usual`."""
+    best, best_worth, before = usual, 0.0, -math.inf
+    for index in range(usual + 1, len(candidates) if outlook.offsets.loop.probe_credit > 0 else 0):
+        if candidates[index].tbs_bits <= candidates[index - 1].tbs_bits:
+            continue
+        worth, bler = _worth_of_probe(candidates[usual], candidates[index], outlook)
+        if worth <= before or bler > outlook.offsets.loop.probe_credit:
+            break
+        if worth > best_worth:
+            best, best_worth = index, worth
+        before = worth
+    return best
+
+
+@inline
+def _worth_of_probe(
+    usual: McsCandidate, bolder: McsCandidate, outlook: Outlook
+) -> tuple[float, float]:
+    """In bits: horizon × gain × clarity^_CLARITY_POWER − cost. Also the probe's BLER.
+
+    The gain is what a block would win if it were known under which hypotheses the bolder MCS is
+    better and within the target. The clarity is the share of its CRC's variance that is due to
+    not knowing that, and not to chance. The cost is the goodput that the probe gives up.
+    """
+    usual_link, bolder_link = link_of(usual, outlook), link_of(bolder, outlook)
+    heard = failed = squared = more = gain = simd.full(0.0)
+    for row in range(ROWS):
+        low, high = in_row(usual_link, row), in_row(bolder_link, row)
+        for first in range(0, CELLS, LANES):
+            mass, fails = (
+                simd.load(outlook.belief.heard, row * CELLS + first),
+                failures(high, first),
+            )
+            bits = bolder.tbs_bits * (1 - fails) - usual.tbs_bits * (1 - failures(low, first))
+            won = simd.if_less(fails, bolder.target_bler, simd.maximum(bits, 0.0), 0.0)
+            heard, more, gain = heard + mass, more + mass * bits, gain + mass * won
+            failed, squared = failed + mass * fails, squared + mass * fails * fails
+    share = 1 / simd.total(heard)
+    bler = share * simd.total(failed)
+    clarity = (share * simd.total(squared) - bler**2) / max(bler * (1 - bler), 1e-9)
+    clarity = max(clarity, 0.0)
+    cost = max(-share * simd.total(more), _LEAST_PROBE_COST * usual.tbs_bits)
+    return _HORIZON_BLOCKS * share * simd.total(gain) * clarity**_CLARITY_POWER - cost, bler

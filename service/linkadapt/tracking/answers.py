@@ -1,0 +1,255 @@
+"""Tells each UE's outer loop and SINR forecast of its feedback, and gathers the cell's lessons."""
+
+import math
+from typing import NamedTuple
+
+from linkadapt.arrays import Ints, Record, Records, zeros
+from linkadapt.decision.belief import Link
+from linkadapt.decision.candidates import CandidateCache
+from linkadapt.decision.offsets import swing_db
+from linkadapt.decision.plan import BlockFormat
+from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.nr.tbs import Allocation
+from linkadapt.request.feedback import NO_MCS, NO_SLOT, FeedbackEntry, UsedAllocation
+from linkadapt.tracking import measured_sinr, outer_loop, series, ue_offsets
+from linkadapt.tracking.cell_losses import Lesson
+from linkadapt.tracking.in_flight import GrantInFlight
+from linkadapt.tracking.measured_sinr import Measurement
+from linkadapt.tracking.receiver_table import CellLoss
+from linkadapt.tracking.ue_offsets import Circumstances, Learner
+from linkadapt.tracking.ue_table import BLANK_ROW, UeArrays
+
+# The deviation of the effective SINR on PRBs that have nothing in common with those asked about.
+_OTHER_PRBS_DB = 1.5
+_SETTLED_CRCS = 32  # after so many, and a NACK to bound it from above, an offset is worth telling
+_SETTLED_SHARE = 0.3  # unless a ceiling or lost blocks are this likely
+
+
+class Change(Record):
+    """How a block was sent, if not as granted."""
+
+    is_changed: bool
+    is_unknown: bool  # no such block exists, so its CRC tells nothing
+    threshold_db: float  # these two as in `Link`
+    width_db: float
+    doubt_db: float  # from the PRBs that differ
+
+
+class Answer(Record):
+    """A CRC that reached the outer loop."""
+
+    detector: int  # a column of the UE table
+    ack: bool
+    lost: float  # the probability that no MCS would have decoded
+    promised_nacks: float
+    offset_db: float  # in its grant
+
+
+class Told(NamedTuple):
+    """Some feedback. Each array has an element for each entry."""
+
+    entries: Records[FeedbackEntry]
+    places: Ints  # as in `Matches`
+    rows: Ints  # of the UE of an entry that has no grant, or BLANK_ROW
+    changes: Records[Change]
+
+
+class Rooms(NamedTuple):
+    loop: outer_loop.Room
+    series: series.Room
+
+
+class Counts(NamedTuple):
+    entries: int
+    answers: int
+    measurements: int
+    lessons: int
+
+
+def find_changes(
+    entries: Records[FeedbackEntry],
+    grants: Records[GrantInFlight],
+    candidates: CandidateCache,
+) -> Records[Change]:
+    """For entries whose block was not that of their grant."""
+    changes, tables = zeros(Change, len(entries)), list(candidates.mcs_tables)
+    for index, (used_mcs, used, granted_mcs, asked, start_prb) in enumerate(
+        zip(
+            entries["used_mcs"].tolist(),
+            map(UsedAllocation._make, entries["used_allocation"].tolist()),
+            grants["grant"]["mcs_index"].tolist(),
+            map(BlockFormat._make, grants["block_format"].tolist()),
+            grants["group"]["start_prb"].tolist(),
+            strict=True,
+        )
+    ):
+        sent, sent_start_prb = (used, used.start_prb) if used.num_prbs else (asked, start_prb)
+        allocation = Allocation(
+            sent.num_prbs, sent.num_symbols, sent.dmrs_res_per_prb, sent.overhead_res_per_prb
+        )
+        table, mcs = tables[asked.table], granted_mcs if used_mcs == NO_MCS else used_mcs
+        if mcs >= len(candidates.mcs_tables[table]) or asked.reserved_res >= allocation.data_res:
+            changes[index] = True, True, 0, 0, 0
+            continue
+        block = candidates.whole_table(allocation, table, asked.num_layers, asked.reserved_res)
+        end_prb = min(start_prb + asked.num_prbs, sent_start_prb + sent.num_prbs)
+        common = max(end_prb - max(start_prb, sent_start_prb), 0)
+        changes[index] = (
+            True,
+            not block["is_decodable"][mcs],
+            block["threshold_db"][mcs],
+            block["width_db"][mcs],
+            _OTHER_PRBS_DB * math.sqrt(1 - common / math.sqrt(asked.num_prbs * sent.num_prbs)),
+        )
+    return changes
+
+
+@one_type_kernel
+def answer(
+    told: Told,
+    ring: Records[GrantInFlight],
+    table: UeArrays,
+    cell: Records[CellLoss],
+    rooms: Rooms,
+    answers: Records[Answer],
+    lessons: Records[Lesson],
+) -> tuple[int, int, int, int]:
+    """Each grant is answered once. Fills the first of `answers` and `lessons`, which have room for
+    one and two for each entry, and returns the fields of `Counts`."""
+    num_entries = num_answers = num_measurements = num_lessons = 0
+    for index in range(len(told.entries)):
+        entry, place, row = told.entries[index], told.places[index], told.rows[index]
+        if row != BLANK_ROW:
+            seen = Measurement(entry.sinr_db, entry.slot, 0)
+            is_new = measured_sinr.add_alone(table.measured[row], seen, rooms.series)
+            table.ues[row].has_measured = True
+            num_entries, num_measurements = num_entries + is_new, num_measurements + is_new
+        elif place >= 0 and not ring[place].is_answered and table.ues[ring[place].row].is_kept:
+            waiting, change = ring[place], told.changes[index]
+            if change.is_unknown and not entry.has_sinr:
+                continue
+            waiting.is_answered = True
+            num_entries, num_measurements = num_entries + 1, num_measurements + entry.has_sinr
+            link = _link_as_sent(entry, waiting, change, table, rooms.series)
+            if not change.is_unknown:
+                answers[num_answers].ack = entry.ack
+                num_lessons += _learn(
+                    link,
+                    waiting,
+                    table,
+                    cell,
+                    rooms.loop,
+                    answers[num_answers],
+                    lessons[num_lessons:],
+                )
+                num_answers += 1
+    return num_entries, num_answers, num_measurements, num_lessons
+
+
+class _Sent(NamedTuple):
+    link: Link  # with no offset
+    is_measured: bool  # its SINR is the receiver's, or a forecast of that
+    swing_db: float  # of that SINR
+    as_estimated: Link
+
+
+@inline
+def _link_as_sent(
+    entry: FeedbackEntry, waiting: GrantInFlight, change: Change, table: UeArrays, room: series.Room
+) -> _Sent:
+    """Also takes the entry's measurement in. With one, nothing is left of the forecast's error."""
+    grant, offsets = waiting.grant, waiting.offsets
+    threshold_db = change.threshold_db if change.is_changed else grant.threshold_db
+    width_db = change.width_db if change.is_changed else grant.width_db
+    doubt_db = math.hypot(grant.doubt_db, change.doubt_db)
+    granted = Link(
+        grant.expected_sinr_db, threshold_db, width_db, offsets.forecast_std_db, doubt_db
+    )
+    if not entry.has_sinr:
+        return _Sent(granted, offsets.measured.is_used, swing_db(offsets, 0.0), granted)
+    slot = waiting.group.slot if entry.slot == NO_SLOT else entry.slot
+    seen = Measurement(entry.sinr_db, slot, waiting.block_format.num_layers)
+    above_db = measured_sinr.add_for_grant(table.measured[waiting.row], seen, offsets, room)
+    table.ues[waiting.row].has_measured = True
+    of_models = grant.doubt_db**2 - offsets.estimate_std_db**2 - offsets.stale_std_db**2
+    doubt_db = math.sqrt(max(of_models, 0.0))
+    measured = Link(granted.sinr_db + above_db, threshold_db, width_db, 0.0, doubt_db)
+    return _Sent(measured, True, swing_db(offsets, above_db), granted)
+
+
+@inline
+def _learn(
+    sent: _Sent,
+    waiting: GrantInFlight,
+    table: UeArrays,
+    cell: Records[CellLoss],
+    room: outer_loop.Room,
+    out: Answer,
+    lessons: Records[Lesson],
+) -> int:
+    """Completes `out`, which holds the CRC. Returns how many lessons it gave."""
+    grant, state, count = waiting.grant, table.ues[waiting.row], 0
+    learner = Learner(table.loops[waiting.row], table.classes[waiting.row, :], cell)
+    own, steered = learner.own, waiting.offsets.loop
+    now = Circumstances(waiting.detector, steered.rank_class, steered.exposure_knot)
+    out.detector, out.offset_db, out.lost = waiting.detector, grant.offset_db, 0.0
+    # A grant that could not meet its target said so, and promised its predicted BLER.
+    out.promised_nacks = grant.target_bler if grant.target_met else grant.mendable_bler
+    if not state.has_loop:
+        known = ue_offsets.cell_prior(cell, sent.is_measured, now)
+        if ue_offsets.was_certain(known, sent.link, out.ack):
+            return 0
+    # Once SINRs come with CRCs, the offset is from those. Until then an estimate is preferred.
+    prefers_measured = table.measured[waiting.row].residual.num_seen > 0
+    if not state.has_loop or own.is_measured != prefers_measured == sent.is_measured:
+        if not state.has_loop and not waiting.offsets.measured.is_used:
+            count += _tell_first_crc(sent.as_estimated, False, now, out.ack, lessons[count])
+        if sent.is_measured:
+            count += _tell_first_crc(sent.link, True, now, out.ack, lessons[count])
+        ue_offsets.start(learner, sent.is_measured, now, sent.link, grant.target_bler, room)
+        state.has_loop = True
+    if grant.is_probe:
+        ue_offsets.add_credit(own, grant.mendable_bler)
+        own.probe_wait *= own.probe_decision_id != waiting.decision_id
+    if sent.is_measured == own.is_measured:
+        out.lost = ue_offsets.learn(
+            learner, now, sent.link, sent.swing_db, out.ack, grant.target_bler, room
+        )
+    if steered.has_belief:
+        ue_offsets.settle(own, grant.target_bler, 0.0 if out.ack else 1 - out.lost)
+    if count == 0 and out.ack and _has_just_settled(own):
+        level_db = ue_offsets.origin_db(learner, now) + own.loop.mean_db
+        count += _tell(own.is_measured, now, level_db, own.loop.std_db, lessons[count])
+        if own.is_measured and waiting.group.has_channel:
+            level_db += table.measured[waiting.row].residual.mean_db
+            count += _tell(False, now, level_db, own.loop.std_db, lessons[count])
+    return count
+
+
+@inline
+def _has_just_settled(own: ue_offsets.UeLoop) -> bool:
+    is_plain = max(own.loop.ceiling_share, own.loop.lost_share) < _SETTLED_SHARE
+    if own.has_settled or own.loop.num_crcs < _SETTLED_CRCS or own.nacks == 0 or not is_plain:
+        return False
+    own.has_settled = True
+    return True
+
+
+@inline
+def _tell_first_crc(
+    link: Link, is_measured: bool, now: Circumstances, ack: bool, out: Lesson
+) -> int:
+    std_db = math.sqrt(link.width_db**2 + link.fading_db**2 + link.doubt_db**2)
+    _tell(is_measured, now, link.threshold_db - link.sinr_db, std_db, out)
+    out.is_first_crc, out.ack = True, ack
+    return 1
+
+
+@inline
+def _tell(
+    is_measured: bool, now: Circumstances, level_db: float, std_db: float, out: Lesson
+) -> int:
+    out.is_measured, out.detector, out.rank_class = is_measured, now.detector, now.rank_class
+    out.exposure_knot = 0.0 if is_measured else now.exposure_knot
+    out.is_first_crc, out.ack, out.level_db, out.std_db = False, False, level_db, std_db
+    return 1
