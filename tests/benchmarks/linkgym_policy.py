@@ -12,7 +12,6 @@ import sys
 
 import grpc
 import linkgym
-import numpy as np
 import torch
 
 from linkadapt.v1 import link_adaptation_pb2 as pb
@@ -24,24 +23,28 @@ MIN_MCS, ALLOCATION = 3, pb.Allocation(num_prbs=52, dmrs_res_per_prb=24)
 class Policy:
     def __init__(self, stub, target):
         self.stub, self.ue = stub, pb.Ue(ue_id=1, min_mcs=MIN_MCS, target_bler=target)
+        self.cell_id = 0
 
     def reset(self):
-        self.stub.ReleaseUes(pb.ReleaseUesRequest(ue_ids=[1]))
-        self.slot, self.decision_ids = -1, {}
+        """Each episode is a new cell, so that none learns from another."""
+        self.cell_id, self.slot, self.decision_ids = self.cell_id + 1, -1, {}
 
     def act(self, observation, info):
         self.slot, report = self.slot + 1, info["report"]
         if report is None:
             return 0
-        if (decision_id := self.decision_ids.pop(report["slot"], None)) is not None:
-            outcome = pb.Feedback.OUTCOME_ACK if report["ack"] else pb.Feedback.OUTCOME_NACK
-            feedback = pb.Feedback(decision_id=decision_id, ue_id=1, outcome=outcome)
-            self.stub.ReportFeedback(pb.ReportFeedbackRequest(feedback=[feedback]))
-        amplitude = np.array(10 ** (report["sinr_wideband_db"] / 20), "<c8")
-        h = pb.ComplexTensor(shape=(1, 1, 1), data=amplitude.tobytes())
-        channel = pb.ChannelEstimate(h=h, noise_power=1, slot=report["slot"])
+        feedback = pb.Feedback(
+            decision_id=self.decision_ids.pop(report["slot"], 0),
+            ue_id=1,
+            outcome=pb.Feedback.OUTCOME_ACK if report["ack"] else pb.Feedback.OUTCOME_NACK,
+            sinr_db=report["sinr_wideband_db"],
+            slot=report["slot"],
+        )
+        self.stub.ReportFeedback(
+            pb.ReportFeedbackRequest(cell_id=self.cell_id, feedback=[feedback])
+        )
         request = pb.SelectMcsRequest(
-            channel=channel, allocation=ALLOCATION, ues=[self.ue], slot=self.slot
+            cell_id=self.cell_id, allocation=ALLOCATION, ues=[self.ue], slot=self.slot
         )
         decision = self.stub.SelectMcs(request)
         self.decision_ids[self.slot] = decision.decision_id

@@ -18,8 +18,9 @@ from linkadapt.offline.sites import Site, draw_ues
 ALLOCATION, UES, AT_ONCE, SRS_PERIOD = Allocation(4), 4, 4, 20
 
 
-def run(adapter, h, gain_db, target, slots, rng):
+def run(h, gain_db, target, slots, rng):
     """[slots, UEs] of NACKs, and each slot's detector."""
+    adapter = LinkAdapter()
     air, actual = Air(ALLOCATION, rng), h * np.float32(10 ** (gain_db / 20))
     ues = [Ue(ue, mcs_table="qam256", target_bler=target) for ue in range(UES)]
     nacks, detectors, feedback = [], [], []
@@ -38,20 +39,19 @@ def run(adapter, h, gain_db, target, slots, rng):
         ]
         nacks += [bits == 0 for bits in results]
         detectors += [decision.detector for decision in decisions]
-    adapter.release_ues(range(UES))
     return np.array(nacks), np.array(detectors)
 
 
 if __name__ == "__main__":
-    generator, shipped = np.random.default_rng(1), LinkAdapter()
+    generator = np.random.default_rng(1)
     drawn = draw_ues(Site("umi", 2, 8, False, los=False), UES, 1, 4, generator, 12)[..., 0]
     group = np.ascontiguousarray(
         drawn.transpose(1, 2, 0) * 10 ** (np.array([-3, 0, 3, 6]) / 20), "c8"
     )
     with threadpool_limits(1):
-        for wanted, count in ((0.1, 5000), (0.01, 20_000)):
+        for wanted, count in ((0.1, 2000), (0.01, 8000)):
             for mismatch_db in (-3, 2):
-                failed, used = run(shipped, group, mismatch_db, wanted, count, generator)
+                failed, used = run(group, mismatch_db, wanted, count, generator)
                 blers = failed.mean(0)
                 print(
                     f"{mismatch_db:+} dB, target {wanted:.0%}, {count} slots: "

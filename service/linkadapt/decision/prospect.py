@@ -48,8 +48,8 @@ def allow_for_model(
 @inline
 def trust_in_shape(offsets: Offsets) -> float:
     """An estimate that forecasts the measured SINR badly is as wrong about how it varies over the
-    PRBs and layers. What that variation costs counts only by this share."""
-    return 1 - offsets.measured.weight**2
+    PRBs and layers. What that variation costs counts only by this share, tuned on UMa."""
+    return 1 - offsets.measured.weight**4
 
 
 @inline

@@ -201,7 +201,7 @@ def _learn(
             return 0
     # Once SINRs come with CRCs, the offset is from those. Until then an estimate is preferred.
     prefers_measured = table.measured[waiting.row].residual.num_seen > 0
-    if not state.has_loop or own.is_measured != prefers_measured == sent.is_measured:
+    if not state.has_loop or own.loop.is_measured != prefers_measured == sent.is_measured:
         if not state.has_loop and not waiting.offsets.measured.is_used:
             count += _tell_first_crc(sent.as_estimated, False, now, out.ack, lessons[count])
         if sent.is_measured:
@@ -211,7 +211,7 @@ def _learn(
     if grant.is_probe:
         ue_offsets.add_credit(own, grant.mendable_bler)
         own.probe_wait *= own.probe_decision_id != waiting.decision_id
-    if sent.is_measured == own.is_measured:
+    if sent.is_measured == own.loop.is_measured:
         out.lost = ue_offsets.learn(
             learner, now, sent.link, sent.swing_db, out.ack, grant.target_bler, room
         )
@@ -219,8 +219,8 @@ def _learn(
         ue_offsets.settle(own, grant.target_bler, 0.0 if out.ack else 1 - out.lost)
     if count == 0 and out.ack and _has_just_settled(own):
         level_db = ue_offsets.origin_db(learner, now) + own.loop.mean_db
-        count += _tell(own.is_measured, now, level_db, own.loop.std_db, lessons[count])
-        if own.is_measured and waiting.group.has_channel:
+        count += _tell(own.loop.is_measured, now, level_db, own.loop.std_db, lessons[count])
+        if own.loop.is_measured and waiting.group.has_channel:
             level_db += table.measured[waiting.row].residual.mean_db
             count += _tell(False, now, level_db, own.loop.std_db, lessons[count])
     return count

@@ -55,7 +55,9 @@ def steer(
                 continue
             knot = _exposure_knot(channels, index, layers_of(plan.ues[ue]))
             learner = Learner(table.loops[row], table.classes[row, :], cells[tracked.cell_row, :])
-            has_belief = state.has_loop and learner.own.is_measured == offsets[0].measured.is_used
+            has_belief = (
+                state.has_loop and learner.own.loop.is_measured == offsets[0].measured.is_used
+            )
             if has_belief:
                 batch.beliefs[ue] = learner.own.loop.belief
             for detector, column in enumerate(batch.columns):

@@ -103,7 +103,7 @@ OUTER_LOOP = Layout(
     _Field("loop.ceiling_share", "<f8", 0, 2),
     _Field("loop.lost_share", "<f8", 0, 0.999),
     _Field("loop.num_crcs", "<i8", 0, MAX_SLOT),
-    _Field("is_measured", "u1", 0, 1),
+    _Field("loop.is_measured", "u1", 0, 1),
     _Field("latest.rank_class", "u1", 0, len(RANK_NAMES) - 1),
     _Field("latest.exposure_knot", "<f8", 0, KNOTS - 1),
     _Field("has_settled", "u1", 0, 1),

@@ -62,7 +62,6 @@ class ClassOffset(Record):
 
 class UeLoop(Record):
     loop: OuterLoop
-    is_measured: bool  # its offset is from the measured SINR, and not from the estimate's
     latest: _KeptCircumstances
     nacks: int  # up to MAX_NACKS
     has_settled: bool  # and told its cell
@@ -128,8 +127,10 @@ def origin_db(learner: Learner, now: Circumstances) -> float:
 def _anchor_db(learner: Learner, now: Circumstances) -> float:
     own, latest = learner.own, learner.own.latest
     then = Circumstances(latest.detector, latest.rank_class, latest.exposure_knot)
-    here_db = cell_prior(learner.cell, own.is_measured, now).mean_db
-    return own.loop.anchor_db + here_db - cell_prior(learner.cell, own.is_measured, then).mean_db
+    here_db = cell_prior(learner.cell, own.loop.is_measured, now).mean_db
+    return (
+        own.loop.anchor_db + here_db - cell_prior(learner.cell, own.loop.is_measured, then).mean_db
+    )
 
 
 @inline
@@ -148,7 +149,7 @@ def start(
     own, known = learner.own, cell_prior(learner.cell, is_measured, now)
     std_db = math.hypot(known.std_db, link.doubt_db)
     outer_loop.start(own.loop, Prior(known.mean_db, std_db, known.unexpected_share), target, room)
-    own.is_measured, own.has_settled, own.nacks = is_measured, False, 0
+    own.loop.is_measured, own.has_settled, own.nacks = is_measured, False, 0
     own.slope, own.slope_variance = 0.0, _FIRST_SLOPE_STD**2
     own.credit = min(_FIRST_CREDIT_BLOCKS * target, MAX_CREDIT)
     _move_to(own, now)
