@@ -11,11 +11,20 @@ groups:
       - alert: LinkadaptBlerAbovePromise
         expr: >
           sum by (instance) (rate(linkadapt_feedback_total{outcome="nack"}[5m]))
+          - sum by (instance) (rate(linkadapt_unmendable_nacks_total[5m]))
           > 1.5 * sum by (instance) (rate(linkadapt_promised_nacks_total[5m])) + 0.1
         for: 10m
         labels: {severity: critical}
         annotations:
           summary: Half as many blocks again fail as were promised.
+      - alert: LinkadaptLostBlocks
+        expr: >
+          sum by (instance) (rate(linkadapt_unmendable_nacks_total[5m]))
+          / sum by (instance) (rate(linkadapt_feedback_total[5m])) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 5% of blocks are lost whatever their MCS.
       - alert: LinkadaptSlow
         expr: >
           sum by (instance) (rate(linkadapt_call_duration_seconds_bucket{method=~"SelectMcs|StreamSlots", le="0.002"}[5m]))

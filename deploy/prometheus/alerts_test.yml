@@ -18,11 +18,15 @@ tests:
     input_series:
       - series: 'linkadapt_feedback_total{outcome="nack", instance="bad"}'
         values: 0+1800x30
-      - series: 'linkadapt_feedback_total{outcome="nack", instance="good"}'
-        values: 0+1100x30
+      - series: 'linkadapt_feedback_total{outcome="nack", instance="lossy"}'
+        values: 0+1800x30
+      - series: 'linkadapt_unmendable_nacks_total{instance="bad"}'
+        values: 0+10x30
+      - series: 'linkadapt_unmendable_nacks_total{instance="lossy"}'
+        values: 0+700x30
       - series: 'linkadapt_promised_nacks_total{instance="bad"}'
         values: 0+1000x30
-      - series: 'linkadapt_promised_nacks_total{instance="good"}'
+      - series: 'linkadapt_promised_nacks_total{instance="lossy"}'
         values: 0+1000x30
     alert_rule_test:
       - alertname: LinkadaptBlerAbovePromise
@@ -31,6 +35,12 @@ tests:
           - exp_labels: {instance: bad, severity: critical}
             exp_annotations:
               summary: Half as many blocks again fail as were promised.
+      - alertname: LinkadaptLostBlocks
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {instance: lossy, severity: warning}
+            exp_annotations:
+              summary: Over 5% of blocks are lost whatever their MCS.
   - interval: 1m
     input_series:
       - series: 'linkadapt_call_duration_seconds_bucket{method="StreamSlots", le="0.002", instance="bad"}'

@@ -11,6 +11,7 @@ import grpc
 import numpy as np
 from air import SLOT_SECONDS, Air
 from reference import SERVE, running
+from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
 from linkadapt import Allocation
@@ -95,7 +96,7 @@ def compare(stub, rng):
         mbps, sizes = map(np.array, zip(*cells, strict=True))
         print(
             f"{name}: {sizes.mean():.1f} UEs a group, {mbps.sum(1).mean():.1f} Mbit/s a cell, "
-            f"geometric mean {np.exp(np.log(mbps).mean()):.2f} a UE"
+            f"geometric mean {gmean(mbps, axis=None):.2f} a UE"
         )
 
 

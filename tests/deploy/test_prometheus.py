@@ -73,10 +73,10 @@ def test_every_query_of_the_dashboard_and_the_alerts_finds_data_in_a_real_scrape
         server, stub = stack.enter_context(serving())
         address = start_prometheus(stack, tmp_path, server.metrics_address)
         stream, feedback = stack.enter_context(Stream(stub)), []
-        for _ in range(200):
-            feedback = feedback_for(
-                stream.ask(feedback=feedback, groups=[raw_request()]).results[0].decision, NACK
-            )
+        for slot in range(200):
+            released = [1, 2] * (slot % 2)  # new UEs, so that the cell learns
+            reply = stream.ask(feedback=feedback, released_ue_ids=released, groups=[raw_request()])
+            feedback = feedback_for(reply.results[0].decision, NACK)
             time.sleep(0.25)
             if not (queries := [query for query in queries if not has_values(address, query)]):
                 break
