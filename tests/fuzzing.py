@@ -79,6 +79,14 @@ def change_a_field(message, rng):
             pass
 
 
+def resent(last, rng):
+    if rng.random() < 0.5:
+        return pb.Retransmission(decision_id=last.decision_id, rv=rng.randrange(4))
+    first = pb.Transmission(mcs_index=rng.randrange(29), effective_sinr_db=rng.gauss(5, 9))
+    first.allocation.num_prbs = rng.randrange(1, 30)
+    return pb.Retransmission(earlier=[first] * rng.randrange(1, 4), rv=rng.randrange(4))
+
+
 def valid_request(handlers, slot, last, rng):
     group = raw_request(H * np.float32(10 ** rng.gauss(0, 0.3)), slot, slot=slot + rng.randrange(9))
     if rng.random() < 0.2:
@@ -97,12 +105,23 @@ def valid_request(handlers, slot, last, rng):
         feedback_for(last, rng.choice((ACK, NACK))),
         [pb.Ue(num_layers=2, fixed_mcs=9)],
     )
+    if rng.random() < 0.3:
+        fixed[0].retransmission.CopyFrom(resent(last, rng))
     for entry in feedback if rng.random() < 0.5 else ():
         entry.sinr_db, entry.slot = rng.gauss(10, 3), slot
     for entry in feedback if rng.random() < 0.3 else ():
         entry.used_mcs, entry.used_allocation.num_prbs = rng.randrange(32), rng.randrange(1, 9)
     if rng.random() < 0.3:
         feedback.append(pb.Feedback(ue_id=rng.randrange(4), sinr_db=rng.gauss(10, 9)))
+    if rng.random() < 0.3:
+        source.ClearField("precoder")
+        source.codebook.max_rank, source.codebook.coherence = 2, rng.randrange(3)
+        by_srs.ues[1].srs.CopyFrom(source)
+    for request in (group, by_srs) if rng.random() < 0.3 else ():
+        request.min_prbs, request.ues[0].buffer_bytes = 1, rng.randrange(600)
+        request.ues[1].power_headroom.CopyFrom(pb.PowerHeadroom(db=-3, num_prbs=4))
+    if rng.random() < 0.15:
+        group.ues[1].retransmission.CopyFrom(resent(last, rng))
     alone = pb.SelectMcsRequest(allocation=group.allocation, ues=[pb.Ue(ue_id=rng.randrange(4))])
     state = handlers.GetCellState(pb.GetCellStateRequest(), bool)
     return rng.choice(

@@ -23,12 +23,18 @@ if TYPE_CHECKING:
     from linkadapt.nr.tbs import Allocation
     from linkadapt.values import (
         Candidate,
+        Codebook,
         Decision,
         Decisions,
         Feedback,
         Grant,
         LinkPrediction,
         LinkPredictions,
+        PowerHeadroom,
+        Retransmission,
+        SrsReport,
+        SrsSource,
+        Transmission,
         Ue,
     )
 
@@ -38,6 +44,7 @@ __all__ = [
     "Candidate",
     "ChannelEstimate",
     "Client",
+    "Codebook",
     "Decision",
     "Decisions",
     "Dmrs",
@@ -49,8 +56,13 @@ __all__ = [
     "LinkAdapter",
     "LinkPrediction",
     "LinkPredictions",
+    "PowerHeadroom",
     "Receiver",
+    "Retransmission",
     "ServerError",
+    "SrsReport",
+    "SrsSource",
+    "Transmission",
     "Ue",
 ]
 

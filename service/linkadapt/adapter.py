@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 from numpy.typing import ArrayLike
@@ -12,7 +13,8 @@ from linkadapt.channel.estimation_error import Pilots
 from linkadapt.channel.receiver import Receiver
 from linkadapt.channel.whitening import whitened_grams
 from linkadapt.decision.decide import decide_alike
-from linkadapt.engine import Engine, Slot
+from linkadapt.engine import Engine, NewReport, Slot
+from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.nr.tbs import Allocation
 from linkadapt.request import links
@@ -21,10 +23,11 @@ from linkadapt.request.feedback import entry_of
 from linkadapt.request.group import (
     FromReports,
     GroupRequest,
-    SrsSource,
     check_layers,
     given_estimate,
 )
+from linkadapt.request.open_request import check_openings, has_needs
+from linkadapt.request.sources import CheckedSource, check_report, check_source
 from linkadapt.tracking.tracker import Tracker
 from linkadapt.tracking.ue_table import StateLimits
 from linkadapt.values import (
@@ -36,9 +39,12 @@ from linkadapt.values import (
     LinkPrediction,
     LinkPredictions,
     Search,
+    SrsReport,
+    Transmission,
     Ue,
 )
 
+_STORED_REPORT = CheckedSource()
 _FEEDBACK_FIELDS = tuple(field.name for field in fields(Feedback))
 
 
@@ -84,13 +90,21 @@ class LinkAdapter:
         search: Search | None = None,
         cell_id: int = 0,
         slot: int | None = None,
+        min_prbs: int | None = None,
     ) -> Decision:
         """An MCS for each UE and one detector for the group, for a transmission in `slot`.
 
-        A UE that is alone in its group needs no `channel`, once it has had a measured SINR.
+        With no `channel`, it comes from the UEs' SRS reports, or from a lone UE's measured SINR.
         """
         cell_id, slot = checks.check_cell_and_slot(cell_id, slot)
-        plan = self._configuration.plan(allocation, ues, detectors, efficiency_weight, search)
+        choice, openings = (detectors, efficiency_weight, search), None
+        checks.check_group_size(len(ues))
+        sources = _checked_sources(ues, has_channel=channel is not None)
+        if min_prbs is not None or any(map(has_needs, ues)) or any(one.codebook for one in sources):
+            openings = check_openings(self._configuration, allocation, ues, min_prbs, *choice)
+        plan = (
+            openings.stand_in() if openings else self._configuration.plan(allocation, ues, *choice)
+        )
         ue_ids, offsets = checks.identities(ues)
         pilots = Pilots.of(allocation)
         request = GroupRequest(
@@ -101,9 +115,10 @@ class LinkAdapter:
             pilots=pilots,
             ue_ids=ue_ids,
             bmdr_offsets=offsets,
-            channel=FromReports([SrsSource()] * len(ues))
+            channel=FromReports(sources)
             if channel is None
             else given_estimate(channel, plan, pilots, slot),
+            openings=openings,
         )
         return self._engine.run(Slot([request])).only_group().as_decision(self.model_version)
 
@@ -115,6 +130,17 @@ class LinkAdapter:
         candidates = self._configuration.candidates
         applied = self._engine.tracker.learn(cell_id, list(filter(None, entries)), candidates)
         return applied.count_or_refusal()
+
+    def store_srs(self, reports: Sequence[SrsReport], *, cell_id: int = 0) -> int:
+        """Keeps them for requests with no channel. Returns how many UEs got a new one."""
+        cell_id, _ = checks.check_cell_and_slot(cell_id, None)
+        checks.check_count("reports", len(reports), checks.MAX_ITEMS)
+        scaled = []
+        for index, one in enumerate(reports):
+            report = check_report(field := f"reports[{index}]", one)
+            ue_id = checks.whole_number(f"{field}.ue_id", one.ue_id, 0, checks.MAX_UINT32)
+            scaled.append((ue_id, self._engine.scaled(cell_id, NewReport(field, ue_id, report))))
+        return self._engine.tracker.store_reports(cell_id, scaled)
 
     def release_ues(self, ue_ids: Sequence[int], *, cell_id: int = 0) -> int:
         """Forgets these UEs. Returns how many of them were known."""
@@ -139,6 +165,10 @@ class LinkAdapter:
         `h` and `noise_power` are as in `predict_links`.
         """
         plan = self._configuration.plan(allocation, ues, detectors, efficiency_weight, search)
+        for index, ue in enumerate(ues):
+            for name in ("srs", "power_headroom", "buffer_bytes", "retransmission"):
+                if getattr(ue, name) is not None:
+                    raise InvalidInputError(f"ues[{index}].{name}", "is not for select_batch")
         _, requested = checks.identities(ues)
         channels, noise_powers = many_in_white_noise(h, noise_power)
         check_layers("h", channels.shape[-1], plan.mcs.layers_per_ue)
@@ -152,9 +182,13 @@ class LinkAdapter:
         *,
         detector: str = "",
         mapping: LinkMapping = "bmdr",
+        cell_id: int = 0,
     ) -> tuple[LinkPrediction, ...]:
-        """The error rates of one group, each of whose UEs has its `fixed_mcs` set."""
-        return links.predict_group(self._configuration, channel, allocation, ues, detector, mapping)
+        """The error rates of one group. Each UE has its `fixed_mcs`, or is a retransmission."""
+        resends_of = partial(self._engine.resends, checks.check_cell_and_slot(cell_id, None)[0])
+        return links.predict_group(
+            self._configuration, channel, allocation, ues, detector, mapping, resends_of
+        )
 
     def predict_links(
         self,
@@ -167,14 +201,28 @@ class LinkAdapter:
         mcs_table: str = "qam64",
         detector: str = "",
         mapping: LinkMapping = "bmdr",
+        rv: int = 0,
+        earlier: Sequence[Transmission] = (),
     ) -> LinkPredictions:
         """The error rates of many groups at once, for a system simulator.
 
         `h` is [groups, samples, antennas, layers] with white noise, `noise_power` is one linear
         value or one for each group, and `mcs` is [groups, UEs]. By default each UE has one layer.
+
+        With `earlier` rounds that failed, these are retransmissions, and `mcs` names a modulation.
         """
         gram = whitened_grams(*many_in_white_noise(h, noise_power))
         given = links.checked_links(
-            self._configuration, gram, allocation, mcs, layers_per_ue, mcs_table
+            self._configuration, gram, allocation, mcs, layers_per_ue, mcs_table, rv, earlier
         )
         return links.predict(self._configuration, given, detector, mapping)
+
+
+def _checked_sources(ues: Sequence[Ue], has_channel: bool) -> list[CheckedSource]:
+    sources = [_STORED_REPORT] * len(ues)
+    for index, ue in enumerate(ues):
+        if ue.srs is not None:
+            if has_channel:
+                raise InvalidInputError(f"ues[{index}].srs", "cannot be set with channel")
+            sources[index] = check_source(f"ues[{index}].srs", ue.srs)
+    return sources

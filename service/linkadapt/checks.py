@@ -38,6 +38,13 @@ def number(field: str, value: object, low: float, high: float, *, ends: bool = T
     raise InvalidInputError(field, f"must be a number in {span}, not {quoted(value)}")
 
 
+def instance(field: str, value: object, kind: type[_T]) -> _T:
+    if not isinstance(value, kind):
+        article = "an" if kind.__name__[0] in "AEIOU" or kind.__name__.startswith("Srs") else "a"
+        raise InvalidInputError(field, f"must be {article} {kind.__name__}, not {quoted(value)}")
+    return value
+
+
 def one_of(field: str, value: _T, literal: object) -> _T:
     if value not in (known := get_args(literal)):
         raise InvalidInputError(field, f"{quoted(value)} is not one of {', '.join(known)}")
@@ -78,8 +85,7 @@ def check_allocation(allocation: Allocation) -> Allocation:
 
 
 def _check_dmrs(dmrs: Dmrs, allocation: Allocation) -> None:
-    if not isinstance(dmrs, Dmrs):
-        raise InvalidInputError("allocation.dmrs", f"must be a Dmrs, not {quoted(dmrs)}")
+    instance("allocation.dmrs", dmrs, Dmrs)
     try:
         whole_number("config_type", dmrs.config_type, 1, 2)
         whole_number(
@@ -100,8 +106,7 @@ def _check_dmrs(dmrs: Dmrs, allocation: Allocation) -> None:
 
 
 def check_receiver(receiver: Receiver) -> Receiver:
-    if not isinstance(receiver, Receiver):
-        raise InvalidInputError("receiver", f"must be a Receiver, not {quoted(receiver)}")
+    instance("receiver", receiver, Receiver)
     one_of("receiver.estimator", receiver.estimator, EstimatorKind)
     number("receiver.filter_prbs", receiver.filter_prbs, 0.1, MAX_PRBS)
     number("receiver.smoothing_floor", receiver.smoothing_floor, 0, 1)
@@ -149,8 +154,7 @@ def check_transmission(sinr_db: float | None, slot: int | None, used: Allocation
         whole_number("slot", slot, 0, MAX_SLOT)
     if used is None:
         return
-    if not isinstance(used, Allocation):
-        raise InvalidInputError("used_allocation", f"must be an Allocation, not {quoted(used)}")
+    instance("used_allocation", used, Allocation)
     try:
         check_allocation(used)
     except InvalidInputError as error:

@@ -8,12 +8,12 @@ import grpc
 
 from linkadapt import wire
 from linkadapt.channel.estimate import ChannelEstimate
-from linkadapt.checks import check_feedback, one_of
+from linkadapt.checks import check_feedback, instance, one_of
 from linkadapt.errors import InvalidInputError, ServerError
 from linkadapt.nr.tbs import Allocation
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
-from linkadapt.values import Decision, Feedback, LinkMapping, LinkPrediction, Search, Ue
+from linkadapt.values import Decision, Feedback, LinkMapping, LinkPrediction, Search, SrsReport, Ue
 
 _MOVES_ON = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
 
@@ -58,6 +58,7 @@ class Client:
         search: Search | None = None,
         cell_id: int = 0,
         slot: int | None = None,
+        min_prbs: int | None = None,
     ) -> Decision:
         """As `LinkAdapter.select_mcs`."""
         search = None if search is None else one_of("search", search, Search)
@@ -70,6 +71,7 @@ class Client:
             efficiency_weight=efficiency_weight,
             cell_id=cell_id,
             slot=slot,
+            min_prbs=min_prbs,
         )
         wire.fill_group(request, channel, allocation, ues)
         return wire.read_decision(self._call("SelectMcs", request))
@@ -82,12 +84,13 @@ class Client:
         *,
         detector: str = "",
         mapping: LinkMapping = "bmdr",
+        cell_id: int = 0,
     ) -> tuple[LinkPrediction, ...]:
         """As `LinkAdapter.predict_link`."""
         request = pb.PredictLinkRequest(
             mapping=wire.MAPPINGS[one_of("mapping", mapping, LinkMapping)]
         )
-        wire.fill(request, "", detector=detector)
+        wire.fill(request, "", detector=detector, cell_id=cell_id)
         wire.fill_group(request, channel, allocation, ues)
         return wire.read_links(self._call("PredictLink", request))
 
@@ -101,6 +104,15 @@ class Client:
         request = pb.ReportFeedbackRequest()
         wire.fill(request, "", cell_id=cell_id, feedback=entries)
         return int(self._call("ReportFeedback", request).applied)
+
+    def store_srs(self, reports: Sequence[SrsReport], *, cell_id: int = 0) -> int:
+        """As `LinkAdapter.store_srs`."""
+        request = pb.StoreSrsRequest()
+        entries = [
+            asdict(instance(f"reports[{i}]", one, SrsReport)) for i, one in enumerate(reports)
+        ]
+        wire.fill(request, "", cell_id=cell_id, reports=entries)
+        return int(self._call("StoreSrs", request).stored)
 
     def release_ues(self, ue_ids: Sequence[int], *, cell_id: int = 0) -> int:
         """As `LinkAdapter.release_ues`."""

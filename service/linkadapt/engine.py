@@ -1,17 +1,18 @@
 """One slot, from top to bottom. A single call is a slot of one group."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from linkadapt.arrays import Records
 from linkadapt.channel.batch import in_batches
 from linkadapt.channel.estimation_error import ReceiverLaw
-from linkadapt.channel.srs import SrsReport, UnscaledReport
+from linkadapt.channel.srs import ScaledReport, UnscaledReport
 from linkadapt.channel.whitening import whiten_groups
+from linkadapt.decided import Decided, by_group
 from linkadapt.decision.candidates import CandidateCache
 from linkadapt.decision.decide import decide
-from linkadapt.decision.grants import Choices, GrantRecord, as_grants
+from linkadapt.decision.grants import Choices
 from linkadapt.decision.plan import BatchPlan
+from linkadapt.decision.retransmission import Resend
 from linkadapt.errors import InvalidInputError, LimitError
 from linkadapt.request.feedback import FeedbackEntry
 from linkadapt.request.group import (
@@ -21,14 +22,16 @@ from linkadapt.request.group import (
     measured_estimate,
     sounded_estimate,
 )
+from linkadapt.request.open_request import Openings
+from linkadapt.shaping.shaper import Shaper
+from linkadapt.tracking.steering import Steered
 from linkadapt.tracking.tracker import Applied, Tracker
-from linkadapt.values import Candidate, Decision
 
 
 class NewReport(NamedTuple):
     field: str  # where it stood in its message, for an error
     ue_id: int
-    report: SrsReport | UnscaledReport
+    report: ScaledReport | UnscaledReport
 
 
 class SlotFeedback(NamedTuple):
@@ -48,44 +51,6 @@ class Slot(NamedTuple):
     check_in_time: Callable[[], None] = lambda: None
 
 
-class DetectorGrants(NamedTuple):
-    detector: str
-    grants: Records[GrantRecord]  # [UEs]
-    out_of_range: bool
-
-    @property
-    def spectral_efficiency(self) -> float:
-        return float(sum(self.grants["spectral_efficiency"].tolist()))
-
-
-class Decided(NamedTuple):
-    """One group's result."""
-
-    ue_ids: Sequence[int]
-    chosen: DetectorGrants
-    candidates: Sequence[DetectorGrants]  # in the order of the group's detectors
-    decision_id: int
-
-    def as_decision(self, model_version: str) -> Decision:
-        candidates = {
-            one.detector: Candidate(
-                one.detector,
-                one.spectral_efficiency,
-                as_grants(self.ue_ids, one.grants),
-                one.out_of_range,
-            )
-            for one in self.candidates
-        }
-        return Decision(
-            detector=self.chosen.detector,
-            grants=candidates[self.chosen.detector].grants,
-            candidates=tuple(candidates.values()),
-            decision_id=self.decision_id,
-            model_version=model_version,
-            out_of_range=self.chosen.out_of_range,
-        )
-
-
 class SlotResult(NamedTuple):
     groups: list[Decided | Exception]  # in the order of the slot's
     applied: Applied | None  # None if there was no feedback
@@ -98,6 +63,19 @@ class SlotResult(NamedTuple):
         return result
 
 
+class _Batch(NamedTuple):
+    groups: Sequence[Group]
+    plan: BatchPlan
+    steered: Steered
+    choices: Choices
+
+
+class _Variant(NamedTuple):
+    decided: Decided
+    batch: _Batch
+    place: int  # among the batch's groups
+
+
 class Engine:
     """Serves any number of threads."""
 
@@ -108,26 +86,66 @@ class Engine:
         """A part that is refused costs only itself. docs/architecture.md has the picture."""
         applied, refusals = self._take_in(slot)
         admitted = [self._admit(request, slot.dry_run) for request in slot.groups]
-        served = [one for one in admitted if isinstance(one, Group)]
         results: list[Decided | Exception] = []
-        for groups in in_batches(served, lambda group: group.estimate.channel.source.shape):
+        for groups in _in_batches([one for one in admitted if isinstance(one, Group)]):
             try:
-                slot.check_in_time()
-                plan = BatchPlan.of([group.request.plan for group in groups])
-                channels = whiten_groups(
-                    [group.estimate.channel for group in groups], self._receiver
-                )
-                known = self.tracker.steer(groups, plan, channels, dry_run=slot.dry_run)
-                choices = decide(plan, channels, known.offsets, known.beliefs)
-                first_id = (
-                    0 if slot.dry_run else self.tracker.remember(groups, plan, known, choices)
-                )
-                results += _by_group(groups, plan, choices, first_id)
+                batch = self._decide(groups, slot)
+                first_id = 0 if slot.dry_run else self.tracker.remember(*batch)
+                results += by_group(groups, batch.plan, batch.choices, first_id)
             except Exception as error:
                 results += [error] * len(groups)
         in_order = iter(results)
-        by_group = [next(in_order) if isinstance(one, Group) else one for one in admitted]
-        return SlotResult(by_group, applied, refusals)
+        each = [
+            next(in_order)
+            if isinstance(one, Group)
+            else one
+            if isinstance(one, Exception)
+            else self._shape(one, slot)
+            for one in admitted
+        ]
+        return SlotResult(each, applied, refusals)
+
+    def _decide(self, groups: Sequence[Group], slot: Slot) -> _Batch:
+        slot.check_in_time()
+        plan = BatchPlan.of([group.request.plan for group in groups])
+        channels = whiten_groups([group.estimate.channel for group in groups], self._receiver)
+        known = self.tracker.steer(groups, plan, channels, dry_run=slot.dry_run)
+        return _Batch(groups, plan, known, decide(plan, channels, known.offsets, known.beliefs))
+
+    def _shape(self, shaper: Shaper[_Variant], slot: Slot) -> Decided | Exception:
+        """Each round's variants are decided as a batch. Only the best of all is remembered."""
+        try:
+            while variants := shaper.proposals():
+                told = []
+                for groups in _in_batches(variants):
+                    batch = self._decide(groups, slot)
+                    for index, one in enumerate(by_group(groups, batch.plan, batch.choices, 0)):
+                        told.append((one.chosen.grants, _Variant(one, batch, index)))
+                shaper.tell(told)
+            precoding, (decided, batch, index) = shaper.best.precoding, shaper.best.result
+            decision_id = 0 if slot.dry_run else self.tracker.remember(*batch, only=index) + index
+        except Exception as error:
+            return error
+        return decided._replace(decision_id=decision_id, tpmis=precoding.tpmis)
+
+    def resends(
+        self, cell_id: int, openings: Openings, ue_ids: Sequence[int]
+    ) -> list[Resend | None]:
+        """Each UE's retransmission, if it has one, with its earlier rounds looked up."""
+        resends: list[Resend | None] = [None] * len(ue_ids)
+        for index, (ue_id, needs) in enumerate(zip(ue_ids, openings.needs, strict=True)):
+            if needs.resend is not None:
+                (earlier, rv, orders), candidates = (
+                    needs.resend,
+                    openings.basis.configuration.candidates,
+                )
+                if isinstance(earlier, int):
+                    try:
+                        earlier = self.tracker.harq_history(cell_id, ue_id, earlier, candidates)
+                    except InvalidInputError as error:
+                        raise error.within(f"ues[{index}].retransmission") from None
+                resends[index] = Resend(earlier, rv, orders)
+        return resends
 
     def _take_in(self, slot: Slot) -> tuple[Applied | None, list[InvalidInputError]]:
         """The feedback, then the released UEs, then the reports."""
@@ -148,9 +166,9 @@ class Engine:
                 refusals.append(error)
         return applied, refusals
 
-    def scaled(self, cell_id: int, new: NewReport) -> SrsReport:
+    def scaled(self, cell_id: int, new: NewReport) -> ScaledReport:
         """A report with no SNR takes its scale from the mean of its UE's measured SINRs."""
-        if isinstance(new.report, SrsReport):
+        if isinstance(new.report, ScaledReport):
             return new.report
         try:
             if (measured := self.tracker.measured_sinr(cell_id, new.ue_id, 1)) is None:
@@ -160,17 +178,23 @@ class Engine:
         except InvalidInputError as error:
             raise error.within(new.field) from None
 
-    def _admit(self, request: GroupRequest | Exception, dry_run: bool) -> Group | Exception:
+    def _admit(
+        self, request: GroupRequest | Exception, dry_run: bool
+    ) -> Group | Shaper[_Variant] | Exception:
         """Finds the group's channel, and room for its UEs' histories."""
         if isinstance(request, Exception):
             return request
         try:
             group = Group(request, self._estimate(request))
+            admitted: Group | Shaper[_Variant] = group
+            if (openings := request.openings) is not None:
+                resends = self.resends(request.cell_id, openings, request.ue_ids)
+                admitted = Shaper(group, openings, resends, self._receiver)
             if group.is_ageing and not dry_run:
                 self.tracker.keep(request.cell_id, request.ue_ids)
         except InvalidInputError as error:
             return error
-        return group
+        return admitted
 
     def _estimate(self, request: GroupRequest) -> Estimate:
         """The request's channel, or else its UEs' reports, or else a lone UE's measured SINR."""
@@ -189,24 +213,5 @@ class Engine:
         return sounded_estimate(request, channel, reports)
 
 
-def _by_group(
-    groups: Sequence[Group], plan: BatchPlan, choices: Choices, first_id: int
-) -> list[Decided]:
-    """Decision ids count up from `first_id`, unless that is 0."""
-    results, first_ue = [], 0
-    out_of_range, chosen = choices.out_of_range.tolist(), choices.chosen.tolist()
-    for index, detectors in enumerate(plan.detectors.of_group.tolist()):
-        ue_ids = groups[index].request.ue_ids
-        ues, first_ue = slice(first_ue, first_ue + len(ue_ids)), first_ue + len(ue_ids)
-        candidates = {
-            one: DetectorGrants(
-                plan.detectors.each[one].name, choices.grants[one, ues], out_of_range[one][index]
-            )
-            for one in detectors
-            if one >= 0
-        }
-        decision_id = first_id + index if first_id else 0
-        results.append(
-            Decided(ue_ids, candidates[chosen[index]], list(candidates.values()), decision_id)
-        )
-    return results
+def _in_batches(groups: Sequence[Group]) -> Iterator[list[Group]]:
+    return in_batches(groups, lambda group: group.estimate.channel.source.shape)

@@ -1,18 +1,91 @@
 """What a decision takes and gives. Each field means what it does in the proto file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from linkadapt.arrays import Flags, Ints, Real
+from linkadapt.channel.estimate import check_shape, complex_array
+from linkadapt.errors import InvalidInputError
+from linkadapt.nr.codebook import Coherence
 from linkadapt.nr.tbs import Allocation
 
 Search = Literal["joint", "algorithm2"]
 Outcome = Literal["ack", "nack", "dtx"]
 LinkMapping = Literal["bmdr", "eesm", "miesm", "cesm", "lesm"]
 DEFAULT_DETECTORS = ("lmmse", "kbest32")
+
+
+@dataclass(frozen=True, slots=True)
+class SrsReport:
+    slot: int
+    num_ports: int
+    num_antennas: int
+    num_prgs: int
+    channel_matrix: bytes
+    snr_db: float | None = None
+    ue_id: int = 0
+    iq_representation: int = 0
+    prg_size: int = 1
+    start_prb: int = 0
+    estimate_noise: float | None = None
+
+    @classmethod
+    def of(cls, h: ArrayLike, slot: int, **fields: Any) -> "SrsReport":
+        """An int16 report of `h` [PRGs, antennas, ports], which is at unit noise unless `fields`
+        have an `snr_db`."""
+        values = complex_array("h", h)
+        check_shape("h", values.shape)
+        pairs = np.ascontiguousarray(values.transpose(2, 1, 0)).view(np.float64)
+        if not 0 < (peak := abs(pairs).max()) < np.inf:
+            raise InvalidInputError("h", "is all zeros, or holds NaN or infinity")
+        snr_db = 20 * np.log10(peak) + 10 * np.log10(2 * np.mean((pairs / peak) ** 2))
+        matrix = np.round(pairs / peak * np.iinfo(np.int16).max).astype("<i2").tobytes()
+        prgs, antennas, ports = values.shape
+        usual: dict[str, Any] = {"snr_db": float(snr_db), "iq_representation": 1}
+        return cls(slot, ports, antennas, prgs, matrix, **usual | fields)
+
+
+@dataclass(frozen=True, slots=True)
+class Codebook:
+    max_rank: int | None = None
+    coherence: Coherence = "none"
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class SrsSource:
+    report: SrsReport | None = None
+    power_offset_db: float = 0.0
+    precoder: ArrayLike | None = None
+    codebook: Codebook | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class PowerHeadroom:
+    db: float
+    num_prbs: int
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Transmission:
+    """For `predict_links`, the first two are [groups, UEs]."""
+
+    mcs_index: ArrayLike
+    effective_sinr_db: ArrayLike
+    rv: int = 0
+    allocation: Allocation | None = None
+    num_layers: int | None = None
+    reserved_res: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Retransmission:
+    decision_id: int = 0
+    rv: int = 0
+    earlier: Sequence[Transmission] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +102,10 @@ class Ue:
     transform_precoding: bool = False
     pi2_bpsk: bool = False
     reserved_res: int = 0
+    srs: SrsSource | None = None
+    power_headroom: PowerHeadroom | None = None
+    buffer_bytes: int | None = None
+    retransmission: Retransmission | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +131,8 @@ class Grant:
     effective_sinr_db: float = 0.0
     unmendable_bler: float = 0.0
     is_probe: bool = False
+    num_layers: int = 1
+    tpmi: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,6 +153,7 @@ class Decision:
     decision_id: int
     model_version: str
     out_of_range: bool
+    num_prbs: int = 0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -109,6 +189,7 @@ class LinkPrediction:
     bler: float
     tbs_bits: int
     out_of_range: bool
+    effective_sinr_db: float = 0.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -121,6 +202,7 @@ class LinkPredictions:
     tbs_bits: Ints
     num_code_blocks: Ints
     out_of_range: Flags
+    effective_sinr_db: Real = field(default_factory=lambda: np.empty(0))
 
     @property
     def expected_bits(self) -> Real:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,19 +10,26 @@ from numpy.typing import ArrayLike
 
 from linkadapt.arrays import Complex
 from linkadapt.channel.estimate import ChannelEstimate, Source, complex_array, impairments
-from linkadapt.checks import one_of
+from linkadapt.checks import instance, one_of
 from linkadapt.errors import InvalidInputError, quoted
+from linkadapt.nr.codebook import Coherence
 from linkadapt.nr.dmrs import MAX_DMRS_SYMBOLS, Dmrs
 from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, Allocation
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.values import (
     Candidate,
+    Codebook,
     Decision,
     Grant,
     LinkMapping,
     LinkPrediction,
     Outcome,
+    PowerHeadroom,
+    Retransmission,
     Search,
+    SrsReport,
+    SrsSource,
+    Transmission,
     Ue,
 )
 
@@ -49,6 +56,12 @@ SOURCES: dict[Source, pb.ChannelEstimate.Source.ValueType] = {
     "srs": pb.ChannelEstimate.SOURCE_SRS,
     "dmrs": pb.ChannelEstimate.SOURCE_DMRS,
 }
+COHERENCES: dict[Coherence, pb.Coherence.ValueType] = {
+    "none": pb.COHERENCE_NONE,
+    "partial": pb.COHERENCE_PARTIAL,
+    "full": pb.COHERENCE_FULL,
+}
+_MAX_ROUNDS_READ = 64  # far more than are taken, so that a longer list is refused quickly
 GroupRequest = pb.SelectMcsRequest | pb.PredictLinkRequest
 _PAIRS = np.dtype("<c8")
 _T = TypeVar("_T")
@@ -108,7 +121,27 @@ def read_allocation(message: pb.Allocation) -> Allocation:
 def read_ue(message: pb.Ue) -> Ue:
     values = {"ue_id": 0, **given(message)}
     values.pop("srs", None)
+    if "power_headroom" in values:
+        values["power_headroom"] = PowerHeadroom(
+            message.power_headroom.db, message.power_headroom.num_prbs
+        )
+    if "retransmission" in values:
+        asked = message.retransmission
+        earlier = list(map(_read_transmission, asked.earlier[:_MAX_ROUNDS_READ]))
+        values["retransmission"] = Retransmission(asked.decision_id, asked.rv, earlier)
     return Ue(**values)
+
+
+def _read_transmission(message: pb.Transmission) -> Transmission:
+    values = {"mcs_index": 0, "effective_sinr_db": None, **given(message)}
+    if "allocation" in values:
+        values["allocation"] = read_allocation(message.allocation)
+    return Transmission(**values)
+
+
+def read_codebook(field: str, message: pb.Codebook) -> Codebook:
+    coherence = read_enum(f"{field}.coherence", message.coherence, COHERENCES)
+    return Codebook(message.max_rank if message.HasField("max_rank") else None, coherence)
 
 
 def read_enum(field: str, value: int, numbers: Mapping[_T, int]) -> _T:
@@ -129,8 +162,13 @@ def read_links(reply: pb.PredictLinkResponse) -> tuple[LinkPrediction, ...]:
 
 
 def read_decision(reply: pb.SelectMcsResponse) -> Decision:
-    def grants(messages: Any) -> tuple[Grant, ...]:
-        return tuple(Grant(*(getattr(one, name) for name in _GRANT_FIELDS)) for one in messages)
+    def grant(message: pb.Grant) -> Grant:
+        values: dict[str, Any] = {name: getattr(message, name) for name in _GRANT_FIELDS}
+        values["tpmi"] = message.tpmi if message.HasField("tpmi") else None
+        return Grant(**values)
+
+    def grants(messages: Iterable[pb.Grant]) -> tuple[Grant, ...]:
+        return tuple(map(grant, messages))
 
     return Decision(
         detector=reply.detector,
@@ -142,6 +180,7 @@ def read_decision(reply: pb.SelectMcsResponse) -> Decision:
         decision_id=reply.decision_id,
         model_version=reply.model_version,
         out_of_range=reply.out_of_range,
+        num_prbs=reply.num_prbs,
     )
 
 
@@ -166,7 +205,32 @@ def fill_group(
         _fill_channel(request.channel, channel)
     fill(request.allocation, "allocation.", **asdict(allocation))
     for place, ue in enumerate(ues):
-        fill(request.ues.add(), f"ues[{place}].", **asdict(ue))
+        message, prefix = request.ues.add(), f"ues[{place}]."
+        fill(message, prefix, **asdict(replace(ue, srs=None)))
+        if ue.srs is not None:
+            _fill_source(message.srs, f"{prefix}srs", instance(f"{prefix}srs", ue.srs, SrsSource))
+
+
+def _fill_source(message: pb.SrsSource, field: str, source: SrsSource) -> None:
+    report = (
+        None
+        if source.report is None
+        else asdict(instance(f"{field}.report", source.report, SrsReport))
+    )
+    message.SetInParent()
+    fill(message, f"{field}.", report=report, power_offset_db=source.power_offset_db)
+    if source.precoder is not None:
+        _fill_tensor(message.precoder, complex_array(f"{field}.precoder", source.precoder))
+    if source.codebook is not None:
+        codebook = instance(f"{field}.codebook", source.codebook, Codebook)
+        coherence = one_of(f"{field}.codebook.coherence", codebook.coherence, Coherence)
+        message.codebook.SetInParent()
+        fill(
+            message.codebook,
+            f"{field}.codebook.",
+            max_rank=codebook.max_rank,
+            coherence=COHERENCES[coherence],
+        )
 
 
 def _fill_channel(message: pb.ChannelEstimate, channel: ChannelEstimate) -> None:

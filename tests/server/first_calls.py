@@ -24,6 +24,13 @@ def requests():
     source = pb.SrsSource(report=srs_report(H), precoder=tensor(np.ones((2, 1))))
     ue = pb.Ue(srs=source, transform_precoding=True, pi2_bpsk=True, bmdr_offset=0)
     yield pb.SelectMcsRequest(allocation=pb.Allocation(num_prbs=6), ues=[ue], slot=4)
+    source = pb.SrsSource(report=srs_report(H), codebook={"coherence": pb.COHERENCE_FULL})
+    ues = [pb.Ue(ue_id=ue, srs=source, buffer_bytes=99) for ue in range(2)]
+    yield pb.SelectMcsRequest(allocation=pb.Allocation(num_prbs=6), ues=ues, min_prbs=1)
+    resent = raw_request(min_prbs=2)
+    resent.ues[0].retransmission.earlier.add(mcs_index=20, effective_sinr_db=5)
+    resent.ues[1].power_headroom.num_prbs = 3
+    yield resent
 
 
 if __name__ == "__main__":
@@ -31,6 +38,7 @@ if __name__ == "__main__":
         ready = loaded()
         for request in requests():
             feedback = feedback_for(stub.SelectMcs(request), NACK)
+            feedback[0].sinr_db, feedback[0].used_mcs = 5, 3
             assert stream.ask(feedback=feedback, groups=[request]).results[0].decision.grants
             assert (
                 stub.ScoreGroups(pb.ScoreGroupsRequest(groups=[request])).scores[0].decision.grants

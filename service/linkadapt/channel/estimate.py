@@ -59,6 +59,7 @@ class Matrices(NamedTuple):
 
     h: Complex  # complex64, [samples, antennas, layers]
     noise_power: float
+    weight: Real | None = None  # each sample's share of the allocation, unless they are equal
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.channel.srs import SrsReport
+from linkadapt.channel.srs import ScaledReport
 from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import MAX_PRBS
 
@@ -19,18 +19,18 @@ MAX_UNSOUNDED_PRBS = 8
 # An estimate this much older than those held comes from a slot counter that was restarted.
 RESTART_SLOTS = 1024
 
-Hops = tuple[SrsReport, ...]
+Hops = tuple[ScaledReport, ...]
 
 
 class Piece(NamedTuple):
     """The PRBs of an allocation that one report serves."""
 
-    report: SrsReport
+    report: ScaledReport
     start_prb: int
     end_prb: int
 
 
-def with_report(held: Hops, new: SrsReport) -> Hops | None:
+def with_report(held: Hops, new: ScaledReport) -> Hops | None:
     """The hops once `new` has come, or None if newer ones hide all of it.
 
     A report of other ports or antennas, or after a restart of the slots, replaces them all.
@@ -76,5 +76,5 @@ def pieces_of(hops: Hops, start_prb: int, end_prb: int) -> Sequence[Piece]:
     return pieces
 
 
-def _covers(report: SrsReport, other: SrsReport) -> bool:
+def _covers(report: ScaledReport, other: ScaledReport) -> bool:
     return report.start_prb <= other.start_prb and other.end_prb <= report.end_prb

@@ -20,7 +20,7 @@ MAX_SNR_DB = 100
 _FULL_SCALE = np.iinfo(np.int16).max
 
 
-class SrsReport(NamedTuple):
+class ScaledReport(NamedTuple):
     slot: int
     iq: Ints  # smoothed, int16, [PRGs, ports, antennas, (I, Q)]
     scale: float  # from `iq` to a channel at unit noise
@@ -42,7 +42,7 @@ class UnscaledReport(NamedTuple):
     start_prb: int
     estimate_noise: float | None
 
-    def at_snr(self, snr_db: float) -> SrsReport:
+    def at_snr(self, snr_db: float) -> ScaledReport:
         if not abs(snr_db) <= MAX_SNR_DB:
             raise InvalidInputError("snr_db", f"must be within ±{MAX_SNR_DB}, not {snr_db:g}")
         (ports, _, prgs), size, stated = self.shape, self.prg_size, self.estimate_noise
@@ -56,9 +56,9 @@ class UnscaledReport(NamedTuple):
         if scale == 0:
             raise InvalidInputError("channel_matrix", "is all zeros: a null report")
         band = self.start_prb, self.start_prb + prgs * size
-        return SrsReport(self.slot, iq, scale, size, *band, flat_power, noise, selectivity)
+        return ScaledReport(self.slot, iq, scale, size, *band, flat_power, noise, selectivity)
 
-    def at_sinr(self, sinr_db: float) -> SrsReport:
+    def at_sinr(self, sinr_db: float) -> ScaledReport:
         """At the SNR at which one port alone has this SINR behind all the antennas."""
         snr_db = sinr_db - 10 * math.log10(self.shape[1])
         return self.at_snr(min(max(snr_db, -MAX_SNR_DB), MAX_SNR_DB))

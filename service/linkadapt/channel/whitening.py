@@ -55,6 +55,14 @@ def whitened_grams(h: Complex, noise_powers: ArrayLike) -> Complex:
     return gram.reshape(count, samples, layers, layers)
 
 
+def gram_of(channel: Matrices) -> Complex:
+    """HᴴH at unit noise, [samples, layers, layers]."""
+    samples, antennas, layers = channel.shape
+    spans = from_tuples(GroupSpan, [GroupSpan(0, samples, layers)])
+    received = from_tuples(_Received, [_Received(0, antennas, channel.noise_power)])
+    return _gram_matrices(spans, received, channel.h.flatten())
+
+
 def whiten_groups(channels: Sequence[GroupChannel], receiver: ReceiverLaw) -> ChannelBatch:
     """Also takes the `receiver`'s losses off the groups that have a `model`."""
     spans, received, weights, first_sample, first_value = [], [], [], 0, 0
@@ -66,9 +74,8 @@ def whiten_groups(channels: Sequence[GroupChannel], receiver: ReceiverLaw) -> Ch
                 first_value, antennas, source.noise_power if isinstance(source, Matrices) else 1.0
             )
         )
-        weights.append(
-            _equal_weights(samples) if isinstance(source, Matrices) else source.grid.weight
-        )
+        weight = source.weight if isinstance(source, Matrices) else source.grid.weight
+        weights.append(_equal_weights(samples) if weight is None else weight)
         first_sample += samples
         first_value += samples * antennas * layers
     shape = (len(channels), max([span.num_layers for span in spans]))

@@ -13,7 +13,7 @@ from linkadapt.decision.candidates import McsCandidate
 from linkadapt.decision.detector import Traits
 from linkadapt.decision.margin import NO_LINK_ERROR, LinkErrorLaw, UeBmdr, cer_and_bler
 from linkadapt.kernels.compiler import kernel
-from linkadapt.model.curves.awgn import awgn_bmdr
+from linkadapt.model.curves.awgn import awgn_bmdr, awgn_snr_db
 from linkadapt.model.curves.sinr_mapping import EesmBeta, SinrMapping, eesm_beta, effective_sinr_db
 from linkadapt.model.curves.table_format import PROBITS
 from linkadapt.model.predictor.allocation_bmdr import AllocationBmdr, summarise
@@ -84,6 +84,9 @@ def _predictions(
         summaries["std"] = np.hypot(summaries["std"], std_db * slope)
     offsets = np.array(links.bmdr_offsets, np.float64)
     cer, bler = _error_rates(links.mcs, summaries, cumulative, offsets, link_error)
+    effective_db, orders = np.empty(links.mcs.shape), links.mcs["modulation_order"]
+    for order in np.unique(orders).tolist():
+        effective_db[orders == order] = awgn_snr_db(order, summaries["mean"][orders == order])
     return LinkPredictions(
         bmdr=summaries["mean"].copy(),
         code_block_error_rate=cer,
@@ -91,6 +94,7 @@ def _predictions(
         tbs_bits=links.mcs["tbs_bits"].copy(),
         num_code_blocks=links.mcs["num_code_blocks"].copy(),
         out_of_range=out_of_range,
+        effective_sinr_db=effective_db,
     )
 
 

@@ -26,7 +26,7 @@ CEILING_ROW = ROWS - 1
 # apart in the middle, which parts any two MCS, and out to ±21 dB.
 OFFSET_SCALE_DB, OFFSET_STEP = 3.4, 0.08
 OFFSETS_DB = (OFFSET_SCALE_DB * np.sinh(OFFSET_STEP * (np.arange(CELLS) - 31.5))).astype("f4")
-CEILINGS_DB = np.linspace(4, 29.2, CELLS, dtype="f4")  # up to what the top of qam256 needs
+CEILINGS_DB = np.linspace(-5.5, 28.5, CELLS, dtype="f4")  # from MCS 0 to the top of qam256
 # A row's spread is made of this share of the link's `doubt_db`, and of a deviation of its own.
 _DOUBT_SHARES = np.array([0.0, 0.7, 1.0, 1.0, 1.0])
 _SPREADS_DB = np.array([0.08, 0.55, 0.85, 2.2, 0.5])

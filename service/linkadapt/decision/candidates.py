@@ -8,9 +8,10 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Real, Record, Records, from_columns
+from linkadapt.decision.retransmission import Resend
 from linkadapt.model.curves.table import CerTable, as_bmdr_nodes, probit
 from linkadapt.model.curves.table_format import PROBITS
-from linkadapt.nr.mcs import Mcs, McsTable
+from linkadapt.nr.mcs import Mcs, McsTable, reserved_indices
 from linkadapt.nr.segmentation import (
     MAX_EFFECTIVE_RATE,
     TransportBlock,
@@ -65,14 +66,15 @@ class UeConstraints(NamedTuple):
     num_layers: int
     target_bler: float
     reserved_res: int = 0
+    resend: Resend | None = None  # it then stands for `mcs_indices`
 
 
 class CandidateCache:
     """Schedulers repeat their allocations, so candidates are built once and kept, up to a bound."""
 
     def __init__(self, cer_table: CerTable, mcs_tables: Mapping[TableKey, McsTable]) -> None:
-        self._cer_table, self.mcs_tables = cer_table, mcs_tables
-        self.for_ue = lru_cache(_CACHED)(self._for_ue)
+        self.cer_table, self.mcs_tables = cer_table, mcs_tables
+        self._first_for_ue = lru_cache(_CACHED)(self._new_first_for_ue)
         self.whole_table = lru_cache(_CACHED)(self._whole_table)
 
     def transport_block(
@@ -84,13 +86,66 @@ class CandidateCache:
         """The error rate allowed to the transport block, and to each code block."""
         return target, code_block_target(target, num_code_blocks)
 
-    def _for_ue(self, allocation: Allocation, ue: UeConstraints) -> Records[McsCandidate]:
-        """By rising modulation order and then rate. Undecodable ones stay only if all are."""
+    def for_ue(self, allocation: Allocation, ue: UeConstraints) -> Records[McsCandidate]:
+        """By rising modulation order and then rate. Undecodable ones stay only if all are.
+
+        A retransmission has one, of the modulation that needs least SNR.
+        """
+        if ue.resend is None:
+            return self._first_for_ue(allocation, ue)
+        orders = ue.resend.likely_orders(
+            self.cer_table, allocation.data_res - ue.reserved_res, ue.num_layers
+        )
+        each = [
+            self._with_targets(self.resent(allocation, ue, ue.resend, order), ue)
+            for order in orders
+        ]
+        return min(
+            each,
+            key=lambda own: (own["threshold_db"] + own["target_probit"] * own["width_db"]).item(),
+        )
+
+    def resent(
+        self,
+        allocation: Allocation,
+        ue: UeConstraints,
+        resend: Resend,
+        order: int,
+        earlier_db: Real | None = None,
+    ) -> Records[McsCandidate]:
+        """As in a `whole_table`: one, or one for each row of `earlier_db` [links, rounds]."""
+        history, data_res = resend.history, allocation.data_res - ue.reserved_res
+        sent, count = (
+            history.sent(order, data_res, ue.num_layers, resend.rv),
+            len(history.block.codes),
+        )
+        nodes_db = history.snr_nodes_db(self.cer_table, sent, earlier_db)
+        candidates = from_columns(
+            McsCandidate,
+            len(nodes_db),
+            mcs_index=reserved_indices(self.mcs_tables[ue.table])[order],
+            modulation_order=order,
+            code_rate=history.block.tbs_bits / (data_res * order * ue.num_layers),
+            tbs_bits=history.block.tbs_bits,
+            spectral_efficiency=min(
+                history.block.tbs_bits / allocation.data_res, order * ue.num_layers
+            ),
+            num_code_blocks=count,
+            sweeps_per_block=allocation.data_res_per_prb / SUBCARRIERS_PER_PRB / count,
+            is_decodable=True,
+        )
+        for index, own_db in enumerate(np.maximum.accumulate(nodes_db, axis=1)):
+            _set_waterfall(candidates, index, order, count, own_db)
+        return candidates
+
+    def _new_first_for_ue(self, allocation: Allocation, ue: UeConstraints) -> Records[McsCandidate]:
         whole = self.whole_table(allocation, ue.table, ue.num_layers, ue.reserved_res)
         own = whole[np.array(ue.mcs_indices)]
         if own["is_decodable"].any():
             own = own[own["is_decodable"]]
-        own = own[np.lexsort((own["code_rate"], own["modulation_order"]))]
+        return self._with_targets(own[np.lexsort((own["code_rate"], own["modulation_order"]))], ue)
+
+    def _with_targets(self, own: Records[McsCandidate], ue: UeConstraints) -> Records[McsCandidate]:
         own["is_most_robust"][own["spectral_efficiency"].argmin()] = True
         targets = [self.targets(ue.target_bler, count) for count in own["num_code_blocks"].tolist()]
         own["target_bler"] = [whole for whole, _ in targets]
@@ -121,18 +176,25 @@ class CandidateCache:
             threshold_db=_OUT_OF_REACH_DB,
             width_db=_LEAST_WIDTH_DB,
         )
-        waterfalls, slopes = candidates["waterfall_bmdr"], candidates["bmdr_per_db"]
-        for index in np.flatnonzero(candidates["is_decodable"]):
+        for index in np.flatnonzero(candidates["is_decodable"]).tolist():
             code, count = blocks[index].codes[0], len(blocks[index].codes)
-            nodes_db = self._cer_table.snr_nodes_db(code)
-            waterfalls[index], slopes[index] = as_bmdr_nodes(code.modulation_order, nodes_db)
-            half_db, tenth_db = (
-                _at_probit(nodes_db.tolist(), probit(code_block_target(bler, count)))
-                for bler in (0.5, 0.1)
-            )
-            candidates["threshold_db"][index] = half_db
-            candidates["width_db"][index] = max((tenth_db - half_db) / probit(0.1), _LEAST_WIDTH_DB)
+            nodes_db = self.cer_table.snr_nodes_db(code)
+            _set_waterfall(candidates, index, code.modulation_order, count, nodes_db)
         return candidates
+
+
+def _set_waterfall(
+    candidates: Records[McsCandidate], index: int, order: int, num_code_blocks: int, nodes_db: Real
+) -> None:
+    """From the AWGN SNRs at which a code block's error rate is Q(z), for z in PROBITS."""
+    waterfall, slopes = as_bmdr_nodes(order, nodes_db)
+    half_db, tenth_db = (
+        _at_probit(nodes_db.tolist(), probit(code_block_target(bler, num_code_blocks)))
+        for bler in (0.5, 0.1)
+    )
+    candidates["waterfall_bmdr"][index], candidates["bmdr_per_db"][index] = waterfall, slopes
+    candidates["threshold_db"][index] = half_db
+    candidates["width_db"][index] = max((tenth_db - half_db) / probit(0.1), _LEAST_WIDTH_DB)
 
 
 def _at_probit(waterfall: list[float], z: float) -> float:

@@ -1,9 +1,10 @@
 """Grants as kernels write them, and as the public type."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import fields
-from typing import NamedTuple
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 from linkadapt.arrays import Flags, Ints, Record, Records
 from linkadapt.decision.candidates import McsCandidate
@@ -16,7 +17,7 @@ _JUST_OVER = 1e-6
 
 
 class GrantRecord(Record):
-    # The fields of `Grant` after `ue_id`, in its order. The proto file explains them.
+    # The fields of `Grant` from `mcs_index` to `num_layers`. The proto file explains them.
     mcs_index: int
     modulation_order: int
     code_rate: float
@@ -35,6 +36,7 @@ class GrantRecord(Record):
     effective_sinr_db: float
     unmendable_bler: float
     is_probe: bool
+    num_layers: int
 
     # For the detector choice and the outer loop. The last four are as in `belief.Link`, with no
     # part of `offset_db`.
@@ -75,7 +77,7 @@ class Choices(NamedTuple):
     chosen: Ints  # each group's detector, [groups]
 
 
-NUM_PUBLIC_FIELDS = len(fields(Grant)) - 1
+NUM_PUBLIC_FIELDS = len(fields(Grant)) - 2
 
 
 @inline
@@ -106,6 +108,9 @@ def write_grant(
     grant.threshold_db, grant.width_db = mcs.threshold_db, mcs.width_db
 
 
-def as_grants(ue_ids: Sequence[int], grants: Records[GrantRecord]) -> tuple[Grant, ...]:
-    rows = zip(ue_ids, grants.tolist(), strict=True)
-    return tuple(Grant(ue_id, *row[:NUM_PUBLIC_FIELDS]) for ue_id, row in rows)
+def as_grants(
+    ue_ids: Sequence[int], grants: Records[GrantRecord], tpmis: Sequence[int | None]
+) -> tuple[Grant, ...]:
+    """`tpmis` may be empty if none was chosen."""
+    rows: Iterable[tuple[Any, Any, Any]] = zip_longest(ue_ids, grants.tolist(), tpmis)
+    return tuple(Grant(*(ue_id, *row[:NUM_PUBLIC_FIELDS], tpmi)) for ue_id, row, tpmi in rows)

@@ -13,6 +13,7 @@ import numpy as np
 
 from linkadapt.arrays import Real, Records
 from linkadapt.decision.candidates import McsCandidate
+from linkadapt.decision.waterfall import along, upper_tail
 from linkadapt.kernels.compiler import inline
 from linkadapt.model.curves.table_format import PROBITS
 
@@ -83,7 +84,7 @@ def surplus_and_bler(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> tuple[float,
         _, bler = _error_rates(mcs, ue, curve, ue.offset)
         return surplus, bler
     above_middle = surplus + held + mcs.target_probit * width
-    return surplus, _q(above_middle / math.hypot(width, ue.channel_std))
+    return surplus, upper_tail(above_middle / math.hypot(width, ue.channel_std))
 
 
 @inline
@@ -166,7 +167,7 @@ def _surplus(mcs: McsCandidate, ue: UeBmdr, curve: Real, shift: float, precision
     """
     if not mcs.is_decodable:
         return UNDECODABLE
-    needed = _along(_PROBITS, curve, mcs.block_probit) - shift
+    needed = along(_PROBITS, curve, mcs.block_probit) - shift
     low, high = np.inf, -np.inf
     for block in range(mcs.num_code_blocks):
         surplus = _block_bmdr(mcs, ue, block) - needed
@@ -187,8 +188,8 @@ def _error_rates(mcs: McsCandidate, ue: UeBmdr, curve: Real, shift: float) -> tu
     """The mean CER, and BLER = 1 − Π (1 − CER), with `shift` added to each block's BMDR."""
     total = log_success = 0.0
     for block in range(mcs.num_code_blocks):
-        z = _along(curve, _PROBITS, _block_bmdr(mcs, ue, block) + shift)
-        cer = min(_q(z), 1 - 1e-16)  # the logarithm stays finite
+        z = along(curve, _PROBITS, _block_bmdr(mcs, ue, block) + shift)
+        cer = min(upper_tail(z), 1 - 1e-16)  # the logarithm stays finite
         total, log_success = total + cer, log_success + math.log1p(-cer)
     return total / mcs.num_code_blocks, 0 - math.expm1(log_success)
 
@@ -215,18 +216,3 @@ def _integral(ue: UeBmdr, sweeps: float) -> float:
     start, before = (ends[sample - 1], cumulative[sample - 1]) if sample else (0.0, 0.0)
     part = before + (position - start) / (ends[sample] - start) * (cumulative[sample] - before)
     return float(whole * cumulative[last] + part)
-
-
-@inline
-def _q(z: float) -> float:
-    """The normal law's upper tail."""
-    return 0.5 * math.erfc(z / math.sqrt(2))
-
-
-@inline
-def _along(xs: Real, ys: Real, x: float) -> float:
-    """Piecewise linear, going on straight past both ends."""
-    i = 1
-    while i < len(xs) - 1 and xs[i] < x:
-        i += 1
-    return float(ys[i - 1] + (x - xs[i - 1]) * (ys[i] - ys[i - 1]) / (xs[i] - xs[i - 1]))

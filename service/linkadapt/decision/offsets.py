@@ -64,6 +64,8 @@ class Offsets(Record):
     # From `channel.losses`. The loss is already in the channel.
     estimate_std_db: float
     receiver_loss_db: float
+    # The most PRBs that the UE can send at full power, or 0 for any. That too is in the channel.
+    full_power_prbs: float
     loop: LoopOffsets
     measured: MeasuredOffsets
 
@@ -73,6 +75,13 @@ class OffsetGains(Record):
 
     outer_loop: float
     channel_std: float  # of the errors of the estimate, the forecast and the outer loop together
+
+
+@inline
+def power_db(offsets: Offsets, num_prbs: int) -> float:
+    """What a limited power takes off each resource element of so many PRBs."""
+    most = offsets.full_power_prbs
+    return 10 * math.log10(most / num_prbs) if 0 < most < num_prbs else 0.0
 
 
 @inline

@@ -41,6 +41,12 @@ class BlockFormat(NamedTuple):
     dmrs_res_per_prb: int
     overhead_res_per_prb: int
 
+    @property
+    def allocation(self) -> Allocation:
+        return Allocation(
+            self.num_prbs, self.num_symbols, self.dmrs_res_per_prb, self.overhead_res_per_prb
+        )
+
 
 class PlannedUe(Record):
     """Layers and candidates are counted within its group."""

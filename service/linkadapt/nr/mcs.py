@@ -96,3 +96,11 @@ PRECODED_TABLES: Mapping[str, _Variants] = {
         },
     ),
 }
+
+
+def reserved_indices(table: McsTable) -> dict[int, int]:
+    """By modulation order, the MCS index that names only that, for a retransmission. They are the
+    last of the DCI's 32, or follow a table that is longer."""
+    orders = sorted({mcs.modulation_order for mcs in table})
+    first = max(32 - len(orders), len(table))
+    return {order: first + place for place, order in enumerate(orders)}

@@ -1,7 +1,7 @@
 """From a transport block to LDPC code blocks (TS 38.212 clauses 5.2.2, 5.4.2.1 and 6.2)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from linkadapt.nr.mcs import Mcs
 from linkadapt.nr.tbs import Allocation, transport_block_size
@@ -21,7 +21,7 @@ LIFTING_SETS = {
 
 @dataclass(frozen=True, slots=True)
 class Code:
-    """One rate-matched code block at redundancy version 0."""
+    """One rate-matched code block."""
 
     base_graph: int
     info_bits: int  # K', with CRC bits and without filler bits
@@ -73,10 +73,24 @@ def segment(tbs_bits: int, mcs: Mcs, data_res: int, num_layers: int) -> Transpor
     bits = tbs_bits + transport_crc_bits(tbs_bits)
     count = 1 if bits <= MAX_INFO_BITS[graph] else math.ceil(bits / (MAX_INFO_BITS[graph] - 24))
     info_bits = bits if count == 1 else math.ceil(bits / count) + 24
-    res, num_long = divmod(data_res, count)
-    bits_per_re = mcs.modulation_order * num_layers
-    short = Code(graph, info_bits, res * bits_per_re, mcs.modulation_order)
-    long = Code(graph, info_bits, (res + 1) * bits_per_re, mcs.modulation_order)
+    return _rate_matched(
+        tbs_bits, Code(graph, info_bits, 0, mcs.modulation_order), count, data_res, num_layers
+    )
+
+
+def resegment(first: TransportBlock, order: int, data_res: int, num_layers: int) -> TransportBlock:
+    """The code blocks of a retransmission, which has its own modulation and resources."""
+    code = replace(first.codes[0], modulation_order=order)
+    return _rate_matched(first.tbs_bits, code, len(first.codes), data_res, num_layers)
+
+
+def _rate_matched(
+    tbs_bits: int, code: Code, count: int, data_res: int, layers: int
+) -> TransportBlock:
+    """Clause 5.4.2.1, for `count` code blocks like `code`."""
+    (res, num_long), order = divmod(data_res, count), code.modulation_order
+    short = Code(code.base_graph, code.info_bits, res * order * layers, order)
+    long = Code(code.base_graph, code.info_bits, (res + 1) * order * layers, order)
     return TransportBlock(tbs_bits, (short,) * (count - num_long) + (long,) * num_long)
 
 

@@ -3,12 +3,13 @@ receiver that they run in."""
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 from linkadapt import checks
 from linkadapt.channel.estimation_error import ReceiverLaw
 from linkadapt.channel.receiver import Receiver
-from linkadapt.decision.candidates import CandidateCache
+from linkadapt.decision.candidates import CandidateCache, UeConstraints
 from linkadapt.decision.detector import Detector
 from linkadapt.decision.plan import GroupCandidates, GroupPlan
 from linkadapt.errors import InvalidInputError
@@ -19,6 +20,26 @@ from linkadapt.request.constraints import check_constraints, with_custom_tables
 from linkadapt.values import Search, Ue
 
 _CACHED_GROUPS = 256  # of about 7 kB for each distinct UE in the group
+
+
+class PlanBasis(NamedTuple):
+    """All that a `GroupPlan` is made from, checked."""
+
+    configuration: "Configuration"
+    allocation: Allocation
+    ues: tuple[UeConstraints, ...]
+    detectors: tuple[str, ...]  # those that the request names
+    efficiency_weight: float
+    search: Search
+
+    def plan(self) -> GroupPlan:
+        return self.configuration.plan_of(self)
+
+    def max_layers(self) -> int:
+        """That every named detector serves, or with none named, any enabled one."""
+        held, names = self.configuration.bundle.detectors, self.detectors
+        each = [held[name].entry.max_layers for name in names or self.configuration.detectors]
+        return min(each) if names else max(each)
 
 
 class Configuration:
@@ -41,7 +62,7 @@ class Configuration:
         self.candidates = CandidateCache(bundle.table, with_custom_tables(mcs_tables))
         self.receiver = ReceiverLaw.of(checks.check_receiver(receiver or Receiver()))
         self._search = checks.one_of("search", search, Search)
-        self._of_group = lru_cache(_CACHED_GROUPS)(partial(GroupCandidates.of, self.candidates))
+        self.plan_of = lru_cache(_CACHED_GROUPS)(self._new_plan)
         self._detector = cache(self._new_detector)
 
     def plan(
@@ -54,17 +75,32 @@ class Configuration:
     ) -> GroupPlan:
         allocation = checks.check_allocation(allocation)
         constraints = check_constraints(allocation, ues, self.candidates.mcs_tables)
-        mcs = self._of_group(allocation, constraints)
+        return self.basis(allocation, constraints, detectors, efficiency_weight, search).plan()
+
+    def basis(
+        self,
+        allocation: Allocation,
+        ues: tuple[UeConstraints, ...],
+        detectors: Sequence[str],
+        efficiency_weight: float,
+        search: Search | None,
+    ) -> PlanBasis:
+        """Checks the last three."""
         weight = checks.number("efficiency_weight", efficiency_weight, 0, 1)
         search = self._search if search is None else checks.one_of("search", search, Search)
+        names = checks.known_names("detectors", detectors, self.detectors, "those enabled are")
+        return PlanBasis(self, allocation, ues, names, weight, search)
+
+    def _new_plan(self, basis: PlanBasis) -> GroupPlan:
+        mcs = GroupCandidates.of(self.candidates, basis.allocation, basis.ues)
         usable = self.usable_detectors(
             "detectors",
-            detectors,
+            basis.detectors,
             layers=sum(mcs.layers_per_ue),
             can_share_order=bool(frozenset.intersection(*mcs.orders_per_ue)),
             precoded=mcs.precoded is not None,
         )
-        return GroupPlan(mcs, usable, weight, search)
+        return GroupPlan(mcs, usable, basis.efficiency_weight, basis.search)
 
     def usable_detectors(
         self,

@@ -21,10 +21,12 @@ from linkadapt.channel.estimation_error import Pilots
 from linkadapt.channel.hops import Hops, pieces_of
 from linkadapt.channel.quality import LayerQuality, assess_layers, usual_noise
 from linkadapt.channel.soundings import SoundedUe, Soundings
-from linkadapt.channel.srs import SrsReport, UnscaledReport
 from linkadapt.channel.whitening import GroupChannel, LossModel
 from linkadapt.decision.plan import GroupPlan
+from linkadapt.decision.retransmission import Resend
 from linkadapt.errors import InvalidInputError
+from linkadapt.request.open_request import Openings
+from linkadapt.request.sources import CheckedSource
 
 
 class Estimate(NamedTuple):
@@ -33,16 +35,8 @@ class Estimate(NamedTuple):
     is_measured_sinr: bool = False  # it is a flat channel at its one UE's newest measurement
 
 
-class SrsSource(NamedTuple):
-    """As in the proto file."""
-
-    report: SrsReport | UnscaledReport | None = None  # None takes the UE's stored one
-    power_offset_db: float = 0.0
-    precoder: Complex | None = None  # complex128, [ports, layers]
-
-
 class FromReports(NamedTuple):
-    sources: Sequence[SrsSource]  # for each UE
+    sources: Sequence[CheckedSource]  # for each UE
     noise: ChannelEstimate | None = None  # a `channel` with no `h`
 
 
@@ -55,6 +49,11 @@ class GroupRequest(NamedTuple):
     ue_ids: Sequence[int]
     bmdr_offsets: Sequence[float | None]  # None leaves it to the outer loop
     channel: Estimate | FromReports
+    # If there are any, `plan` only stands in until `shaping` has made variants of the request.
+    openings: Openings | None = None
+    # Of each UE in such a variant.
+    full_power_prbs: Sequence[float] = ()
+    resends: Sequence[Resend | None] = ()
 
 
 class Group(NamedTuple):
@@ -115,7 +114,7 @@ def sounded_estimate(
     """`reports` holds each UE's: its source's own, or else the stored ones."""
     start_prb, pilots, ues, newest = request.start_prb, request.pilots, [], 0
     for index, layers in enumerate(request.plan.mcs.layers_per_ue):
-        _, power_offset_db, precoder = channel.sources[index]
+        _, power_offset_db, precoder, _ = channel.sources[index]
         if not (hops := reports[index]):
             cause = f"is missing, and ues[{index}] has no SRS report, neither given nor stored"
             alone = ", and no measured SINR" if len(reports) == 1 and channel.noise is None else ""

@@ -1,24 +1,32 @@
 """Requests for the PHY abstraction: their checks, and the mapping that serves them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from linkadapt import checks
-from linkadapt.arrays import Complex, from_bytes, zeros
+from linkadapt.arrays import Complex, Ints, Real, from_bytes, zeros
 from linkadapt.channel.estimate import ChannelEstimate
 from linkadapt.channel.estimation_error import Pilots
+from linkadapt.channel.narrowing import narrowed
 from linkadapt.channel.whitening import whiten_groups
 from linkadapt.decision import abstraction
 from linkadapt.decision.abstraction import Links
-from linkadapt.decision.candidates import CandidateCache, McsCandidate, TableKey
+from linkadapt.decision.candidates import CandidateCache, McsCandidate, TableKey, UeConstraints
+from linkadapt.decision.retransmission import MAX_EARLIER_ROUNDS, Resend
 from linkadapt.errors import InvalidInputError
+from linkadapt.nr.mcs import reserved_indices
+from linkadapt.nr.rate_matching import MAX_RV
 from linkadapt.nr.tbs import Allocation
 from linkadapt.request.configuration import Configuration
-from linkadapt.request.constraints import MAX_LAYERS_PER_UE, check_constraints, table_key
+from linkadapt.request.constraints import MAX_LAYERS_PER_UE, table_key
 from linkadapt.request.group import check_layers, given_channel
-from linkadapt.values import LinkMapping, LinkPrediction, LinkPredictions, Ue
+from linkadapt.request.open_request import Openings, check_openings
+from linkadapt.request.retransmissions import history_of, order_named
+from linkadapt.values import LinkMapping, LinkPrediction, LinkPredictions, Transmission, Ue
 
 
 def links_at(
@@ -44,6 +52,8 @@ def checked_links(
     mcs: ArrayLike,
     layers_per_ue: Sequence[int] | None,
     mcs_table: str,
+    rv: int,
+    earlier: Sequence[Transmission],
 ) -> Links:
     """From the arguments of `LinkAdapter.predict_links`."""
     allocation, total = checks.check_allocation(allocation), gram.shape[-1]
@@ -57,14 +67,62 @@ def checked_links(
         )
     cache = configuration.candidates
     key = table_key(mcs_table, cache.mcs_tables)
-    shape, top = (len(gram), len(layers)), len(cache.mcs_tables[key]) - 1
+    shape, table = (len(gram), len(layers)), cache.mcs_tables[key]
+    if checks.whole_number("rv", rv, 0, MAX_RV) and not earlier:
+        raise InvalidInputError("rv", "needs earlier")
+    if not earlier:
+        return links_at(
+            cache, gram, allocation, key, _indices("mcs", mcs, shape, len(table) - 1), layers
+        )
+    top = max(reserved_indices(table).values())
+    checks.check_count("earlier", len(earlier), MAX_EARLIER_ROUNDS)
+    indices, sinrs_db = [], []
+    for index, sent in enumerate(earlier):
+        checks.instance(f"earlier[{index}]", sent, Transmission)
+        indices.append(_indices(f"earlier[{index}].mcs_index", sent.mcs_index, shape, top))
+        sinrs_db.append(
+            _sinrs_db(f"earlier[{index}].effective_sinr_db", sent.effective_sinr_db, shape)
+        )
+    by_round, earlier_db = (
+        np.stack([*indices, _indices("mcs", mcs, shape, top)], -1),
+        np.stack(sinrs_db, -1),
+    )
+    candidates = zeros(McsCandidate, *shape)
+    for ue, count in enumerate(layers):
+        own = UeConstraints(key, (), count, 0.0)
+        for *before, now in np.unique(by_round[:, ue], axis=0).tolist():
+            rounds = [
+                replace(one, mcs_index=at, effective_sinr_db=0.0)
+                for one, at in zip(earlier, before, strict=True)
+            ]
+            resend = Resend(history_of("earlier", rounds, allocation, table, count), int(rv), ())
+            rows = (by_round[:, ue] == [*before, now]).all(1)
+            order = order_named("mcs", now, table)
+            candidates[rows, ue] = cache.resent(
+                allocation, own, resend, order, earlier_db[rows, ue]
+            )
+    return Links(gram, candidates, layers, [0.0] * len(layers))
+
+
+def _broadcast(field: str, values: ArrayLike, shape: tuple[int, int]) -> NDArray[Any]:
     try:
-        indices = np.broadcast_to(mcs, shape)
+        return np.broadcast_to(values, shape)
     except ValueError:
-        raise InvalidInputError("mcs", f"must have the shape {shape}: [groups, UEs]") from None
+        raise InvalidInputError(field, f"must have the shape {shape}: [groups, UEs]") from None
+
+
+def _indices(field: str, values: ArrayLike, shape: tuple[int, int], top: int) -> Ints:
+    indices = _broadcast(field, values, shape)
     if indices.dtype.kind not in "iu" or not 0 <= indices.min() <= indices.max() <= top:
-        raise InvalidInputError("mcs", f"must hold whole numbers from 0 to {top}")
-    return links_at(cache, gram, allocation, key, indices, layers)
+        raise InvalidInputError(field, f"must hold whole numbers from 0 to {top}")
+    return indices.astype(np.int64)
+
+
+def _sinrs_db(field: str, values: ArrayLike, shape: tuple[int, int]) -> Real:
+    sinrs_db = _broadcast(field, values, shape)
+    if sinrs_db.dtype.kind not in "fiu" or not (abs(sinrs_db) <= checks.MAX_SINR_DB).all():
+        raise InvalidInputError(field, f"must hold numbers within ±{checks.MAX_SINR_DB}")
+    return sinrs_db
 
 
 def predict_group(
@@ -74,20 +132,31 @@ def predict_group(
     ues: Sequence[Ue],
     detector: str,
     mapping: LinkMapping,
+    resends_of: Callable[[Openings, Sequence[int]], Sequence[Resend | None]],
 ) -> tuple[LinkPrediction, ...]:
-    """As `LinkAdapter.predict_link`."""
-    cache, checked = configuration.candidates, checks.check_allocation(allocation)
-    channels = whiten_groups(
-        [given_channel(channel, Pilots.of(allocation))], configuration.receiver
-    )
-    gram, allocation = channels.gram[None], checked
-    constraints = check_constraints(allocation, ues, cache.mcs_tables)
+    """As `LinkAdapter.predict_link`. `resends_of` takes the UEs' ids too, as `Engine.resends`."""
+    cache, openings = configuration.candidates, check_openings(configuration, allocation, ues, None)
     ue_ids, offsets = checks.identities(ues)
-    layers = [own.num_layers for own in constraints]
-    check_layers("channel.h", gram.shape[-1], layers)
     for index, ue in enumerate(ues):
-        if ue.fixed_mcs is None:
+        for name in ("srs", "buffer_bytes"):
+            if getattr(ue, name) is not None:
+                raise InvalidInputError(f"ues[{index}].{name}", "is not for PredictLink")
+        if ue.fixed_mcs is None and ue.retransmission is None:
             raise InvalidInputError(f"ues[{index}].fixed_mcs", "is missing")
+    constraints = [
+        own._replace(resend=resend)
+        for own, resend in zip(openings.basis.ues, resends_of(openings, ue_ids), strict=True)
+    ]
+    layers, given = (
+        [own.num_layers for own in constraints],
+        given_channel(channel, Pilots.of(allocation)),
+    )
+    check_layers("channel.h", given.source.shape[-1], layers)
+    allocation, prbs = openings.basis.allocation, openings.sizes[0]
+    if min(gains := [own.gain(prbs) for own in openings.needs]) < 1:
+        given = narrowed(given, prbs, prbs, layers, [None] * len(ues), gains)
+    channels = whiten_groups([given], configuration.receiver)
+    gram = channels.gram[None]
     precoded = np.repeat([own.table.transform_precoding for own in constraints], layers)
     mcs = from_bytes(McsCandidate, [cache.for_ue(allocation, own).tobytes() for own in constraints])
     offsets_or_0 = [offset or 0.0 for offset in offsets]
@@ -108,6 +177,7 @@ def predict_group(
             bler=result.bler.item(ue),
             tbs_bits=result.tbs_bits.item(ue),
             out_of_range=result.out_of_range.item(),
+            effective_sinr_db=result.effective_sinr_db.item(ue),
         )
         for ue, ue_id in enumerate(ue_ids)
     )

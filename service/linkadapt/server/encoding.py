@@ -1,10 +1,9 @@
 """Writes decisions into protobuf messages."""
 
-from collections.abc import Sequence
 from typing import Any
 
+from linkadapt.decided import Decided, DetectorGrants
 from linkadapt.decision.grants import NUM_PUBLIC_FIELDS
-from linkadapt.engine import Decided, DetectorGrants
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 
@@ -13,7 +12,8 @@ def write_decision(
 ) -> None:
     reply.detector, reply.out_of_range = decided.chosen.detector, decided.chosen.out_of_range
     reply.decision_id, reply.model_version = decided.decision_id, model_version
-    _write_grants(reply.grants, decided.ue_ids, decided.chosen)
+    _write_grants(reply.grants, decided, decided.chosen)
+    reply.num_prbs = decided.num_prbs
     for one in decided.candidates if with_candidates else ():
         candidate = reply.candidates.add(
             detector=one.detector,
@@ -23,11 +23,11 @@ def write_decision(
         if one is decided.chosen:
             candidate.grants.extend(reply.grants)
         else:
-            _write_grants(candidate.grants, decided.ue_ids, one)
+            _write_grants(candidate.grants, decided, one)
 
 
-def _write_grants(messages: Any, ue_ids: Sequence[int], own: DetectorGrants) -> None:
-    for ue_id, row in zip(ue_ids, own.grants.tolist(), strict=True):
+def _write_grants(messages: Any, decided: Decided, own: DetectorGrants) -> None:
+    for ue_id, row in zip(decided.ue_ids, own.grants.tolist(), strict=True):
         grant = messages.add()
         grant.ue_id = ue_id
         # In the order of `GrantRecord`. Keyword arguments would take twice as long.
@@ -50,4 +50,8 @@ def _write_grants(messages: Any, ue_ids: Sequence[int], own: DetectorGrants) -> 
             grant.effective_sinr_db,
             grant.unmendable_bler,
             grant.is_probe,
+            grant.num_layers,
         ) = row[:NUM_PUBLIC_FIELDS]
+    for index, tpmi in enumerate(decided.tpmis):
+        if tpmi is not None:
+            messages[index].tpmi = tpmi

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import TypeVar
 
 from grpc import StatusCode
 
 from linkadapt import checks, wire
-from linkadapt.engine import Decided, Engine, NewReport, Slot, SlotFeedback
+from linkadapt.decided import Decided
+from linkadapt.engine import Engine, NewReport, Slot, SlotFeedback
 from linkadapt.errors import InvalidInputError
 from linkadapt.request import links
 from linkadapt.request.configuration import Configuration
@@ -134,6 +136,7 @@ class Handlers:
             [wire.read_ue(ue) for ue in request.ues],
             request.detector,
             wire.read_enum("mapping", request.mapping, wire.MAPPINGS),
+            partial(self.engine.resends, request.cell_id),
         )
         return wire.write_links(predicted, configuration.bundle.version)
 

@@ -16,7 +16,7 @@ from prometheus_client import (
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from linkadapt.engine import Decided
+from linkadapt.decided import Decided
 from linkadapt.tracking.cell_losses import RANK_NAMES, Shown
 from linkadapt.tracking.tracker import Applied
 

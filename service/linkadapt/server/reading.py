@@ -2,25 +2,22 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from linkadapt import checks, wire
 from linkadapt.channel import srs
 from linkadapt.channel.estimation_error import Pilots
-from linkadapt.channel.srs import SrsReport, UnscaledReport
+from linkadapt.channel.srs import ScaledReport, UnscaledReport
 from linkadapt.decision.plan import GroupPlan
 from linkadapt.errors import InvalidInputError
 from linkadapt.request.configuration import Configuration
 from linkadapt.request.feedback import FeedbackEntry, entry_of
-from linkadapt.request.group import Estimate, FromReports, GroupRequest, SrsSource, given_estimate
+from linkadapt.request.group import Estimate, FromReports, GroupRequest, given_estimate
+from linkadapt.request.open_request import Openings, check_openings, has_needs
+from linkadapt.request.sources import CheckedSource, with_report
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 _MAX_PLANS = 512  # the cache is then emptied: each holds its group's MCS candidates
 _MAX_KEY_BYTES = 2048  # a request that is padded beyond this is not cached
-# These keep a channel's square within the range of a double, and are far beyond any real UE.
-_MAX_POWER_OFFSET_DB = 100
-_MAX_PRECODER = 1e3
-_STORED_REPORT = SrsSource()
+_STORED_REPORT = CheckedSource()
 _OUTCOMES = {number: name for name, number in wire.OUTCOMES.items()}
 
 
@@ -32,13 +29,20 @@ class _Identities(NamedTuple):
     sources: dict[int, pb.SrsSource]  # by the UE's index
 
 
+class _Planned(NamedTuple):
+    plan: GroupPlan
+    pilots: Pilots
+    openings: Openings | None
+
+
 class GroupReader:
     """Schedulers repeat all of a request but its channel, its place in the band and its ids, so
     the rest is checked only once."""
 
     def __init__(self, configuration: Configuration) -> None:
         self.configuration = configuration
-        self._plans: dict[bytes, tuple[GroupPlan, Pilots]] = {}
+        # Of requests without a codebook, and of those with one.
+        self._plans: tuple[dict[bytes, _Planned], ...] = ({}, {})
 
     def read(self, message: pb.SelectMcsRequest, cell_id: int, slot: int | None) -> GroupRequest:
         """Consumes `message`. `slot` counts if it has none of its own."""
@@ -50,7 +54,8 @@ class GroupReader:
         given = message.channel if message.HasField("channel") else None
         start_prb = message.allocation.start_prb
         ue_ids, offsets, sources = _take_identities(message)
-        plan, pilots = self._plan(message)
+        has_codebook = bool(sources) and any(one.HasField("codebook") for one in sources.values())
+        plan, pilots, openings = self._plan(message, has_codebook)
         checks.check_start_prb(start_prb, pilots.num_prbs)
         if len(set(ue_ids)) < len(ue_ids) or offsets.count(None) < len(offsets):
             checks.check_identities(ue_ids, offsets)
@@ -64,27 +69,39 @@ class GroupReader:
             raise InvalidInputError(f"ues[{min(sources)}].srs", "cannot be set with channel")
         else:
             channel = given_estimate(wire.read_channel(given), plan, pilots, slot)
-        return GroupRequest(plan, cell_id, slot, start_prb, pilots, ue_ids, offsets, channel)
+        return GroupRequest(
+            plan, cell_id, slot, start_prb, pilots, ue_ids, offsets, channel, openings
+        )
 
-    def _plan(self, message: pb.SelectMcsRequest) -> tuple[GroupPlan, Pilots]:
+    def _plan(self, message: pb.SelectMcsRequest, has_codebook: bool) -> _Planned:
         message.cell_id = message.allocation.start_prb = 0
         message.ClearField("channel")
         message.ClearField("slot")
         key = message.SerializeToString()
-        if (known := self._plans.get(key)) is None:
-            allocation = wire.read_allocation(message.allocation)
-            plan = self.configuration.plan(
-                allocation,
-                [wire.read_ue(ue) for ue in message.ues],
-                message.detectors,
-                message.efficiency_weight if message.HasField("efficiency_weight") else 1.0,
-                wire.read_enum("search", message.search, wire.SEARCHES),
-            )
-            known = plan, Pilots.of(allocation)
-            if len(self._plans) >= _MAX_PLANS:
-                self._plans.clear()
-            if len(key) <= _MAX_KEY_BYTES:
-                self._plans[key] = known
+        if known := self._plans[has_codebook].get(key):
+            return known
+        allocation, ues = (
+            wire.read_allocation(message.allocation),
+            list(map(wire.read_ue, message.ues)),
+        )
+        min_prbs = message.min_prbs if message.HasField("min_prbs") else None
+        choice = (
+            message.detectors,
+            message.efficiency_weight if message.HasField("efficiency_weight") else 1.0,
+            wire.read_enum("search", message.search, wire.SEARCHES),
+        )
+        if has_codebook or min_prbs is not None or any(map(has_needs, ues)):
+            openings = check_openings(self.configuration, allocation, ues, min_prbs, *choice)
+            known = _Planned(openings.stand_in(), Pilots.of(allocation), openings)
+            if not has_codebook:  # its buffers and retransmissions would crowd the others out
+                return known
+        else:
+            plan = self.configuration.plan(allocation, ues, *choice)
+            known = _Planned(plan, Pilots.of(allocation), None)
+        if len(plans := self._plans[has_codebook]) >= _MAX_PLANS:
+            plans.clear()
+        if len(key) <= _MAX_KEY_BYTES:
+            plans[key] = known
         return known
 
 
@@ -105,21 +122,17 @@ def _take_identities(message: pb.SelectMcsRequest) -> _Identities:
     return taken
 
 
-def _read_source(field: str, message: pb.SrsSource) -> SrsSource:
+def _read_source(field: str, message: pb.SrsSource) -> CheckedSource:
     report = read_report(f"{field}.report", message.report) if message.HasField("report") else None
-    most = _MAX_POWER_OFFSET_DB
-    offset_db = checks.number(f"{field}.power_offset_db", message.power_offset_db, -most, most)
-    if not message.HasField("precoder"):
-        return SrsSource(report, offset_db)
-    precoder = wire.read_tensor(f"{field}.precoder", message.precoder)
-    with np.errstate(invalid="ignore", over="ignore"):
-        if not (abs(precoder) <= _MAX_PRECODER).all():
-            cause = f"holds NaN or a magnitude above {_MAX_PRECODER:g}"
-            raise InvalidInputError(f"{field}.precoder", cause)
-    return SrsSource(report, offset_db, precoder.astype(np.complex128))
+    precoder = codebook = None
+    if message.HasField("precoder"):
+        precoder = wire.read_tensor(f"{field}.precoder", message.precoder)
+    if message.HasField("codebook"):
+        codebook = wire.read_codebook(f"{field}.codebook", message.codebook)
+    return with_report(field, report, message.power_offset_db, precoder, codebook)
 
 
-def read_report(field: str, message: pb.SrsReport) -> SrsReport | UnscaledReport:
+def read_report(field: str, message: pb.SrsReport) -> ScaledReport | UnscaledReport:
     try:
         unscaled = srs.read_report(
             checks.whole_number("slot", message.slot, 0, checks.MAX_SLOT),

@@ -38,7 +38,9 @@ def warm_up(configuration: Configuration) -> None:
     sounded = pb.SelectMcsRequest(allocation=pb.Allocation(num_prbs=4), ues=[pb.Ue()], slot=4)
     ack = pb.Feedback(outcome=pb.Feedback.OUTCOME_ACK)
     handlers.StreamSlots(pb.SlotRequest(feedback=[ack], groups=[sounded]), lambda: True)
+    _warm_up_choices(handlers)
     handlers.SetCellState(handlers.GetCellState(pb.GetCellStateRequest(), bool), bool)
+    handlers.SetCellState(pb.CellState(format_version=1, ues=[pb.UeState(nacks=1)]), bool)
     for layers, noise, precoded in (
         (1, 0.1, False),
         (2, 0.1, False),
@@ -57,6 +59,28 @@ def warm_up(configuration: Configuration) -> None:
             handlers.PredictLink(link, bool)
             link.mapping = pb.MAPPING_MIESM
             handlers.PredictLink(link, bool)
+
+
+def _warm_up_choices(handlers: Handlers) -> None:
+    """A codebook and a choice of PRBs, and then a retransmission."""
+    report = pb.SrsReport(
+        slot=0,
+        num_ports=2,
+        num_antennas=2,
+        num_prgs=1,
+        prg_size=4,
+        channel_matrix=b"12345678",
+        snr_db=9,
+    )
+    ue, allocation = (
+        pb.Ue(srs=pb.SrsSource(report=report, codebook=pb.Codebook())),
+        pb.Allocation(num_prbs=4),
+    )
+    first = handlers.SelectMcs(
+        pb.SelectMcsRequest(allocation=allocation, ues=[ue], min_prbs=1), bool
+    )
+    ue.retransmission.decision_id = first.decision_id
+    handlers.SelectMcs(pb.SelectMcsRequest(allocation=allocation, ues=[ue], min_prbs=1), bool)
 
 
 if __name__ == "__main__":  # fills the kernel cache, as the container's build does

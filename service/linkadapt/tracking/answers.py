@@ -6,10 +6,9 @@ from typing import NamedTuple
 from linkadapt.arrays import Ints, Record, Records, zeros
 from linkadapt.decision.belief import Link
 from linkadapt.decision.candidates import CandidateCache
-from linkadapt.decision.offsets import swing_db
+from linkadapt.decision.offsets import power_db, swing_db
 from linkadapt.decision.plan import BlockFormat
 from linkadapt.kernels.compiler import inline, one_type_kernel
-from linkadapt.nr.tbs import Allocation
 from linkadapt.request.feedback import NO_MCS, NO_SLOT, FeedbackEntry, UsedAllocation
 from linkadapt.tracking import measured_sinr, outer_loop, series, ue_offsets
 from linkadapt.tracking.cell_losses import Lesson
@@ -33,6 +32,8 @@ class Change(Record):
     threshold_db: float  # these two as in `Link`
     width_db: float
     doubt_db: float  # from the PRBs that differ
+    mcs_index: int
+    block_format: BlockFormat
 
 
 class Answer(Record):
@@ -83,13 +84,13 @@ def find_changes(
             strict=True,
         )
     ):
-        sent, sent_start_prb = (used, used.start_prb) if used.num_prbs else (asked, start_prb)
-        allocation = Allocation(
-            sent.num_prbs, sent.num_symbols, sent.dmrs_res_per_prb, sent.overhead_res_per_prb
-        )
+        sent, sent_start_prb = asked, start_prb
+        if used.num_prbs:
+            sent, sent_start_prb = BlockFormat(*asked[:3], *used[:4]), used.start_prb
+        allocation = sent.allocation
         table, mcs = tables[asked.table], granted_mcs if used_mcs == NO_MCS else used_mcs
         if mcs >= len(candidates.mcs_tables[table]) or asked.reserved_res >= allocation.data_res:
-            changes[index] = True, True, 0, 0, 0
+            changes["is_unknown"][index] = True
             continue
         block = candidates.whole_table(allocation, table, asked.num_layers, asked.reserved_res)
         end_prb = min(start_prb + asked.num_prbs, sent_start_prb + sent.num_prbs)
@@ -100,6 +101,8 @@ def find_changes(
             block["threshold_db"][mcs],
             block["width_db"][mcs],
             _OTHER_PRBS_DB * math.sqrt(1 - common / math.sqrt(asked.num_prbs * sent.num_prbs)),
+            mcs,
+            sent,
         )
     return changes
 
@@ -162,15 +165,23 @@ def _link_as_sent(
     threshold_db = change.threshold_db if change.is_changed else grant.threshold_db
     width_db = change.width_db if change.is_changed else grant.width_db
     doubt_db = math.hypot(grant.doubt_db, change.doubt_db)
-    granted = Link(
-        grant.expected_sinr_db, threshold_db, width_db, offsets.forecast_std_db, doubt_db
-    )
+    sinr_db, sent = grant.expected_sinr_db, waiting.sent
+    asked_power_db = power_db(offsets, waiting.block_format.num_prbs)
+    if change.is_changed:
+        waiting.block_format, sent.mcs_index = change.block_format, change.mcs_index
+    used_power_db = power_db(offsets, waiting.block_format.num_prbs)
+    boost_db = used_power_db - asked_power_db
+    granted = Link(sinr_db + boost_db, threshold_db, width_db, offsets.forecast_std_db, doubt_db)
+    sent.sinr_db, sent.std_db = sent.sinr_db + boost_db, math.hypot(sent.std_db, change.doubt_db)
     if not entry.has_sinr:
         return _Sent(granted, offsets.measured.is_used, swing_db(offsets, 0.0), granted)
     slot = waiting.group.slot if entry.slot == NO_SLOT else entry.slot
-    seen = Measurement(entry.sinr_db, slot, waiting.block_format.num_layers)
-    above_db = measured_sinr.add_for_grant(table.measured[waiting.row], seen, offsets, room)
+    seen = Measurement(entry.sinr_db - used_power_db, slot, waiting.block_format.num_layers)
+    state = table.measured[waiting.row]
+    above_db = measured_sinr.add_for_grant(state, seen, asked_power_db, offsets, room)
     table.ues[waiting.row].has_measured = True
+    if offsets.measured.is_used:  # or else the measurement's bias is not in its offset yet
+        sent.sinr_db, sent.std_db = sent.sinr_db + above_db, offsets.loop.std_db
     of_models = grant.doubt_db**2 - offsets.estimate_std_db**2 - offsets.stale_std_db**2
     doubt_db = math.sqrt(max(of_models, 0.0))
     measured = Link(granted.sinr_db + above_db, threshold_db, width_db, 0.0, doubt_db)

@@ -1,10 +1,11 @@
 """The grants that wait for feedback, in a ring of the newest. The caller holds a lock."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Record, Records
+from linkadapt.arrays import Flags, Ints, Record, Records
 from linkadapt.decision.grants import Choices, GrantRecord
 from linkadapt.decision.offsets import Offsets
 from linkadapt.decision.plan import BlockFormat, PlanArrays
@@ -20,6 +21,14 @@ MAX_NEWER_GRANTS = 4096  # to its own UE
 MAX_SECONDS = 60.0
 
 
+class AsSent(Record):
+    """For a retransmission. Feedback corrects these, and the `block_format` beside them."""
+
+    mcs_index: int
+    sinr_db: float  # effective, with all offsets
+    std_db: float
+
+
 class GrantInFlight(Record):
     decision_id: int
     row: int  # of its UE
@@ -27,7 +36,8 @@ class GrantInFlight(Record):
     ue_grants: int  # that UE's `num_grants`, with this one
     detector: int  # a column of the UE table
     made_at: float
-    is_answered: bool
+    is_answered: bool  # from the start, if the outer loop had no say in it
+    sent: AsSent
     group: TrackedGroup
     block_format: BlockFormat
     offsets: Offsets
@@ -44,7 +54,8 @@ class InFlight(NamedTuple):
 class NewGrants(NamedTuple):
     first_decision_id: int  # the batch's groups count up from it
     groups: Records[TrackedGroup]
-    rows: Ints  # of each UE, or BLANK_ROW if the outer loop has no say in its grant
+    rows: Ints  # of each UE, or BLANK_ROW if its group is not to be kept
+    has_loop_say: Flags  # by UE
     columns: Ints  # of each of the plan's detectors
     offsets: Records[Offsets]  # [detectors, UEs]
     made_at: float
@@ -75,12 +86,21 @@ def add(
             state.num_grants, state.last_grant, number = state.num_grants + 1, number, number + 1
             entry.decision_id, entry.made_at = new.first_decision_id + index, new.made_at
             entry.row, entry.serial, entry.ue_grants = row, state.serial, state.num_grants
-            entry.detector, entry.is_answered = new.columns[detector], False
+            entry.detector = new.columns[detector]
+            entry.is_answered = not (new.has_loop_say[ue] and plan.ues[ue].has_choice)
             entry.group, entry.block_format = new.groups[index], plan.ues[ue].block_format
             entry.offsets, entry.grant = new.offsets[detector, ue], choices.grants[detector, ue]
-            if state.has_loop:
+            _expect(entry)
+            if state.has_loop and not entry.is_answered:
                 _count_probe(table.loops[row], entry)
     return number
+
+
+@inline
+def _expect(entry: GrantInFlight) -> None:
+    grant, offsets, sent = entry.grant, entry.offsets, entry.sent
+    sent.mcs_index, sent.sinr_db = grant.mcs_index, grant.expected_sinr_db + grant.offset_db
+    sent.std_db = math.sqrt(offsets.forecast_std_db**2 + grant.doubt_db**2 + offsets.loop.std_db**2)
 
 
 @inline
@@ -106,7 +126,10 @@ def match(
     num_unplaced = num_changed = 0
     for index in range(len(entries)):
         told = entries[index]
-        place = places[index] = _place_of(in_flight, ues, cell_id, told, now)
+        place = _place_of(in_flight, ues, cell_id, told.decision_id, told.ue_id)
+        if place >= 0 and not _still_waits(in_flight.ring[place], ues, now):
+            place = -1
+        places[index] = place
         if told.stands_alone if place < 0 else not ues[in_flight.ring[place].row].is_kept:
             unplaced[num_unplaced], num_unplaced = index, num_unplaced + 1
         if place >= 0 and _was_changed(told, in_flight.ring[place]):
@@ -122,19 +145,26 @@ def _was_changed(told: FeedbackEntry, entry: GrantInFlight) -> bool:
 
 @inline
 def _place_of(
-    in_flight: InFlight, ues: Records[UeRow], cell_id: np.uint64, told: FeedbackEntry, now: float
+    in_flight: InFlight, ues: Records[UeRow], cell_id: np.uint64, decision_id: int, ue_id: int
 ) -> int:
     # An id of 2⁶³ or more turns negative here, and so matches none.
-    decision_id = int(np.int64(told.decision_id))
-    for number in range(_first_of(in_flight, decision_id), in_flight.num_grants):
+    signed_id = int(np.int64(decision_id))
+    for number in range(_first_of(in_flight, signed_id), in_flight.num_grants):
         entry = in_flight.ring[number % len(in_flight.ring)]
         state = ues[entry.row]
-        if entry.decision_id != decision_id:
+        if entry.decision_id != signed_id:
             break
-        is_its_ue = state.cell_id == cell_id and state.ue_id == told.ue_id
-        if is_its_ue and _still_waits(entry, state, now):
+        if state.cell_id == cell_id and state.ue_id == ue_id and state.serial == entry.serial:
             return number % len(in_flight.ring)
     return -1
+
+
+@one_type_kernel
+def place_of(
+    in_flight: InFlight, ues: Records[UeRow], cell_id: np.uint64, decision_id: int, ue_id: int
+) -> int:
+    """Of a grant in the ring, answered or not, or −1."""
+    return _place_of(in_flight, ues, cell_id, decision_id, ue_id)
 
 
 @inline
@@ -151,10 +181,9 @@ def _first_of(in_flight: InFlight, decision_id: int) -> int:
 
 
 @inline
-def _still_waits(entry: GrantInFlight, state: UeRow, now: float) -> bool:
+def _still_waits(entry: GrantInFlight, ues: Records[UeRow], now: float) -> bool:
     return (
-        entry.serial == state.serial
-        and not entry.is_answered
-        and state.num_grants - entry.ue_grants <= MAX_NEWER_GRANTS
+        not entry.is_answered
+        and ues[entry.row].num_grants - entry.ue_grants <= MAX_NEWER_GRANTS
         and now - entry.made_at <= MAX_SECONDS
     )

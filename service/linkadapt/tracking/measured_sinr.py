@@ -11,7 +11,8 @@ import math
 from typing import NamedTuple
 
 from linkadapt.arrays import Record, Records
-from linkadapt.decision.offsets import Offsets
+from linkadapt.decision.offsets import Offsets, power_db
+from linkadapt.decision.plan import BlockFormat
 from linkadapt.kernels.compiler import inline
 from linkadapt.request.feedback import NO_SLOT
 from linkadapt.tracking import series
@@ -42,7 +43,7 @@ class MeasuredSinr(Record):
 
 
 class Measurement(NamedTuple):
-    sinr_db: float
+    sinr_db: float  # as it would have been at full power
     slot: int  # or NO_SLOT, which counts as the one after the newest
     num_layers: int  # or 0
 
@@ -63,11 +64,16 @@ def add_alone(state: MeasuredSinr, seen: Measurement, room: Room) -> bool:
 
 
 @inline
-def add_for_grant(state: MeasuredSinr, seen: Measurement, granted: Offsets, room: Room) -> float:
-    """Also scores the grant's forecast. Returns how far the measurement lies above that."""
+def add_for_grant(
+    state: MeasuredSinr, seen: Measurement, limit_db: float, granted: Offsets, room: Room
+) -> float:
+    """Also scores the grant's forecast. Returns how far the measurement lies above that.
+
+    `limit_db` is what a limited power took off the grant.
+    """
     slot, then = _slot_of(state, seen), granted.measured
-    error_db = seen.sinr_db - then.linear_sinr_db - granted.forecast_db
-    residual_db = seen.sinr_db - then.linear_sinr_db - then.ageing_db
+    error_db = seen.sinr_db + limit_db - then.linear_sinr_db - granted.forecast_db
+    residual_db = seen.sinr_db + limit_db - then.linear_sinr_db - then.ageing_db
     if then.is_used:
         state.lead_slots = min(max(slot - then.newest_slot, 1), FRESH_SLOTS)
         _score(state, granted, error_db, residual_db - then.residual_db)
@@ -78,14 +84,15 @@ def add_for_grant(state: MeasuredSinr, seen: Measurement, granted: Offsets, room
 
 @inline
 def add_forecast(
-    state: MeasuredSinr, slot: int, num_layers: int, room: Room, offsets: Records[Offsets]
+    state: MeasuredSinr, slot: int, block: BlockFormat, room: Room, offsets: Records[Offsets]
 ) -> None:
     """Puts the fused forecast in the place of the estimate's, in a UE's `offsets` [detectors].
     The UE must have a measurement."""
     newest = state.sinr.slots[0]
     slot = newest + max(state.lead_slots, 1) if slot == NO_SLOT else slot
     alone_db, std_db = series.forecast(state.sinr, slot, room)
-    split_db = power_split_db(state.num_layers, num_layers)
+    split_db = power_split_db(state.num_layers, block.num_layers)
+    split_db += power_db(offsets[0], block.num_prbs)
     weight, residual_db = 0.5, 0.0  # with no residual, the estimate is itself a measurement
     if state.residual.num_seen:
         residual_db, residual_std_db = series.forecast(state.residual, slot, room)

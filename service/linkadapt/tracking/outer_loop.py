@@ -43,7 +43,9 @@ _DRIFT = np.array([2e-4, 0.02, 0.01, 0.08, 0.001])  # and, by row, a move to eit
 # downwards. One upwards shows only to probes, so it is made this much more likely.
 _JUMP_DB = 2.0
 _JUMP_UP_ODDS = 3.0
-_MEASURED_JUMPS = 0.2  # a measured SINR shows most jumps itself, so its bias has only this share
+# A measured SINR shows most jumps itself, and so do the CRCs of a link that spreads. Those have
+# only this share of them.
+_SHOWN_JUMPS = 0.2
 # A target below this one is for a link that holds no such surprises, or it could never be met. So
 # the probabilities above, and those of wide spreads, shrink with the target.
 _USUAL_TARGET = 0.1
@@ -207,12 +209,13 @@ def _let_time_pass(loop: OuterLoop, target_bler: float, room: Room) -> None:
     for row in range(ROWS):
         awake += room.by_row[row]
     leaving = _CEILING_JUMPS * room.by_row[CEILING_ROW]
-    jump = rate * _JUMP * (_MEASURED_JUMPS if loop.is_measured else 1.0)
-    stays = 1 - jump - rate * (_OTHER_SPREAD + _OUTAGE_START)
     for row in range(ROWS):
         first_share, cells = _first_share(row, target_bler), slice(row * CELLS, (row + 1) * CELLS)
         _drift(belief.heard[cells], rate * _DRIFT[row], room.by_cell)
         _drift(belief.lost[cells], rate * _DRIFT[row], room.by_cell)
+        is_shown = loop.is_measured or 0 < row < CEILING_ROW
+        jump = rate * _JUMP * (_SHOWN_JUMPS if is_shown else 1.0)
+        stays = 1 - jump - rate * (_OTHER_SPREAD + _OUTAGE_START)
         jumped = jump * (room.by_row[row] + first_share * leaving)
         for first in range(0, CELLS, LANES):
             if row == CEILING_ROW:

@@ -47,10 +47,10 @@ def steer(
         planned, tracked = plan.groups[index], batch.groups[index]
         rank_class = rank_class_of(channels.groups[index].num_layers)
         for ue in range(planned.first_ue, planned.first_ue + planned.num_ues):
-            row, offsets, layers = batch.rows[ue], batch.offsets[:, ue], plan.ues[ue].num_layers
+            row, offsets, block = batch.rows[ue], batch.offsets[:, ue], plan.ues[ue].block_format
             state, measured = table.ues[row], table.measured[row]
             if state.has_measured and (measured.residual.num_seen or not tracked.has_channel):
-                measured_sinr.add_forecast(measured, tracked.slot, layers, room, offsets)
+                measured_sinr.add_forecast(measured, tracked.slot, block, room, offsets)
             if not batch.has_loop_say[ue]:
                 continue
             knot = _exposure_knot(channels, index, layers_of(plan.ues[ue]))

@@ -11,12 +11,13 @@ import numpy as np
 from linkadapt.arrays import Ints, Records, empty, from_tuples, zeros
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.hops import Hops, with_report
-from linkadapt.channel.srs import SrsReport
+from linkadapt.channel.srs import ScaledReport
 from linkadapt.decision.belief import Belief
 from linkadapt.decision.candidates import CandidateCache
 from linkadapt.decision.grants import Choices
 from linkadapt.decision.plan import BatchPlan
-from linkadapt.errors import LimitError
+from linkadapt.decision.retransmission import HarqHistory, Resend
+from linkadapt.errors import InvalidInputError, LimitError
 from linkadapt.request.feedback import NO_SLOT, FeedbackEntry
 from linkadapt.request.group import Group
 from linkadapt.tracking import answers, in_flight, learnt, outer_loop, series
@@ -24,6 +25,7 @@ from linkadapt.tracking.ageing import Histories, add_forecasts
 from linkadapt.tracking.answers import Answer, Change, Counts, Rooms, Told
 from linkadapt.tracking.cell_losses import NO_CELL, Lesson, Shown
 from linkadapt.tracking.forecast import new_workspace
+from linkadapt.tracking.harq_rounds import history_up_to
 from linkadapt.tracking.in_flight import GrantInFlight, InFlight, Matches, NewGrants
 from linkadapt.tracking.learnt import LearntCell
 from linkadapt.tracking.measured_sinr import power_split_db
@@ -70,6 +72,8 @@ class Tracker:
         self._table, self._workspace = UeTable(limits), new_workspace()
         self._rooms = Rooms(outer_loop.new_room(), series.new_room())
         self._in_flight = InFlight(zeros(GrantInFlight, in_flight.MAX_GRANTS), 0)
+        # By place in the ring: the decision id of the latest retransmission there, and what it was.
+        self._resends: dict[int, tuple[int, Resend]] = {}
         # A random start keeps the ids of replicas and of restarts apart, and all below 2**53.
         self._next_decision_id = 1 + secrets.randbits(52)
 
@@ -138,7 +142,7 @@ class Tracker:
             self._now()
             return self._table.release(cell_id, ue_ids)
 
-    def store_reports(self, cell_id: int, reports: Iterable[tuple[int, SrsReport]]) -> int:
+    def store_reports(self, cell_id: int, reports: Iterable[tuple[int, ScaledReport]]) -> int:
         """Keeps the newest of each UE's PRBs. Returns how many UEs got a new report. All of them,
         or none and a `LimitError`."""
         changed: dict[int, Hops] = {}
@@ -174,6 +178,10 @@ class Tracker:
         has_loop_say = np.array([offset is None for offset in requested])
         if requested.count(None) < len(requested):
             offsets["bmdr_offset"] = [offset or 0.0 for offset in requested]
+        if any(one.request.full_power_prbs for one in groups):
+            offsets["full_power_prbs"] = [
+                prbs for one, _ in groups for prbs in one.full_power_prbs or [0.0] * len(one.ue_ids)
+            ]
         with self._lock:
             now, columns = self._now(), self._columns(plan)
             rows = np.array([table.kept.get(key, BLANK_ROW) for key in keys])
@@ -206,24 +214,37 @@ class Tracker:
         )
 
     def remember(
-        self, groups: Sequence[Group], plan: BatchPlan, steered: Steered, choices: Choices
+        self,
+        groups: Sequence[Group],
+        plan: BatchPlan,
+        steered: Steered,
+        choices: Choices,
+        only: int | None = None,
     ) -> int:
-        """Keeps the chosen grants for their feedback. Returns the first group's decision id; the
-        rest count up."""
+        """Keeps the chosen grants for their feedback and retransmissions: those of all groups, or
+        of one `only`. Returns the first group's decision id; the rest count up."""
         table, rows = self._table, []
-        is_open = iter((plan.arrays.ues["has_choice"] & steered.has_loop_say).tolist())
         with self._lock:
-            now, before = self._now(), self._in_flight
-            for request, _ in groups:
+            now, before, first_id = self._now(), self._in_flight, self._next_decision_id
+            for index, (request, _) in enumerate(groups):
                 for ue_id in request.ue_ids:
-                    if next(is_open):
+                    if only is None or only == index:
                         key = request.cell_id, ue_id
                         rows.append(table.kept.get(key) or table.passing_row(*key))
                     else:
                         rows.append(BLANK_ROW)
-            first_id = self._next_decision_id
+            for ue, resend in enumerate(() if only is None else groups[only].request.resends):
+                if resend is not None:
+                    place = (before.num_grants + ue) % len(before.ring)
+                    self._resends[place] = first_id + (only or 0), resend
             new = NewGrants(
-                first_id, steered.groups, np.array(rows), steered.columns, steered.offsets, now
+                first_decision_id=first_id,
+                groups=steered.groups,
+                rows=np.array(rows),
+                has_loop_say=steered.has_loop_say,
+                columns=steered.columns,
+                offsets=steered.offsets,
+                made_at=now,
             )
             count = in_flight.add(before, table.arrays, plan.arrays, choices, new)
             self._in_flight = InFlight(before.ring, count)
@@ -231,6 +252,23 @@ class Tracker:
             if table.passing and count // _FORGET_EVERY > before.num_grants // _FORGET_EVERY:
                 table.forget_passing(oldest_grant=count - len(before.ring))
         return first_id
+
+    def harq_history(
+        self, cell_id: int, ue_id: int, decision_id: int, candidates: CandidateCache
+    ) -> HarqHistory:
+        """Of the transport block whose latest round that decision granted."""
+        with self._lock:
+            self._now()
+            signed_id = min(decision_id, np.iinfo(np.int64).max)
+            place = in_flight.place_of(
+                self._in_flight, self._table.ues, np.uint64(cell_id), signed_id, ue_id
+            )
+            if place < 0:
+                cause = f"{decision_id} is no recent decision for this UE and cell: give earlier"
+                raise InvalidInputError("decision_id", cause)
+            resent_in, resend = self._resends.get(place, (0, None))
+            entry = self._in_flight.ring[place : place + 1].copy()[0]
+        return history_up_to(entry, resend if resent_in == decision_id else None, candidates)
 
     def read_cell(self, cell_id: int) -> LearntCell:
         """A copy of what has been learnt of the cell and of each of its UEs."""

@@ -27,8 +27,8 @@ _UNEXPECTED_IN_KNOWN_CELL = 0.15
 # A CRC moves its own class by this × (its predicted BLER − 1 for a NACK), if the UE has others.
 _CLASS_STEP_DB = 0.4
 _USAGE_STEP = 0.02
-# A class that is not in use forgets this share for each CRC, so that it gets another try.
-_CLASS_FADING = 5e-4
+# A class with less than this usage forgets this share for each CRC, so that it gets another try.
+_IDLE_USAGE, _CLASS_FADING = 0.01, 5e-4
 MAX_CLASS_DB = 30.0
 # A reported SINR may swing more or less than the one that decides a CRC. The deviation of that
 # slope at first and at the least, its limit, and how fast a NACK's odds fall with each dB.
@@ -228,4 +228,5 @@ def _learn_class(
                 one.offset_db = min(max(moved_db, -MAX_CLASS_DB), MAX_CLASS_DB)
             elif one.usage > 0:
                 one.usage = max(one.usage * (1 - usage_step), 1e-6)
-                one.offset_db *= 1 - _CLASS_FADING if abs(one.offset_db) > 1e-6 else 0
+                if one.usage < _IDLE_USAGE:
+                    one.offset_db *= 1 - _CLASS_FADING if abs(one.offset_db) > 1e-6 else 0

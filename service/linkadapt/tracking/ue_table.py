@@ -45,8 +45,8 @@ class UeRow(Record):
     has_loop: bool
     has_measured: bool
     used_at: float  # when a request last named it
-    num_grants: int  # that were open to feedback
-    last_grant: int  # the number of its newest among all such grants
+    num_grants: int
+    last_grant: int  # the number of its newest among all grants
 
 
 class UeArrays(NamedTuple):

@@ -19,6 +19,26 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _Coherence:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _CoherenceEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Coherence.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    COHERENCE_NONE: _Coherence.ValueType  # 0
+    COHERENCE_PARTIAL: _Coherence.ValueType  # 1
+    """For 2 ports, this is the same as none."""
+    COHERENCE_FULL: _Coherence.ValueType  # 2
+
+class Coherence(_Coherence, metaclass=_CoherenceEnumTypeWrapper):
+    """Which of its ports a UE can send from in phase: its codebookSubset."""
+
+COHERENCE_NONE: Coherence.ValueType  # 0
+COHERENCE_PARTIAL: Coherence.ValueType  # 1
+"""For 2 ports, this is the same as none."""
+COHERENCE_FULL: Coherence.ValueType  # 2
+Global___Coherence: _TypeAlias = Coherence  # noqa: Y015
+
 class _Search:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -353,6 +373,33 @@ class SrsReport(_message.Message):
 Global___SrsReport: _TypeAlias = SrsReport  # noqa: Y015
 
 @_typing.final
+class Codebook(_message.Message):
+    """The precoders of TS 38.211 clause 6.3.1.5, for a report of 1, 2 or 4 ports."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MAX_RANK_FIELD_NUMBER: _builtins.int
+    COHERENCE_FIELD_NUMBER: _builtins.int
+    max_rank: _builtins.int
+    """1 to 4. Default: the report's ports. With transform precoding the rank is always 1."""
+    coherence: Global___Coherence.ValueType
+    def __init__(
+        self,
+        *,
+        max_rank: _builtins.int | None = ...,
+        coherence: Global___Coherence.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_rank", b"_max_rank", "max_rank", b"max_rank"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_rank", b"_max_rank", "coherence", b"coherence", "max_rank", b"max_rank"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__max_rank: _TypeAlias = _typing.Literal["max_rank"]  # noqa: Y015
+    _WhichOneofArgType__max_rank: _TypeAlias = _typing.Literal["_max_rank", b"_max_rank"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_rank) -> _WhichOneofReturnType__max_rank | None: ...
+
+Global___Codebook: _TypeAlias = Codebook  # noqa: Y015
+
+@_typing.final
 class SrsSource(_message.Message):
     """How a UE's PUSCH channel follows from its SRS."""
 
@@ -361,6 +408,7 @@ class SrsSource(_message.Message):
     REPORT_FIELD_NUMBER: _builtins.int
     POWER_OFFSET_DB_FIELD_NUMBER: _builtins.int
     PRECODER_FIELD_NUMBER: _builtins.int
+    CODEBOOK_FIELD_NUMBER: _builtins.int
     power_offset_db: _builtins.float
     """The PUSCH's power on a resource element, over that of one SRS port."""
     @_builtins.property
@@ -373,20 +421,132 @@ class SrsSource(_message.Message):
         in turn, and the layers share the power.
         """
 
+    @_builtins.property
+    def codebook(self) -> Global___Codebook:
+        """In place of `precoder` and of the UE's `num_layers`: the grant then has its rank and TPMI."""
+
     def __init__(
         self,
         *,
         report: Global___SrsReport | None = ...,
         power_offset_db: _builtins.float = ...,
         precoder: Global___ComplexTensor | None = ...,
+        codebook: Global___Codebook | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["precoder", b"precoder", "report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["codebook", b"codebook", "precoder", b"precoder", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["power_offset_db", b"power_offset_db", "precoder", b"precoder", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["codebook", b"codebook", "power_offset_db", b"power_offset_db", "precoder", b"precoder", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SrsSource: _TypeAlias = SrsSource  # noqa: Y015
+
+@_typing.final
+class PowerHeadroom(_message.Message):
+    """The UE could send `db` more power than its channel has, if it had `num_prbs`. On more PRBs than
+    that allows, each gets less.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DB_FIELD_NUMBER: _builtins.int
+    NUM_PRBS_FIELD_NUMBER: _builtins.int
+    db: _builtins.float
+    num_prbs: _builtins.int
+    def __init__(
+        self,
+        *,
+        db: _builtins.float = ...,
+        num_prbs: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["db", b"db", "num_prbs", b"num_prbs"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PowerHeadroom: _TypeAlias = PowerHeadroom  # noqa: Y015
+
+@_typing.final
+class Transmission(_message.Message):
+    """An earlier round of a transport block."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MCS_INDEX_FIELD_NUMBER: _builtins.int
+    EFFECTIVE_SINR_DB_FIELD_NUMBER: _builtins.int
+    RV_FIELD_NUMBER: _builtins.int
+    ALLOCATION_FIELD_NUMBER: _builtins.int
+    NUM_LAYERS_FIELD_NUMBER: _builtins.int
+    RESERVED_RES_FIELD_NUMBER: _builtins.int
+    mcs_index: _builtins.int
+    """Of the UE's table. The first round's gives the TBS, and a later one's may be reserved."""
+    effective_sinr_db: _builtins.float
+    """As in Grant or LinkPrediction. Required."""
+    rv: _builtins.int
+    num_layers: _builtins.int
+    """Default: the UE's."""
+    reserved_res: _builtins.int
+    @_builtins.property
+    def allocation(self) -> Global___Allocation:
+        """Default: the request's."""
+
+    def __init__(
+        self,
+        *,
+        mcs_index: _builtins.int = ...,
+        effective_sinr_db: _builtins.float | None = ...,
+        rv: _builtins.int = ...,
+        allocation: Global___Allocation | None = ...,
+        num_layers: _builtins.int | None = ...,
+        reserved_res: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_effective_sinr_db", b"_effective_sinr_db", "_num_layers", b"_num_layers", "allocation", b"allocation", "effective_sinr_db", b"effective_sinr_db", "num_layers", b"num_layers"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_effective_sinr_db", b"_effective_sinr_db", "_num_layers", b"_num_layers", "allocation", b"allocation", "effective_sinr_db", b"effective_sinr_db", "mcs_index", b"mcs_index", "num_layers", b"num_layers", "reserved_res", b"reserved_res", "rv", b"rv"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__effective_sinr_db: _TypeAlias = _typing.Literal["effective_sinr_db"]  # noqa: Y015
+    _WhichOneofArgType__effective_sinr_db: _TypeAlias = _typing.Literal["_effective_sinr_db", b"_effective_sinr_db"]  # noqa: Y015
+    _WhichOneofReturnType__num_layers: _TypeAlias = _typing.Literal["num_layers"]  # noqa: Y015
+    _WhichOneofArgType__num_layers: _TypeAlias = _typing.Literal["_num_layers", b"_num_layers"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__effective_sinr_db) -> _WhichOneofReturnType__effective_sinr_db | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__num_layers) -> _WhichOneofReturnType__num_layers | None: ...
+
+Global___Transmission: _TypeAlias = Transmission  # noqa: Y015
+
+@_typing.final
+class Retransmission(_message.Message):
+    """The next round of a transport block that has not decoded. It needs `decision_id` or `earlier`."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_ID_FIELD_NUMBER: _builtins.int
+    RV_FIELD_NUMBER: _builtins.int
+    EARLIER_FIELD_NUMBER: _builtins.int
+    decision_id: _builtins.int
+    """That of its latest round."""
+    rv: _builtins.int
+    """The redundancy version to be sent, 0 to 3."""
+    @_builtins.property
+    def earlier(self) -> _containers.RepeatedCompositeFieldContainer[Global___Transmission]:
+        """All its rounds so far, the first one first. Up to 7."""
+
+    def __init__(
+        self,
+        *,
+        decision_id: _builtins.int = ...,
+        rv: _builtins.int = ...,
+        earlier: _abc.Iterable[Global___Transmission] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision_id", b"decision_id", "earlier", b"earlier", "rv", b"rv"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Retransmission: _TypeAlias = Retransmission  # noqa: Y015
 
 @_typing.final
 class Ue(_message.Message):
@@ -405,6 +565,9 @@ class Ue(_message.Message):
     TRANSFORM_PRECODING_FIELD_NUMBER: _builtins.int
     PI2_BPSK_FIELD_NUMBER: _builtins.int
     RESERVED_RES_FIELD_NUMBER: _builtins.int
+    POWER_HEADROOM_FIELD_NUMBER: _builtins.int
+    BUFFER_BYTES_FIELD_NUMBER: _builtins.int
+    RETRANSMISSION_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     num_layers: _builtins.int
     """1 to 4. Default 1."""
@@ -417,7 +580,9 @@ class Ue(_message.Message):
     min_mcs: _builtins.int
     max_mcs: _builtins.int
     fixed_mcs: _builtins.int
-    """Use this MCS whatever the channel, as for a retransmission."""
+    """Use this MCS whatever the channel. For a `retransmission` it names only the modulation, and may
+    be a reserved one.
+    """
     transform_precoding: _builtins.bool
     """DFT-s-OFDM: one layer, a linear detector, and the MCS tables of TS 38.214 clause 6.1.4.1."""
     pi2_bpsk: _builtins.bool
@@ -426,6 +591,8 @@ class Ue(_message.Message):
     """Resource elements of the whole allocation that UCI or PT-RS take from this UE's data, on each
     of its layers. They raise its code rate, and leave the TBS alone.
     """
+    buffer_bytes: _builtins.int
+    """What it has to send, with its MAC headers. It gets the most robust MCS that carries this."""
     @_builtins.property
     def modulation_orders(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The bits per symbol that this UE may use. Empty: all in its table."""
@@ -433,6 +600,16 @@ class Ue(_message.Message):
     @_builtins.property
     def srs(self) -> Global___SrsSource:
         """Only for a SelectMcsRequest that has no `channel.h`."""
+
+    @_builtins.property
+    def power_headroom(self) -> Global___PowerHeadroom:
+        """Unset: it has the power for any allocation."""
+
+    @_builtins.property
+    def retransmission(self) -> Global___Retransmission:
+        """The grant then has the earlier TBS and a reserved MCS index. Its `predicted_bler` counts soft
+        combining, given that the earlier rounds failed.
+        """
 
     def __init__(
         self,
@@ -450,13 +627,18 @@ class Ue(_message.Message):
         transform_precoding: _builtins.bool = ...,
         pi2_bpsk: _builtins.bool = ...,
         reserved_res: _builtins.int = ...,
+        power_headroom: Global___PowerHeadroom | None = ...,
+        buffer_bytes: _builtins.int | None = ...,
+        retransmission: Global___Retransmission | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "min_mcs", b"min_mcs", "num_layers", b"num_layers", "srs", b"srs", "target_bler", b"target_bler"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_buffer_bytes", b"_buffer_bytes", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "buffer_bytes", b"buffer_bytes", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "min_mcs", b"min_mcs", "num_layers", b"num_layers", "power_headroom", b"power_headroom", "retransmission", b"retransmission", "srs", b"srs", "target_bler", b"target_bler"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "mcs_table", b"mcs_table", "min_mcs", b"min_mcs", "modulation_orders", b"modulation_orders", "num_layers", b"num_layers", "pi2_bpsk", b"pi2_bpsk", "reserved_res", b"reserved_res", "srs", b"srs", "target_bler", b"target_bler", "transform_precoding", b"transform_precoding", "ue_id", b"ue_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_buffer_bytes", b"_buffer_bytes", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "buffer_bytes", b"buffer_bytes", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "mcs_table", b"mcs_table", "min_mcs", b"min_mcs", "modulation_orders", b"modulation_orders", "num_layers", b"num_layers", "pi2_bpsk", b"pi2_bpsk", "power_headroom", b"power_headroom", "reserved_res", b"reserved_res", "retransmission", b"retransmission", "srs", b"srs", "target_bler", b"target_bler", "transform_precoding", b"transform_precoding", "ue_id", b"ue_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__bmdr_offset: _TypeAlias = _typing.Literal["bmdr_offset"]  # noqa: Y015
     _WhichOneofArgType__bmdr_offset: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset"]  # noqa: Y015
+    _WhichOneofReturnType__buffer_bytes: _TypeAlias = _typing.Literal["buffer_bytes"]  # noqa: Y015
+    _WhichOneofArgType__buffer_bytes: _TypeAlias = _typing.Literal["_buffer_bytes", b"_buffer_bytes"]  # noqa: Y015
     _WhichOneofReturnType__fixed_mcs: _TypeAlias = _typing.Literal["fixed_mcs"]  # noqa: Y015
     _WhichOneofArgType__fixed_mcs: _TypeAlias = _typing.Literal["_fixed_mcs", b"_fixed_mcs"]  # noqa: Y015
     _WhichOneofReturnType__max_mcs: _TypeAlias = _typing.Literal["max_mcs"]  # noqa: Y015
@@ -469,6 +651,8 @@ class Ue(_message.Message):
     _WhichOneofArgType__target_bler: _TypeAlias = _typing.Literal["_target_bler", b"_target_bler"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__bmdr_offset) -> _WhichOneofReturnType__bmdr_offset | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__buffer_bytes) -> _WhichOneofReturnType__buffer_bytes | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__fixed_mcs) -> _WhichOneofReturnType__fixed_mcs | None: ...
     @_typing.overload
@@ -494,6 +678,7 @@ class SelectMcsRequest(_message.Message):
     EFFICIENCY_WEIGHT_FIELD_NUMBER: _builtins.int
     SLOT_FIELD_NUMBER: _builtins.int
     SEARCH_FIELD_NUMBER: _builtins.int
+    MIN_PRBS_FIELD_NUMBER: _builtins.int
     cell_id: _builtins.int
     efficiency_weight: _builtins.float
     """1 (default) takes the detector that meets the most targets, and of those the cheapest of best
@@ -504,6 +689,10 @@ class SelectMcsRequest(_message.Message):
     grants are for a forecast of the channel.
     """
     search: Global___Search.ValueType
+    min_prbs: _builtins.int
+    """Set: `allocation.num_prbs` is the most that may be used, from `start_prb`. The response has the
+    size that carries most, or the fewest PRBs that carry the buffers and retransmissions.
+    """
     @_builtins.property
     def channel(self) -> Global___ChannelEstimate:
         """Unset, or with no `h`: it is put together from each UE's SRS reports. A UE that is alone in
@@ -529,17 +718,22 @@ class SelectMcsRequest(_message.Message):
         efficiency_weight: _builtins.float | None = ...,
         slot: _builtins.int | None = ...,
         search: Global___Search.ValueType = ...,
+        min_prbs: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_efficiency_weight", b"_efficiency_weight", "_slot", b"_slot", "allocation", b"allocation", "channel", b"channel", "efficiency_weight", b"efficiency_weight", "slot", b"slot"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_efficiency_weight", b"_efficiency_weight", "_min_prbs", b"_min_prbs", "_slot", b"_slot", "allocation", b"allocation", "channel", b"channel", "efficiency_weight", b"efficiency_weight", "min_prbs", b"min_prbs", "slot", b"slot"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_efficiency_weight", b"_efficiency_weight", "_slot", b"_slot", "allocation", b"allocation", "cell_id", b"cell_id", "channel", b"channel", "detectors", b"detectors", "efficiency_weight", b"efficiency_weight", "search", b"search", "slot", b"slot", "ues", b"ues"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_efficiency_weight", b"_efficiency_weight", "_min_prbs", b"_min_prbs", "_slot", b"_slot", "allocation", b"allocation", "cell_id", b"cell_id", "channel", b"channel", "detectors", b"detectors", "efficiency_weight", b"efficiency_weight", "min_prbs", b"min_prbs", "search", b"search", "slot", b"slot", "ues", b"ues"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__efficiency_weight: _TypeAlias = _typing.Literal["efficiency_weight"]  # noqa: Y015
     _WhichOneofArgType__efficiency_weight: _TypeAlias = _typing.Literal["_efficiency_weight", b"_efficiency_weight"]  # noqa: Y015
+    _WhichOneofReturnType__min_prbs: _TypeAlias = _typing.Literal["min_prbs"]  # noqa: Y015
+    _WhichOneofArgType__min_prbs: _TypeAlias = _typing.Literal["_min_prbs", b"_min_prbs"]  # noqa: Y015
     _WhichOneofReturnType__slot: _TypeAlias = _typing.Literal["slot"]  # noqa: Y015
     _WhichOneofArgType__slot: _TypeAlias = _typing.Literal["_slot", b"_slot"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__efficiency_weight) -> _WhichOneofReturnType__efficiency_weight | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__min_prbs) -> _WhichOneofReturnType__min_prbs | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__slot) -> _WhichOneofReturnType__slot | None: ...
 
@@ -568,6 +762,8 @@ class Grant(_message.Message):
     EFFECTIVE_SINR_DB_FIELD_NUMBER: _builtins.int
     UNMENDABLE_BLER_FIELD_NUMBER: _builtins.int
     IS_PROBE_FIELD_NUMBER: _builtins.int
+    NUM_LAYERS_FIELD_NUMBER: _builtins.int
+    TPMI_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     mcs_index: _builtins.int
     modulation_order: _builtins.int
@@ -609,6 +805,9 @@ class Grant(_message.Message):
     """The MCS is bolder than the best known one, to find out whether it decodes. `predicted_bler` may
     then be above the target, which the UE still keeps over time.
     """
+    num_layers: _builtins.int
+    tpmi: _builtins.int
+    """Set if the UE has a codebook: the precoder's index among those of `num_layers`."""
     def __init__(
         self,
         *,
@@ -631,12 +830,16 @@ class Grant(_message.Message):
         effective_sinr_db: _builtins.float = ...,
         unmendable_bler: _builtins.float = ...,
         is_probe: _builtins.bool = ...,
+        num_layers: _builtins.int = ...,
+        tpmi: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi", "tpmi", b"tpmi"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bmdr", b"bmdr", "bmdr_offset", b"bmdr_offset", "bmdr_std", b"bmdr_std", "code_rate", b"code_rate", "effective_sinr_db", b"effective_sinr_db", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "is_probe", b"is_probe", "margin", b"margin", "mcs_index", b"mcs_index", "modulation_order", b"modulation_order", "offset_db", b"offset_db", "predicted_bler", b"predicted_bler", "receiver_loss_db", b"receiver_loss_db", "required_bmdr", b"required_bmdr", "target_met", b"target_met", "tbs_bits", b"tbs_bits", "ue_id", b"ue_id", "unmendable_bler", b"unmendable_bler"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi", "bmdr", b"bmdr", "bmdr_offset", b"bmdr_offset", "bmdr_std", b"bmdr_std", "code_rate", b"code_rate", "effective_sinr_db", b"effective_sinr_db", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "is_probe", b"is_probe", "margin", b"margin", "mcs_index", b"mcs_index", "modulation_order", b"modulation_order", "num_layers", b"num_layers", "offset_db", b"offset_db", "predicted_bler", b"predicted_bler", "receiver_loss_db", b"receiver_loss_db", "required_bmdr", b"required_bmdr", "target_met", b"target_met", "tbs_bits", b"tbs_bits", "tpmi", b"tpmi", "ue_id", b"ue_id", "unmendable_bler", b"unmendable_bler"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__tpmi: _TypeAlias = _typing.Literal["tpmi"]  # noqa: Y015
+    _WhichOneofArgType__tpmi: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__tpmi) -> _WhichOneofReturnType__tpmi | None: ...
 
 Global___Grant: _TypeAlias = Grant  # noqa: Y015
 
@@ -683,11 +886,14 @@ class SelectMcsResponse(_message.Message):
     DECISION_ID_FIELD_NUMBER: _builtins.int
     MODEL_VERSION_FIELD_NUMBER: _builtins.int
     OUT_OF_RANGE_FIELD_NUMBER: _builtins.int
+    NUM_PRBS_FIELD_NUMBER: _builtins.int
     detector: _builtins.str
     decision_id: _builtins.int
     model_version: _builtins.str
     out_of_range: _builtins.bool
     """That of the chosen detector's candidate."""
+    num_prbs: _builtins.int
+    """That the grants are for, from `allocation.start_prb`."""
     @_builtins.property
     def grants(self) -> _containers.RepeatedCompositeFieldContainer[Global___Grant]:
         """In the order of the request's `ues`."""
@@ -703,10 +909,11 @@ class SelectMcsResponse(_message.Message):
         decision_id: _builtins.int = ...,
         model_version: _builtins.str = ...,
         out_of_range: _builtins.bool = ...,
+        num_prbs: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["candidates", b"candidates", "decision_id", b"decision_id", "detector", b"detector", "grants", b"grants", "model_version", b"model_version", "out_of_range", b"out_of_range"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["candidates", b"candidates", "decision_id", b"decision_id", "detector", b"detector", "grants", b"grants", "model_version", b"model_version", "num_prbs", b"num_prbs", "out_of_range", b"out_of_range"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -721,16 +928,19 @@ class PredictLinkRequest(_message.Message):
     UES_FIELD_NUMBER: _builtins.int
     DETECTOR_FIELD_NUMBER: _builtins.int
     MAPPING_FIELD_NUMBER: _builtins.int
+    CELL_ID_FIELD_NUMBER: _builtins.int
     detector: _builtins.str
     """Empty: the first enabled one that can serve the group."""
     mapping: Global___Mapping.ValueType
+    cell_id: _builtins.int
+    """Only for a `retransmission.decision_id`."""
     @_builtins.property
     def channel(self) -> Global___ChannelEstimate: ...
     @_builtins.property
     def allocation(self) -> Global___Allocation: ...
     @_builtins.property
     def ues(self) -> _containers.RepeatedCompositeFieldContainer[Global___Ue]:
-        """Each with `fixed_mcs` set."""
+        """Each with `fixed_mcs` or `retransmission` set."""
 
     def __init__(
         self,
@@ -740,10 +950,11 @@ class PredictLinkRequest(_message.Message):
         ues: _abc.Iterable[Global___Ue] | None = ...,
         detector: _builtins.str = ...,
         mapping: Global___Mapping.ValueType = ...,
+        cell_id: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["allocation", b"allocation", "channel", b"channel"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allocation", b"allocation", "channel", b"channel", "detector", b"detector", "mapping", b"mapping", "ues", b"ues"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allocation", b"allocation", "cell_id", b"cell_id", "channel", b"channel", "detector", b"detector", "mapping", b"mapping", "ues", b"ues"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -759,6 +970,7 @@ class LinkPrediction(_message.Message):
     BLER_FIELD_NUMBER: _builtins.int
     TBS_BITS_FIELD_NUMBER: _builtins.int
     OUT_OF_RANGE_FIELD_NUMBER: _builtins.int
+    EFFECTIVE_SINR_DB_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     bmdr: _builtins.float
     code_block_error_rate: _builtins.float
@@ -767,6 +979,8 @@ class LinkPrediction(_message.Message):
     tbs_bits: _builtins.int
     out_of_range: _builtins.bool
     """As in DetectorCandidate."""
+    effective_sinr_db: _builtins.float
+    """The SNR at which an AWGN channel has this `bmdr`."""
     def __init__(
         self,
         *,
@@ -776,10 +990,11 @@ class LinkPrediction(_message.Message):
         bler: _builtins.float = ...,
         tbs_bits: _builtins.int = ...,
         out_of_range: _builtins.bool = ...,
+        effective_sinr_db: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bler", b"bler", "bmdr", b"bmdr", "code_block_error_rate", b"code_block_error_rate", "out_of_range", b"out_of_range", "tbs_bits", b"tbs_bits", "ue_id", b"ue_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bler", b"bler", "bmdr", b"bmdr", "code_block_error_rate", b"code_block_error_rate", "effective_sinr_db", b"effective_sinr_db", "out_of_range", b"out_of_range", "tbs_bits", b"tbs_bits", "ue_id", b"ue_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

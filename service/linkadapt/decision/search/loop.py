@@ -200,3 +200,4 @@ def _write_grants(
             own.bmdr.mean, own.bmdr.std, own.effective_sinr_db, own.gains.outer_loop
         )
         write_grant(grants[ue], mcs, estimated, offsets, own.prospect)
+        grants[ue].num_layers = group.ues[ue].num_layers

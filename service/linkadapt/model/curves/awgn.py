@@ -35,15 +35,23 @@ def _posterior(order: int) -> tuple[Real, Real]:
 
 
 @cache
+def bmdr_by_level(order: int) -> Real:
+    """Of each bit of one axis, [order / 2, SNR_GRID_DB]."""
+    (log_p, weights), bits = _posterior(order), qam.label_bits(order)
+    agrees = (bits[: len(bits) // 2, None, :] == bits[None, :, :]).astype(float)
+    return np.asarray(
+        1 + np.einsum("slnb,n->bs", np.log2(np.exp(log_p) @ agrees), weights) / len(agrees)
+    )
+
+
+@cache
 def curves() -> Real:
     """[2, order / 2 - 1, SNR_GRID_DB]: the BMDR, and the mean squared error of a soft symbol."""
     result = np.empty((2, len(MODULATION_ORDERS), len(SNR_GRID_DB)))
     for row, order in enumerate(MODULATION_ORDERS):
         log_p, weights = _posterior(order)
-        p, bits, levels = np.exp(log_p), qam.label_bits(order), qam.amplitudes(order)
-        half = len(levels) // 2
-        agrees = (bits[:half, None, :] == bits[None, :, :]).astype(float)
-        result[0, row] = 1 + (np.log2(p @ agrees).mean(-1) @ weights).mean(-1)
+        p, levels = np.exp(log_p), qam.amplitudes(order)
+        half, result[0, row] = len(levels) // 2, bmdr_by_level(order).mean(0)
         result[1, row] = 2 * ((p @ levels - levels[:half, None]) ** 2 @ weights).mean(-1)
     return result.clip(0, 1)
 

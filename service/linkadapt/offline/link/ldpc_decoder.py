@@ -10,8 +10,9 @@ from linkadapt.arrays import Bits, Ints, Real
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import kernel
 from linkadapt.kernels.simd import LANES, load, store
+from linkadapt.nr.base_graphs import CORE_ROWS
 from linkadapt.nr.segmentation import Code
-from linkadapt.offline.link.ldpc_graph import CORE_ROWS, graph_of
+from linkadapt.offline.link.ldpc_graph import graph_of
 
 # A layered iteration does the work of about two flooding ones.
 ITERATIONS = 10

@@ -3,8 +3,9 @@
 import numpy as np
 
 from linkadapt.arrays import Bits
+from linkadapt.nr.base_graphs import CORE_ROWS
 from linkadapt.nr.segmentation import Code
-from linkadapt.offline.link.ldpc_graph import CORE_ROWS, Graph, graph_of
+from linkadapt.offline.link.ldpc_graph import Graph, graph_of
 
 
 def encode(code: Code, info: Bits) -> Bits:

@@ -1,16 +1,13 @@
 """The lifted parity-check matrix and the bit positions of a code (TS 38.212 5.3.2 and 5.4.2)."""
 
 from dataclasses import dataclass
-from functools import cache, lru_cache
-from pathlib import Path
+from functools import lru_cache
 
 import numpy as np
 
 from linkadapt.arrays import Ints
+from linkadapt.nr.base_graphs import CORE_ROWS, INFO_COLUMNS, edges_of
 from linkadapt.nr.segmentation import LIFTING_SETS, Code
-
-CORE_ROWS = 4
-_INFO_COLUMNS = {1: 22, 2: 10}
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,27 +29,22 @@ class Graph:
         return (self.info_columns + len(self.row_starts) - 1) * self.lifting_size
 
 
-@cache
-def _entries() -> Ints:
-    return np.loadtxt(Path(__file__).with_name("base_graphs.txt"), dtype=np.int64)
-
-
 @lru_cache(maxsize=64)
 def graph_of(code: Code) -> Graph:
-    size, info_columns = code.lifting_size, _INFO_COLUMNS[code.base_graph]
-    entries = _entries()[_entries()[:, 0] == code.base_graph]
+    size, info_columns = code.lifting_size, INFO_COLUMNS[code.base_graph]
+    entries = edges_of(code.base_graph)
     # The circular buffer leaves out the first two columns and the filler bits (5.4.2.1).
-    buffer = np.arange(2 * size, (entries[:, 2].max() + 1) * size)
+    buffer = np.arange(2 * size, (entries[:, 1].max() + 1) * size)
     buffer = buffer[(buffer < code.info_bits) | (buffer >= info_columns * size)]
     selected = np.resize(buffer, code.coded_bits)
     # A later row's own parity bit is never sent, so it tells the decoder nothing.
     rows = max(CORE_ROWS, int(selected.max()) // size + 1 - info_columns)
-    entries = entries[entries[:, 1] < rows]
+    entries = entries[entries[:, 0] < rows]
     return Graph(
         lifting_size=size,
         info_columns=info_columns,
-        row_starts=np.searchsorted(entries[:, 1], np.arange(rows + 1)),
-        columns=entries[:, 2].copy(),
-        shifts=entries[:, 3 + LIFTING_SETS[size]] % size,
+        row_starts=np.searchsorted(entries[:, 0], np.arange(rows + 1)),
+        columns=entries[:, 1].copy(),
+        shifts=entries[:, 2 + LIFTING_SETS[size]] % size,
         sent=selected.reshape(code.modulation_order, -1).T.ravel(),  # the interleaver, 5.4.2.2
     )

@@ -51,8 +51,8 @@ class TransportCoder:
         self._crc = CRC24A if transport_crc_bits(block.tbs_bits) == 24 else CRC16
         self._runs = [(Decoder(code), len(list(run))) for code, run in groupby(block.codes)]
         coded_bits = sum(code.coded_bits for code in block.codes)
-        self._scrambling = scrambling_sequence(coded_bits, (rnti << 15) + scrambling_id)
-        self._signs = 1 - 2 * self._scrambling.astype(np.float32)
+        self.scrambling = scrambling_sequence(coded_bits, (rnti << 15) + scrambling_id)
+        self._signs = 1 - 2 * self.scrambling.astype(np.float32)
 
     def encode(self, payloads: Bits) -> Bits:
         """[blocks, TBS] to [blocks, coded bits]."""
@@ -65,7 +65,7 @@ class TransportCoder:
             run = info[:, first : first + length].reshape(count * length, -1)
             coded.append(encode(decoder.code, run).reshape(count, -1))
             first += length
-        return np.hstack(coded) ^ self._scrambling
+        return np.hstack(coded) ^ self.scrambling
 
     def decode(self, llrs: Real) -> tuple[Bits, Flags]:
         """log p(1)/p(0) [blocks, coded bits] to the payloads, and whether each one's CRC holds."""

@@ -31,7 +31,13 @@ from linkadapt.offline.training.probe import check_detector
 from linkadapt.offline.verification.cases import Case
 from linkadapt.offline.verification.judge import Judge
 from linkadapt.request.configuration import Configuration
-from linkadapt.request.group import Estimate, FromReports, GroupRequest, SrsSource, given_estimate
+from linkadapt.request.group import (
+    Estimate,
+    FromReports,
+    GroupRequest,
+    given_estimate,
+)
+from linkadapt.request.sources import CheckedSource
 from linkadapt.tracking.tracker import Tracker
 from linkadapt.tracking.ue_table import StateLimits
 from linkadapt.values import Decision, Search, Ue
@@ -160,14 +166,14 @@ class Subject:
         )
 
 
-def _sounded(h: Complex, rng: np.random.Generator) -> SrsSource:
+def _sounded(h: Complex, rng: np.random.Generator) -> CheckedSource:
     """One UE's int16 report, with a PRG for each PRB."""
     shape, matrix, snr_db = fapi_report(h, 1, rng)
     snr_db = min(snr_db, MAX_SNR_DB)
     report = read_report(
         slot=0, representation=1, shape=shape, matrix=matrix, prg_size=1, start_prb=0
     )
-    return SrsSource(report.at_snr(snr_db))
+    return CheckedSource(report.at_snr(snr_db))
 
 
 @dataclass(frozen=True)
