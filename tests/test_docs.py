@@ -52,7 +52,9 @@ def test_the_own_detector_page_leads_to_a_served_bundle(tmp_path):
     assert len({row.split()[4] for row in rows}) == 1  # one modulation for all
 
 
-@pytest.mark.parametrize(("page", "lines"), [("api.md", 3), ("abstraction.md", 1)])
+@pytest.mark.parametrize(
+    ("page", "lines"), [("api.md", 3), ("abstraction.md", 1), ("whole-grant.md", 2)]
+)
 def test_the_python_examples_run(page, lines, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     (code,) = blocks(page, "python")

@@ -3,8 +3,10 @@
     PYTHONPATH=tests python tests/benchmarks/retransmissions.py
 
 One UE sends `qam256` on 12 PRBs to 4 antennas, on UMi, behind the Wiener estimator. Its later
-rounds have the same PRBs, or the first half of them. The channel stays as it is. The prediction has
-the model of that receiver, and each PRB's exact mean channel.
+rounds have the same PRBs, or the first half of them. The channel stays as it is.
+
+The prediction has the model of that receiver, and the exact channel: on every second subcarrier, or
+as each PRB's mean. It then also allows for what those means hide.
 """
 
 import numpy as np
@@ -27,18 +29,24 @@ CASES = {
 }
 
 
-def error_db(adapter, h, mcs_index, rvs, later_prbs, rng):
+def errors_db(adapter, h, mcs_index, rvs, later_prbs, rng):
+    """From subcarriers, and from PRBs."""
     rounds = [(Allocation(later_prbs if index else PRBS), rv) for index, rv in enumerate(rvs)]
 
     def at(snr_db, allocation):
         return (h[: 12 * allocation.num_prbs] * 10 ** (snr_db / 20)).astype("c8")
 
-    def predicted(snr_db):
-        def channel_for(allocation):
-            means = at(snr_db, allocation).reshape(-1, 12, *h.shape[1:]).mean(1)
-            return ChannelEstimate(means, 1.0, source="srs", estimate_noise=0.0)
+    def predicted_point_db(as_known):
+        def predicted(snr_db):
+            def channel_for(allocation):
+                known = as_known(at(snr_db, allocation))
+                return ChannelEstimate(known, 1.0, source="srs", estimate_noise=0.0)
 
-        return predicted_bler(adapter, channel_for, mcs_index, rounds)
+            return predicted_bler(adapter, channel_for, mcs_index, rounds)
+
+        # Where the earlier rounds seldom fail, the conditional BLER tells little: come from below.
+        above_db = next(snr_db for snr_db in np.arange(-20.0, 40) if predicted(snr_db) < 0.1)
+        return ten_percent_point_db(predicted, above_db - 1, above_db, 7)
 
     def decoded(snr_db):
         def receiver_for(allocation):
@@ -46,10 +54,10 @@ def error_db(adapter, h, mcs_index, rvs, later_prbs, rng):
 
         return decoded_bler(receiver_for, mcs_index, rounds, BLOCKS, rng)
 
-    # Where the earlier rounds seldom fail, the conditional BLER tells nothing: start below that.
-    point_db = next(snr_db for snr_db in np.arange(-20.0, 40) if predicted(snr_db) < 0.1)
-    point_db = ten_percent_point_db(predicted, point_db - 1, point_db, 7)
-    return ten_percent_point_db(decoded, point_db - 1.6, point_db + 1.6, 6) - point_db
+    fine_db = predicted_point_db(lambda own: own[::2])
+    coarse_db = predicted_point_db(lambda own: own.reshape(-1, 12, *h.shape[1:]).mean(1))
+    point_db = ten_percent_point_db(decoded, fine_db - 1.6, fine_db + 1.6, 6)
+    return point_db - fine_db, point_db - coarse_db
 
 
 if __name__ == "__main__":
@@ -57,14 +65,9 @@ if __name__ == "__main__":
     drawn = draw_ues(Site("umi", 1, 4, False, los=False), len(MCS_INDICES), 1, PRBS, generator, 12)
     with threadpool_limits(1):
         for name, case in CASES.items():
-            errors_db = np.array(
-                [
-                    error_db(shipped, *pair, *case, generator)
-                    for pair in zip(drawn, MCS_INDICES, strict=True)
-                ]
-            )
-            print(
-                f"{name}: mean {errors_db.mean():+.2f} dB, "
-                f"from {errors_db.min():+.2f} to {errors_db.max():+.2f}",
-                flush=True,
-            )
+            links = zip(drawn, MCS_INDICES, strict=True)
+            found_db = np.transpose([errors_db(shipped, *link, *case, generator) for link in links])
+            each = [
+                f"{own.mean():+.2f} dB ({own.min():+.2f} to {own.max():+.2f})" for own in found_db
+            ]
+            print(f"{name}: from subcarriers {each[0]}, from PRBs {each[1]}", flush=True)

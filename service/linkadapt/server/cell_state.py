@@ -106,7 +106,7 @@ def _read_receivers(state: pb.CellState) -> dict[ReceiverKey, Table]:
             key = ReceiverKey(one.of_measured_sinr, _name("detector", one.detector), rank_class)
             if key in tables:
                 raise InvalidInputError("rank_class", f"{rank_class} is repeated for its detector")
-            num_ues = checks.whole_number("num_ues", one.num_ues, 0, checks.MAX_SLOT)
+            num_ues = checks.whole_number("num_ues", one.num_ues, 0, checks.MAX_UINT32)
             read = partial(stored.table_from_bytes, num_ues=num_ues)
             tables[key] = _opaque("likelihoods", read, one.likelihoods)
         except InvalidInputError as error:

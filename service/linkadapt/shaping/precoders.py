@@ -35,7 +35,7 @@ _SAMPLES = (12, 12, 4)
 _GAP = 1.6  # 2 dB from capacity to what a grant carries
 _SECOND_PASS_SHARE = 0.93  # of the best score, under which a precoder is not tried again
 # Under these shares it does not make the list. The estimate compares ranks less surely.
-_OTHER_RANK_SHARE, _SAME_RANK_SHARE = 0.85, 0.97
+_OTHER_RANK_SHARE, _SAME_RANK_SHARE = 0.85, 0.96
 HEADROOM_BITS = 1.0  # beyond its top MCS, a strong sample makes up for a weak one by this much
 _TIE_BREAK = 1e-3  # of the rate beyond the top MCS, so that the strongest of such precoders wins
 _STARVED_SHARE = 0.3  # of its score is left to a group for each UE that cannot carry its lowest MCS
@@ -102,17 +102,16 @@ def shortlist(
     best, ranks = tuple(chosen.tolist()), records["rank"].tolist()
     others: list[tuple[float, tuple[int, ...]]] = []
     for index, ue in enumerate(ues):
-        best_of_rank: dict[int, tuple[float, int]] = {}
-        for option in range(ue.num_options):
-            share, rank = shares.item(ue.first_option + option), ranks[ue.first_option + option]
-            if option != best[index] and share > best_of_rank.get(rank, (0.0, 0))[0]:
-                best_of_rank[rank] = share, option
-        for rank, (share, option) in best_of_rank.items():
-            is_same = rank == ranks[ue.first_option + best[index]]
-            if (
-                lag := (1 - share) / (1 - (_SAME_RANK_SHARE if is_same else _OTHER_RANK_SHARE))
-            ) < 1:
+        own = slice(ue.first_option, ue.first_option + ue.num_options)
+        by_share = sorted(enumerate(shares[own].tolist()), key=lambda pair: -pair[1])
+        own_ranks, taken = ranks[own], set[int]()
+        for option, share in by_share:
+            is_same = own_ranks[option] == own_ranks[best[index]]
+            lag = (1 - share) / (1 - (_SAME_RANK_SHARE if is_same else _OTHER_RANK_SHARE))
+            if option != best[index] and lag < 1 and own_ranks[option] not in taken:
                 others.append((lag, (*best[:index], option, *best[index + 1 :])))
+                # Partners' steps of MCS make near ties worth a look. Alone, the best crosses first.
+                taken |= set() if is_same and len(ues) > 1 else {own_ranks[option]}
     return [best, *(choice for _, choice in sorted(others))]
 
 

@@ -31,7 +31,7 @@ _BIASES_DB = np.array([0.0, 0.15, -0.15])
 _FIRST_BIAS_DB = -0.8  # for a grant's margin, which the estimates lack until they are corrected
 _ROUNDS = 3  # or one fewer beside a codebook, whose shortlist has had its share of the time
 _ROUNDS_TO_FIT = 8  # with a buffer or a retransmission, which need the very fewest PRBs
-_VARIANTS_A_ROUND = 3  # or one more for a group
+_VARIANTS_A_ROUND = 3  # or twice as many for a pair on a fixed size
 # With precoders and sizes both open. In a group, whose UEs' steps even out, there is only one.
 _VARIANTS_BESIDE_CODEBOOK = 2
 _UNKNOWN_RATIO = (
@@ -124,7 +124,9 @@ class Shaper(Generic[_Result]):
         self._must_fit = any(own.buffer_bits < math.inf or own.resend for own in openings.needs)
         self._rounds = _ROUNDS_TO_FIT if self._must_fit else _ROUNDS - self.codebooks.has_choice
         self._least_gain = 0.0 if self._must_fit else _LEAST_GAIN * len(openings.needs) ** 1.5
-        self._width = _VARIANTS_A_ROUND + (len(openings.needs) > 1)
+        self._width = _VARIANTS_A_ROUND * (
+            2 if len(openings.needs) == 2 and not self._is_sized else 1
+        )
         if self._is_sized and self.codebooks.has_choice:
             self._width = _VARIANTS_BESIDE_CODEBOOK if len(openings.needs) == 1 else 1
         ports = None

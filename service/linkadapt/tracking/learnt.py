@@ -16,7 +16,7 @@ from linkadapt.tracking import outer_loop
 from linkadapt.tracking.cell_losses import TableKey
 from linkadapt.tracking.history import History, HopTracks
 from linkadapt.tracking.measured_sinr import MeasuredSinr
-from linkadapt.tracking.outer_loop import Prior, Room
+from linkadapt.tracking.outer_loop import MAX_ANCHOR_DB, Prior, Room
 from linkadapt.tracking.receiver_table import Table
 from linkadapt.tracking.ue_offsets import MAX_CLASS_DB, ClassOffset, UeLoop
 from linkadapt.tracking.ue_table import UeTable
@@ -132,7 +132,8 @@ def _write_loop(table: UeTable, row: int, ue: LearntUe, room: Room) -> bool:
         _start_plain(own, room)
     else:
         return False
-    own["loop"]["anchor_db"][0] += ue.default_offset_db - _mean_offset_db(own)
+    anchor_db = own["loop"]["anchor_db"] + (ue.default_offset_db - _mean_offset_db(own))
+    own["loop"]["anchor_db"][:] = anchor_db.clip(-MAX_ANCHOR_DB, MAX_ANCHOR_DB)
     own["nacks"][0] = ue.nacks
     for name, offset_db in ue.offsets_db.items():
         ranks = classes[table.detectors[name], :]

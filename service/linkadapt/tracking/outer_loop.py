@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Real, Record
+from linkadapt.checks import MAX_UINT32
 from linkadapt.decision.belief import (
     CEILING_ROW,
     CELLS,
@@ -112,7 +113,7 @@ def start(loop: OuterLoop, prior: Prior, target_bler: float, room: Room) -> None
 def learn(loop: OuterLoop, link: Link, ack: bool, target_bler: float, room: Room) -> float:
     """Returns the probability that the block was lost whatever its MCS."""
     was_lost = _weigh(loop, link, ack)
-    loop.num_crcs += 1
+    loop.num_crcs = min(loop.num_crcs + 1, MAX_UINT32)
     _summarise(loop, room)
     if ack and abs(loop.mean_db) > _RECENTRE_DB and loop.ceiling_share < 0.5:
         _recentre(loop, room)

@@ -19,6 +19,7 @@ import numpy as np
 
 from linkadapt.arrays import Real, Record, Records, zeros
 from linkadapt.channel.batch import MAX_STD_DB
+from linkadapt.checks import MAX_UINT32
 from linkadapt.decision.belief import LOGISTIC_GAIN
 from linkadapt.kernels.compiler import inline
 
@@ -71,7 +72,7 @@ class Table(NamedTuple):
         step = 1 / min(self.num_ues + 1, _MEMORY_LESSONS)
         return Table(
             np.maximum(new - new.max(), LEAST_LOG_LIKELIHOOD).astype(np.float32),
-            self.num_ues + evidence.is_first_crc,
+            min(self.num_ues + evidence.is_first_crc, MAX_UINT32),
             self.usual_knot + step * (evidence.exposure_knot - self.usual_knot),
         )
 

@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from linkadapt.arrays import Records, zeros
-from linkadapt.checks import MAX_SLOT
+from linkadapt.checks import MAX_SLOT, MAX_UINT32
 from linkadapt.tracking import measured_sinr, receiver_table, series
 from linkadapt.tracking.cell_losses import RANK_NAMES
 from linkadapt.tracking.measured_sinr import MeasuredSinr
@@ -102,7 +102,7 @@ OUTER_LOOP = Layout(
     _Field("loop.std_db", "<f8", 0, 30),
     _Field("loop.ceiling_share", "<f8", 0, 2),
     _Field("loop.lost_share", "<f8", 0, 0.999),
-    _Field("loop.num_crcs", "<i8", 0, MAX_SLOT),
+    _Field("loop.num_crcs", "<u4", 0, MAX_UINT32),
     _Field("loop.is_measured", "u1", 0, 1),
     _Field("latest.rank_class", "u1", 0, len(RANK_NAMES) - 1),
     _Field("latest.exposure_knot", "<f8", 0, KNOTS - 1),
