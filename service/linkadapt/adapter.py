@@ -26,6 +26,7 @@ from linkadapt.request.group import (
     check_layers,
     given_estimate,
 )
+from linkadapt.request.many_links import checked_links
 from linkadapt.request.open_request import check_openings, has_needs
 from linkadapt.request.sources import CheckedSource, check_report, check_source
 from linkadapt.tracking.tracker import Tracker
@@ -212,7 +213,7 @@ class LinkAdapter:
         With `earlier` rounds that failed, these are retransmissions, and `mcs` names a modulation.
         """
         gram = whitened_grams(*many_in_white_noise(h, noise_power))
-        given = links.checked_links(
+        given = checked_links(
             self._configuration, gram, allocation, mcs, layers_per_ue, mcs_table, rv, earlier
         )
         return links.predict(self._configuration, given, detector, mapping)

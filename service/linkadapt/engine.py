@@ -23,7 +23,8 @@ from linkadapt.request.group import (
     sounded_estimate,
 )
 from linkadapt.request.open_request import Openings
-from linkadapt.shaping.shaper import Shaper
+from linkadapt.shaping.codebooks import Codebooks
+from linkadapt.shaping.shaper import OpenGroup, Shaper
 from linkadapt.tracking.steering import Steered
 from linkadapt.tracking.tracker import Applied, Tracker
 
@@ -95,14 +96,12 @@ class Engine:
             except Exception as error:
                 results += [error] * len(groups)
         in_order = iter(results)
-        each = [
-            next(in_order)
-            if isinstance(one, Group)
-            else one
-            if isinstance(one, Exception)
-            else self._shape(one, slot)
-            for one in admitted
-        ]
+        each: list[Decided | Exception] = []
+        for one in admitted:
+            if isinstance(one, OpenGroup):
+                each.append(self._shape(one, slot))
+            else:
+                each.append(next(in_order) if isinstance(one, Group) else one)
         return SlotResult(each, applied, refusals)
 
     def _decide(self, groups: Sequence[Group], slot: Slot) -> _Batch:
@@ -112,9 +111,11 @@ class Engine:
         known = self.tracker.steer(groups, plan, channels, dry_run=slot.dry_run)
         return _Batch(groups, plan, known, decide(plan, channels, known.offsets, known.beliefs))
 
-    def _shape(self, shaper: Shaper[_Variant], slot: Slot) -> Decided | Exception:
+    def _shape(self, group: OpenGroup, slot: Slot) -> Decided | Exception:
         """Each round's variants are decided as a batch. Only the best of all is remembered."""
         try:
+            slot.check_in_time()
+            shaper = Shaper[_Variant](group, self._receiver)
             while variants := shaper.proposals():
                 told = []
                 for groups in _in_batches(variants):
@@ -180,16 +181,16 @@ class Engine:
 
     def _admit(
         self, request: GroupRequest | Exception, dry_run: bool
-    ) -> Group | Shaper[_Variant] | Exception:
+    ) -> Group | OpenGroup | Exception:
         """Finds the group's channel, and room for its UEs' histories."""
         if isinstance(request, Exception):
             return request
         try:
             group = Group(request, self._estimate(request))
-            admitted: Group | Shaper[_Variant] = group
+            admitted: Group | OpenGroup = group
             if (openings := request.openings) is not None:
                 resends = self.resends(request.cell_id, openings, request.ue_ids)
-                admitted = Shaper(group, openings, resends, self._receiver)
+                admitted = OpenGroup(group, openings, resends, Codebooks(group, openings))
             if group.is_ageing and not dry_run:
                 self.tracker.keep(request.cell_id, request.ue_ids)
         except InvalidInputError as error:

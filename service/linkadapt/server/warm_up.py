@@ -63,15 +63,9 @@ def warm_up(configuration: Configuration) -> None:
 
 def _warm_up_choices(handlers: Handlers) -> None:
     """A codebook and a choice of PRBs, and then a retransmission."""
-    report = pb.SrsReport(
-        slot=0,
-        num_ports=2,
-        num_antennas=2,
-        num_prgs=1,
-        prg_size=4,
-        channel_matrix=b"12345678",
-        snr_db=9,
-    )
+    report = pb.SrsReport()
+    report.CopyFrom(_REPORT)
+    report.num_ports, report.num_antennas, report.num_prgs, report.prg_size = 2, 2, 1, 4
     ue, allocation = (
         pb.Ue(srs=pb.SrsSource(report=report, codebook=pb.Codebook())),
         pb.Allocation(num_prbs=4),

@@ -13,7 +13,8 @@ from linkadapt.request.group import FromReports, Group
 from linkadapt.request.open_request import Openings
 from linkadapt.shaping import precoders
 from linkadapt.shaping.ports import PortChannel
-from linkadapt.shaping.precoders import Chooser, Options
+from linkadapt.shaping.precoder_search import HEADROOM_BITS, Chooser
+from linkadapt.shaping.precoders import Options
 from linkadapt.shaping.variants import Precoding
 
 
@@ -93,7 +94,7 @@ class Codebooks:
             gain=self._openings.needs[ue].gain(num_prbs),
             least_bits=table[indices[0]].spectral_efficiency,
             most_bits=most_bits,
-            sample_ceiling=2 ** (most_bits + precoders.HEADROOM_BITS),
+            sample_ceiling=2 ** (most_bits + HEADROOM_BITS),
         )
 
     def _precoding(self, choice: Sequence[int]) -> Precoding:

@@ -43,6 +43,15 @@ _PRB_BITS = 1e-3  # what a PRB costs: only enough to break a tie
 _NARROW_SHARE = 0.6  # of the PRBs, under which the precoders are chosen again for those
 
 
+class OpenGroup(NamedTuple):
+    """An open request, with all that it names looked up."""
+
+    whole: Group  # on all the PRBs that were asked about, at full power
+    openings: Openings
+    resends: Sequence[Resend | None]
+    codebooks: Codebooks
+
+
 class _Line:
     """One precoding, with what is known of it over the sizes."""
 
@@ -108,15 +117,9 @@ class Variant(NamedTuple, Generic[_Result]):
 class Shaper(Generic[_Result]):
     """Call `proposals` and `tell` in turns, until there are no more. `best` is then the choice."""
 
-    def __init__(
-        self,
-        whole: Group,
-        openings: Openings,
-        resends: Sequence[Resend | None],
-        receiver: ReceiverLaw,
-    ) -> None:
-        self.openings, self.resends, self._whole = openings, resends, whole
-        self.codebooks = Codebooks(whole, openings)
+    def __init__(self, group: OpenGroup, receiver: ReceiverLaw) -> None:
+        whole, openings, self.resends, self.codebooks = group
+        self._whole, self.openings = whole, openings
         self._decided: list[Variant[_Result]] = []
         self._is_sized, widest = len(openings.sizes) > 1, openings.sizes[-1]
         self._legal = np.full(widest + 1, -np.inf)

@@ -18,6 +18,7 @@ from linkadapt.offline.study.scheduling import Group, Schedule
 from linkadapt.offline.study.schemes import PRESETS, ROWS, SINGLES, Decider
 from linkadapt.offline.study.tally import Tally
 from linkadapt.request import links
+from linkadapt.request.many_links import links_at
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def _count(
     gram, mcs = np.array([slot.gram for slot in slots]), np.array([slot.mcs for slot in slots])
     predictions = []
     for row, scheme in enumerate(SINGLES):
-        sent = links.links_at(decider.candidates, gram, allocation, MCS_TABLE, mcs[:, row], layers)
+        sent = links_at(decider.candidates, gram, allocation, MCS_TABLE, mcs[:, row], layers)
         predictions.append(
             links.predict(decider.configuration, sent, scheme.detector, scheme.mapping)
         )

@@ -19,6 +19,7 @@ from linkadapt.offline.study.estimation import SlotChannel
 from linkadapt.offline.study.scenario import Scenario
 from linkadapt.offline.study.schemes import Decider
 from linkadapt.request import links
+from linkadapt.request.many_links import links_at
 
 MCS_TABLE = TableKey("qam64")
 MCS_INDICES = (6, 12, 18, 24)
@@ -75,7 +76,7 @@ def link_waterfall(spec: WaterfallSpec) -> Result:
     scenario, h = spec.scenario, _channel(spec.scenario)
     decider, ues = Decider(scenario, spec.bundle), len(MCS_INDICES)
     gram = gram_matrix(h) * 10 ** (_SWEEP_DB / 10)[:, None, None, None]
-    sent = links.links_at(
+    sent = links_at(
         decider.candidates, gram, scenario.allocation, MCS_TABLE, MCS_INDICES, [1] * ues
     )
     curves = {
