@@ -15,7 +15,7 @@ test: $(VENV)/.developing
 # The request path again, with numba checking every index and every argument's type.
 test-bounds: $(VENV)/.developing
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q tests/channel tests/decision tests/tracking \
-		tests/server tests/model tests/release/test_grants.py
+		tests/shaping tests/server tests/model tests/release/test_grants.py
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .
