@@ -34,9 +34,8 @@ _ROUNDS_TO_FIT = 8  # with a buffer or a retransmission, which need the very few
 _VARIANTS_A_ROUND = 3  # or twice as many for a pair on a fixed size
 # With precoders and sizes both open. In a group, whose UEs' steps even out, there is only one.
 _VARIANTS_BESIDE_CODEBOOK = 2
-_UNKNOWN_RATIO = (
-    1.4  # a size this far from every decided one may still meet a target that those miss
-)
+# A size this far from every decided one may still meet a target that those miss.
+_UNKNOWN_RATIO = 1.4
 # The share of the bits for which another round is worth its time, for one UE. More UEs take longer.
 _LEAST_GAIN = 0.004
 _PRB_BITS = 1e-3  # what a PRB costs: only enough to break a tie

@@ -212,7 +212,8 @@ def _learn(
             return 0
     # Once SINRs come with CRCs, the offset is from those. Until then an estimate is preferred.
     prefers_measured = table.measured[waiting.row].residual.num_seen > 0
-    if not state.has_loop or own.loop.is_measured != prefers_measured == sent.is_measured:
+    is_preferred_kind = sent.is_measured == prefers_measured
+    if not state.has_loop or (is_preferred_kind and own.loop.is_measured != prefers_measured):
         if not state.has_loop and not waiting.offsets.measured.is_used:
             count += _tell_first_crc(sent.as_estimated, False, now, out.ack, lessons[count])
         if sent.is_measured:
@@ -221,7 +222,8 @@ def _learn(
         state.has_loop = True
     if grant.is_probe:
         ue_offsets.add_credit(own, grant.mendable_bler)
-        own.probe_wait *= own.probe_decision_id != waiting.decision_id
+        if own.probe_decision_id == waiting.decision_id:
+            own.probe_wait = 0
     if sent.is_measured == own.loop.is_measured:
         out.lost = ue_offsets.learn(
             learner, now, sent.link, sent.swing_db, out.ack, grant.target_bler, room

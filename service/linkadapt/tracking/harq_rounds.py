@@ -1,4 +1,4 @@
-"""The earlier rounds of a transport block, from the ring of grants. The caller holds a lock."""
+"""The earlier rounds of a transport block, from the ring of grants."""
 
 from typing import Any
 
