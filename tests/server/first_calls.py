@@ -3,13 +3,13 @@
 import numpy as np
 
 from helpers import rayleigh
-from linkadapt.kernels.compiler import KERNELS
+from linkadapt.kernels.cache import KERNELS
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from serving import NACK, H, Stream, feedback_for, raw_request, serving, srs_report, tensor
 
 
 def loaded():
-    return {(kernel.__name__, one) for kernel in KERNELS for one in kernel.signatures}
+    return {(kernel.__name__, one) for kernel in KERNELS.values() for one in kernel.signatures}
 
 
 def requests():

@@ -12,7 +12,7 @@ import pickle
 import stat
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -20,13 +20,14 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import binding as llvm
 from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
+from linkadapt.kernels.linking import Callee, callees_of, publish
 from linkadapt.kernels.sources import PACKAGE, fingerprint
 
+KERNELS: dict[str, Any] = {}  # numba's dispatcher for each kernel that has been imported
 _BESIDE_PACKAGE = PACKAGE / "__pycache__" / "kernels"
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _log = logging.getLogger(__name__)
@@ -35,8 +36,10 @@ _log = logging.getLogger(__name__)
 class KernelCache(NullCache):  # type: ignore[misc]
     """One kernel's files. The methods are those that numba calls."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, dispatcher: Any) -> None:
+        function = dispatcher.py_func
         self._kernel = f"{function.__module__}.{function.__qualname__}"
+        KERNELS[self._kernel] = dispatcher
         # Taken at import, so that it is that of the code which this process runs.
         self._sources = fingerprint(Path(function.__code__.co_filename).resolve())
 
@@ -46,20 +49,25 @@ class KernelCache(NullCache):  # type: ignore[misc]
         name = self._file_name(signature, context.codegen())
         for folder in _folders():
             if (content := _read_whole(folder / name)) is not None:
-                return _rebuild(context, *pickle.loads(content))
+                callees, reduced = pickle.loads(content)
+                for callee in callees:
+                    KERNELS[callee.kernel].compile(callee.signature)
+                compiled = CompileResult._rebuild(context, *reduced)
+                publish(compiled, name, Callee(self._kernel, signature))
+                return compiled
         _announce_compiling()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        folder = writable_folder()
+        folder, name = writable_folder(), self._file_name(signature, compiled.codegen)
         # Dynamic globals are addresses in this process.
-        if folder is None or compiled.library.has_dynamic_globals:
-            return
-        with suppress(OSError):  # a full disk costs only the next start its speed
-            path = folder / self._file_name(signature, compiled.codegen)
-            _write_whole(path, serialize.dumps(compiled._reduce()))
-            if folder == _BESIDE_PACKAGE:  # other folders may serve other versions too
-                self._remove_outdated(folder)
+        if folder is not None and not compiled.library.has_dynamic_globals:
+            with suppress(OSError):  # a full disk costs only the next start its speed
+                content = serialize.dumps((callees_of(compiled), compiled._reduce()))
+                _write_whole(folder / name, content)
+                if folder == _BESIDE_PACKAGE:  # other folders may serve other versions too
+                    self._remove_outdated(folder)
+        publish(compiled, name, Callee(self._kernel, signature))
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         versions = sys.implementation.cache_tag, numba.__version__, np.__version__
@@ -72,15 +80,6 @@ class KernelCache(NullCache):  # type: ignore[misc]
         for path in folder.glob(f"{self._kernel}-*"):
             if not path.name.startswith(f"{self._kernel}-{self._sources}-"):
                 path.unlink(missing_ok=True)
-
-
-def _rebuild(context: Any, library: Any, *rest: Any) -> Any:
-    """numba also keeps a kernel's parsed LLVM code, to link into kernels that are compiled later.
-    That takes more memory than all else, so it is dropped, and parsed again if one is."""
-    compiled, (*_, (_, bitcode)) = CompileResult._rebuild(context, library, *rest), library
-    compiled.library._shared_module = None
-    compiled.library._get_module_for_linking = cache(lambda: llvm.parse_bitcode(bitcode))
-    return compiled
 
 
 def _folders() -> Iterator[Path]:

@@ -10,13 +10,11 @@ from numba.extending import register_jitable
 from linkadapt.kernels.cache import KernelCache
 
 _F = TypeVar("_F", bound=Callable[..., Any])
-KERNELS: list[Any] = []  # numba's dispatcher for each kernel that has been imported
 
 
 def _cached(function: _F, **options: object) -> _F:
     dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    dispatcher._cache = KernelCache(function)  # where `cache=True` would put numba's own
-    KERNELS.append(dispatcher)
+    dispatcher._cache = KernelCache(dispatcher)  # where `cache=True` would put numba's own
     return cast(_F, dispatcher)
 
 
