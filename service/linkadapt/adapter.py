@@ -116,7 +116,7 @@ class LinkAdapter:
             pilots=pilots,
             ue_ids=ue_ids,
             bmdr_offsets=offsets,
-            channel=FromReports.of(sources, None)
+            channel=FromReports(sources, None)
             if channel is None
             else given_estimate(channel, plan, pilots, slot),
             openings=openings,

@@ -1,39 +1,61 @@
 """Decided groups, as the engine hands them to the server and to the Python API."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
-from linkadapt.arrays import Ints, Records
+from linkadapt.arrays import Records
+from linkadapt.decision.deciding import choices_of
 from linkadapt.decision.grants import Choices, GrantRecord, as_grants
-from linkadapt.decision.plan import BatchPlan
 from linkadapt.request.group import GroupRequest
+from linkadapt.request.prepared import Prepared
 from linkadapt.values import Candidate, Decision
 
 
-class DecidedBatch(NamedTuple):
-    plan: BatchPlan
-    choices: Choices
-    ue_ids: Ints
+@dataclass
+class DecidedBatch:
+    prepared: Prepared
+    first_id: int  # The groups' decision ids count up from it, unless it is 0.
+
+    @cached_property
+    def choices(self) -> Choices:
+        return choices_of(self.prepared.batch)
+
+    def by_group(self, requests: Iterable[GroupRequest]) -> list["Decided"]:
+        results, end_ue = [], 0
+        for place, request in enumerate(requests):
+            first_ue, end_ue = end_ue, end_ue + len(request.ue_ids)
+            results.append(Decided(self, place, slice(first_ue, end_ue), request.pilots.num_prbs))
+        return results
 
 
 class Decided(NamedTuple):
-    """One group of a batch. A detector is an index into the plan's."""
+    """One group of a batch. A detector is an index into the batch's."""
 
     batch: DecidedBatch
     place: int  # among the batch's groups
     ues: slice  # among the batch's UEs
-    chosen: int  # the detector
-    decision_id: int
     num_prbs: int
     tpmis: Sequence[int | None] = ()  # by UE, if any was chosen
 
     @property
+    def chosen(self) -> int:
+        """The detector."""
+        return int(self.batch.choices.chosen[self.place])
+
+    @property
+    def decision_id(self) -> int:
+        return self.batch.first_id and self.batch.first_id + self.place
+
+    @property
     def detectors(self) -> list[int]:
         """The group's own, in its order."""
-        return [one for one in self.batch.plan.detectors.of_group[self.place].tolist() if one >= 0]
+        own = self.batch.prepared.detectors.arrays.of_group[self.place]
+        return [one for one in own.tolist() if one >= 0]
 
     def name_of(self, detector: int) -> str:
-        return self.batch.plan.detectors.names[detector]
+        return self.batch.prepared.detectors.names[detector]
 
     def grants_of(self, detector: int) -> Records[GrantRecord]:
         return self.batch.choices.grants[detector, self.ues]
@@ -45,7 +67,7 @@ class Decided(NamedTuple):
         return bool(self.batch.choices.out_of_range.item(detector, self.place))
 
     def as_decision(self, model_version: str) -> Decision:
-        ue_ids = self.batch.ue_ids[self.ues].tolist()
+        ue_ids = self.batch.prepared.asked.ue_ids[self.ues].tolist()
         candidates = {
             one: Candidate(
                 self.name_of(one),
@@ -65,15 +87,3 @@ class Decided(NamedTuple):
             out_of_range=chosen.out_of_range,
             num_prbs=self.num_prbs,
         )
-
-
-def by_group(requests: Iterable[GroupRequest], batch: DecidedBatch, first_id: int) -> list[Decided]:
-    """Decision ids count up from `first_id`, unless that is 0."""
-    results, end_ue, chosen = [], 0, batch.choices.chosen.tolist()
-    for place, request in enumerate(requests):
-        first_ue, end_ue = end_ue, end_ue + len(request.ue_ids)
-        ues, decision_id = slice(first_ue, end_ue), first_id and first_id + place
-        results.append(
-            Decided(batch, place, ues, chosen[place], decision_id, request.pilots.num_prbs)
-        )
-    return results

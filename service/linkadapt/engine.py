@@ -1,6 +1,7 @@
 """One slot, from top to bottom. A single call is a slot of one group."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 from linkadapt.arrays import Records
@@ -8,29 +9,26 @@ from linkadapt.channel.batch import in_batches
 from linkadapt.channel.estimation_error import ReceiverLaw
 from linkadapt.channel.hops import Hops
 from linkadapt.channel.srs import ScaledReport, UnscaledReport
-from linkadapt.channel.whitening import whiten_gathered
-from linkadapt.decided import Decided, DecidedBatch, by_group
+from linkadapt.decided import Decided, DecidedBatch
 from linkadapt.decision.candidates import CandidateCache
 from linkadapt.decision.decide import decide
-from linkadapt.decision.grants import Choices
-from linkadapt.decision.plan import BatchPlan
 from linkadapt.decision.retransmission import Resend
 from linkadapt.errors import InvalidInputError, LimitError
 from linkadapt.request.feedback import FeedbackEntry
 from linkadapt.request.group import (
     Estimate,
-    Estimates,
     Group,
     GroupRequest,
     measured_estimate,
     sounded_estimate,
 )
 from linkadapt.request.open_request import Openings
-from linkadapt.request.stored import is_usual
+from linkadapt.request.prepared import Prepared
+from linkadapt.request.usual import UsualGroups
 from linkadapt.shaping.codebooks import Codebooks
 from linkadapt.shaping.shaper import OpenGroup, Shaper
 from linkadapt.tracking.steering import Steered
-from linkadapt.tracking.tracker import Applied, Tracker
+from linkadapt.tracking.tracker import Applied, OnlyGroup, Tracker
 
 
 class NewReport(NamedTuple):
@@ -55,12 +53,14 @@ class Slot(NamedTuple):
     with_candidates: bool = True  # or else only the chosen detector's grants are sure to be filled
     # Called before each batch. What it raises is the result of that batch's groups.
     check_in_time: Callable[[], None] = lambda: None
+    usual: UsualGroups | None = None  # further groups, which say where they stand among `groups`
 
 
 class SlotResult(NamedTuple):
     groups: list[Decided | Exception]  # in the order of the slot's
     applied: Applied | None  # None if there was no feedback
     refusals: list[InvalidInputError]  # of the feedback and the reports
+    whole: DecidedBatch | None = None  # in place of `groups`, if all were usual and are served
 
     def only_group(self) -> Decided:
         (result,) = self.groups
@@ -69,20 +69,10 @@ class SlotResult(NamedTuple):
         return result
 
 
-class _Batch(NamedTuple):
-    requests: Sequence[GroupRequest]
-    plan: BatchPlan
-    steered: Steered
-    choices: Choices
-
-    def by_group(self, first_id: int) -> list[Decided]:
-        decided = DecidedBatch(self.plan, self.choices, self.steered.asked.ue_ids)
-        return by_group(self.requests, decided, first_id)
-
-
 class _Variant(NamedTuple):
+    request: GroupRequest
     decided: Decided
-    batch: _Batch
+    steered: Steered  # its batch
 
 
 class Engine:
@@ -94,15 +84,29 @@ class Engine:
     def run(self, slot: Slot) -> SlotResult:
         """A part that is refused costs only itself. docs/architecture.md has the picture."""
         applied, refusals = self._take_in(slot)
-        usual = [one for one in slot.groups if is_usual(one)]
-        if not usual or (estimates := self.tracker.stored_estimates(usual)) is None:
+        if (usual := slot.usual) is None:
             return SlotResult(self._serve_each(slot.groups, slot), applied, refusals)
-        results = self._serve_batch(usual, estimates, slot)
-        if len(usual) < len(slot.groups):
-            others = self._serve_each([one for one in slot.groups if not is_usual(one)], slot)
-            of_usual, of_others = iter(results), iter(others)
-            results = [next(of_usual if is_usual(one) else of_others) for one in slot.groups]
+        served = self._serve_usual(usual, slot)
+        if isinstance(served, DecidedBatch):
+            if not slot.groups:
+                return SlotResult([], applied, refusals, served)
+            served = [*served.by_group([pattern.like for pattern in usual.patterns])]
+        of_usual, of_others = iter(served), iter(self._serve_each(slot.groups, slot))
+        results = [next(of_usual if is_usual else of_others) for is_usual in usual.is_usual]
         return SlotResult(results, applied, refusals)
+
+    def _serve_usual(
+        self, usual: UsualGroups, slot: Slot
+    ) -> DecidedBatch | list[Decided | Exception]:
+        try:
+            slot.check_in_time()
+            ue_keys = list(zip(repeat(usual.cell_id), usual.ue_ids.tolist()))
+            prepared = usual.prepared(ue_keys, self.tracker.stored_reports(ue_keys), self._receiver)
+            if prepared is not None:
+                return self._serve(prepared, slot)
+        except Exception as error:
+            return [error] * len(usual.patterns)
+        return self._serve_each(usual.one_by_one(), slot)
 
     def _serve_each(
         self, requests: Sequence[GroupRequest | Exception], slot: Slot
@@ -110,9 +114,12 @@ class Engine:
         admitted = [self._admit(request, slot.dry_run) for request in requests]
         results: list[Decided | Exception] = []
         for groups in _in_batches([one for one in admitted if isinstance(one, Group)]):
-            results += self._serve_batch(
-                [one.request for one in groups], Estimates.of(groups), slot
-            )
+            try:
+                slot.check_in_time()
+                batch = self._serve(Prepared.of(groups, self._receiver), slot)
+                results += batch.by_group([one.request for one in groups])
+            except Exception as error:
+                results += [error] * len(groups)
         in_order = iter(results)
         each: list[Decided | Exception] = []
         for one in admitted:
@@ -122,22 +129,16 @@ class Engine:
                 each.append(next(in_order) if isinstance(one, Group) else one)
         return each
 
-    def _serve_batch(
-        self, requests: Sequence[GroupRequest], estimates: Estimates, slot: Slot
-    ) -> list[Decided | Exception]:
-        try:
-            batch = self._decide(requests, estimates, slot)
-            return [*batch.by_group(0 if slot.dry_run else self.tracker.remember(*batch))]
-        except Exception as error:
-            return [error] * len(requests)
+    def _serve(self, prepared: Prepared, slot: Slot) -> DecidedBatch:
+        steered = self._decide(prepared, slot)
+        return DecidedBatch(
+            prepared, 0 if slot.dry_run else self.tracker.remember(prepared, steered)
+        )
 
-    def _decide(self, requests: Sequence[GroupRequest], estimates: Estimates, slot: Slot) -> _Batch:
-        slot.check_in_time()
-        plan = BatchPlan.of([request.plan for request in requests])
-        channels = whiten_gathered(estimates.channels, self._receiver)
-        known = self.tracker.steer(requests, estimates, plan, channels, dry_run=slot.dry_run)
-        choices = decide(plan, channels, known.offsets, known.beliefs, slot.with_candidates)
-        return _Batch(requests, plan, known, choices)
+    def _decide(self, prepared: Prepared, slot: Slot) -> Steered:
+        steered = self.tracker.steer(prepared, dry_run=slot.dry_run)
+        decide(prepared.batch, prepared.detectors, prepared.precoded, slot.with_candidates)
+        return steered
 
     def _shape(self, group: OpenGroup, slot: Slot) -> Decided | Exception:
         """Each round's variants are decided as a batch. Only the best of all is remembered."""
@@ -145,20 +146,26 @@ class Engine:
             slot.check_in_time()
             shaper = Shaper[_Variant](group, self._receiver)
             while variants := shaper.proposals():
-                told = []
-                for groups in _in_batches(variants):
-                    batch = self._decide(
-                        [one.request for one in groups], Estimates.of(groups), slot
-                    )
-                    for one in batch.by_group(0):
-                        told.append((one.grants_of(one.chosen), _Variant(one, batch)))
-                shaper.tell(told)
-            precoding, (decided, batch) = shaper.best.precoding, shaper.best.result
-            index = decided.place
-            decision_id = 0 if slot.dry_run else self.tracker.remember(*batch, only=index) + index
+                told = [one for groups in _in_batches(variants) for one in self._try(groups, slot)]
+                shaper.tell([(one.decided.grants_of(one.decided.chosen), one) for one in told])
+            request, decided, steered = shaper.best.result
+            prepared = decided.batch.prepared
+            only = OnlyGroup(decided.place, decided.ues, request.resends)
+            first_id = 0 if slot.dry_run else self.tracker.remember(prepared, steered, only)
         except Exception as error:
             return error
-        return decided._replace(decision_id=decision_id, tpmis=precoding.tpmis)
+        batch = DecidedBatch(prepared, first_id)
+        return decided._replace(batch=batch, tpmis=shaper.best.precoding.tpmis)
+
+    def _try(self, variants: Sequence[Group], slot: Slot) -> list[_Variant]:
+        slot.check_in_time()
+        prepared, requests = (
+            Prepared.of(variants, self._receiver),
+            [one.request for one in variants],
+        )
+        steered = self._decide(prepared, slot)
+        each = zip(requests, DecidedBatch(prepared, 0).by_group(requests), strict=True)
+        return [_Variant(request, decided, steered) for request, decided in each]
 
     def resends(
         self, cell_id: int, openings: Openings, ue_ids: Sequence[int]
@@ -234,7 +241,7 @@ class Engine:
         channel, cell_id, ue_ids = request.channel, request.cell_id, request.ue_ids
         if isinstance(channel, Estimate):
             return channel
-        reports = self.tracker.stored_reports(cell_id, ue_ids)
+        reports = self.tracker.stored_reports(zip(repeat(cell_id), ue_ids))
         for index, source in enumerate(channel.sources):
             if source.report is not None:
                 given = NewReport(f"ues[{index}].srs.report", ue_ids[index], source.report)

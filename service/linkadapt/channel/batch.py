@@ -75,6 +75,7 @@ def equal_spans(count: int, samples: int, layers: int) -> Records[GroupSpan]:
     )
 
 
+@inline
 def fits_one_batch(samples: int, layers: int) -> bool:
     return samples * layers <= _BATCH_SIZE
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import packer
+from linkadapt.arrays import Records, packer
 from linkadapt.channel.srs import ScaledReport
 from linkadapt.errors import InvalidInputError
 from linkadapt.kernels.addresses import address_of
+from linkadapt.kernels.compiler import inline
 from linkadapt.nr.tbs import MAX_PRBS
 
 # A PRB this near to a sounded one takes its channel. The widest SRS that fits a carrier leaves at
@@ -37,6 +38,7 @@ class Piece(NamedTuple):
     report_end_prb: int
     prg_size: int
     num_ports: int
+    num_antennas: int
     iq_address: int
     scale: float
     power: float
@@ -97,6 +99,7 @@ class Hops:
                 report.slot,
                 *bands[place],
                 self.num_ports,
+                self.num_antennas,
                 address_of(report.iq),
                 report.scale,
                 report.power,
@@ -122,6 +125,14 @@ class Hops:
 
 
 _pack_piece = packer(Piece)
+
+
+@inline
+def count_of_first_ue(pieces: Records[Piece]) -> int:
+    count = 1
+    while not pieces[count - 1].is_last:
+        count += 1
+    return count
 
 
 def prbs_between(start_prb: int, end_prb: int) -> int:

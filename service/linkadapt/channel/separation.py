@@ -19,13 +19,14 @@ from linkadapt.channel.batch import (
     samples_of,
 )
 from linkadapt.channel.linalg import ZERO_FORCING_LOADING, error_covariance, lmmse_sinr
-from linkadapt.kernels.compiler import kernel
+from linkadapt.kernels.compiler import kernel, one_type_kernel
 
 # Where zero forcing falls g dB short of LMMSE on n samples, a few weak directions set its SINR, and
 # an estimate hardly shows those. Its variance then grows by this × g² / n. Fitted on UMa.
 _SHORTFALL = 0.9
 
 
+@one_type_kernel
 def zero_forced(channels: ChannelBatch) -> ChannelBatch:
     """Each layer alone, at its SINR after zero forcing: 1 / [(HᴴH)⁻¹]ᵢᵢ."""
     separate = _zero_forced(channels.groups, channels.losses, channels.gram)

@@ -1,7 +1,8 @@
 """A UE's SRS report, from the layout of FAPI's SRS.indication."""
 
 import math
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,6 @@ from linkadapt.errors import InvalidInputError
 from linkadapt.kernels.compiler import inline, one_type_kernel, summing_kernel
 from linkadapt.nr.tbs import MAX_PRBS
 
-_REPRESENTATIONS: tuple[np.dtype[Any], ...] = (
-    np.dtype("i1"),
-    np.dtype("<i2"),
-)  # by FAPI's iq_representation
 MAX_PORTS = 8  # TS 38.211 clause 6.4.1.4.1
 MAX_SNR_DB = 100
 _LIMITS = (
@@ -25,6 +22,7 @@ _LIMITS = (
     ("num_prgs", MAX_PRBS),
     ("prg_size", MAX_PRBS),
 )
+_CACHED_LAYOUTS = 256  # a cell configures few
 _FULL_SCALE = np.iinfo(np.int16).max
 
 
@@ -44,7 +42,7 @@ class UnscaledReport(NamedTuple):
     """A checked report whose SNR is not known yet."""
 
     slot: int
-    pairs: Ints  # as they came
+    matrix: bytes  # as it came: int8 or int16, [ports, antennas, PRGs, (I, Q)]
     shape: tuple[int, int, int]  # ports, antennas, PRGs
     prg_size: int
     start_prb: int
@@ -53,10 +51,11 @@ class UnscaledReport(NamedTuple):
     def at_snr(self, snr_db: float) -> ScaledReport:
         if not abs(snr_db) <= MAX_SNR_DB:
             raise InvalidInputError("snr_db", f"must be within ±{MAX_SNR_DB}, not {snr_db:g}")
-        (ports, _, prgs), size, stated = self.shape, self.prg_size, self.estimate_noise
+        (_, _, prgs), size, stated = self.shape, self.prg_size, self.estimate_noise
         noise = quality.usual_noise(size) if stated is None else float(stated)
         iq, scale, flat_power, noise, selectivity = _prepare(
-            self.pairs.astype(np.int16).reshape(ports, -1, prgs, 2),
+            self.matrix,
+            self.shape,
             10 ** (snr_db / 10),
             noise,
             stated is not None,
@@ -83,7 +82,17 @@ def read_report(
     estimate_noise: float | None = None,
 ) -> UnscaledReport:
     """`shape` is (ports, antennas, PRGs). Errors name the fields of the proto file."""
-    if not matrix:
+    _check_layout(representation, shape, len(matrix), prg_size, start_prb)
+    if estimate_noise is not None:
+        estimate_noise = check_estimate_noise("estimate_noise", estimate_noise)
+    return UnscaledReport(slot, matrix, shape, prg_size, start_prb, estimate_noise)
+
+
+@lru_cache(_CACHED_LAYOUTS)
+def _check_layout(
+    representation: int, shape: tuple[int, int, int], num_bytes: int, prg_size: int, start_prb: int
+) -> None:
+    if num_bytes == 0:
         raise InvalidInputError("channel_matrix", "is empty: a null report")
     if representation not in (0, 1):
         raise InvalidInputError(
@@ -94,41 +103,36 @@ def read_report(
             raise InvalidInputError(name, f"is {size}, outside 1 to {limit}")
     if (last := start_prb + (shape[2] - 1) * prg_size) >= MAX_PRBS:
         raise InvalidInputError("num_prgs", f"the last PRG starts at PRB {last}, beyond the band")
-    if len(matrix) != (needed := math.prod(shape) * (2 << representation)):
-        fault = "truncated" if len(matrix) < needed else "too long"
+    if num_bytes != (needed := math.prod(shape) * (2 << representation)):
+        fault = "truncated" if num_bytes < needed else "too long"
         kind = f"{' x '.join(map(str, shape))} int{8 << representation} pairs"
         raise InvalidInputError(
-            "channel_matrix", f"is {fault}: {len(matrix)} bytes, and {kind} need {needed}"
+            "channel_matrix", f"is {fault}: {num_bytes} bytes, and {kind} need {needed}"
         )
-    if estimate_noise is not None:
-        estimate_noise = check_estimate_noise("estimate_noise", estimate_noise)
-    pairs = np.frombuffer(matrix, _REPRESENTATIONS[representation])
-    return UnscaledReport(slot, pairs, shape, prg_size, start_prb, estimate_noise)
 
 
 @one_type_kernel
 def _prepare(
-    pairs: Ints, snr: float, noise: float, is_stated: bool, prg_size: float
+    matrix: bytes,
+    shape: tuple[int, int, int],
+    snr: float,
+    noise: float,
+    is_stated: bool,
+    prg_size: float,
 ) -> tuple[Ints, float, float, float, float]:
     """A report's `iq`, `scale`, `power`, `noise` and `selectivity`.
 
-    `pairs` is [ports, antennas, PRGs, (I, Q)] at any scale. The true scale is the one at which the
-    mean of |h|² is `snr` plus the estimate's noise.
+    The `matrix` has any scale. The true one is that at which the mean of |h|² is `snr` plus
+    the estimate's noise.
     """
-    ports, antennas, prgs, _ = pairs.shape
-    iq, h = (
-        np.empty((prgs, ports, antennas, 2), np.int16),
-        np.empty((prgs, ports * antennas), np.complex64),
-    )
-    parts, out, by_value = (
-        h.reshape(-1).view(np.float32),
-        iq.reshape(-1),
-        pairs.reshape(-1, prgs, 2),
-    )
-    for value in range(len(by_value)):
-        for prg in range(prgs):
-            re, im = by_value[value, prg, 0], by_value[value, prg, 1]
-            h[prg, value] = complex(np.float32(re), np.float32(im))
+    ports, antennas, prgs = shape
+    iq = np.empty((prgs, ports, antennas, 2), np.int16)
+    h = np.empty((prgs, ports * antennas), np.complex64)
+    parts, out = h.reshape(-1).view(np.float32), iq.reshape(-1)
+    if len(matrix) == len(out):
+        _transpose(np.frombuffer(matrix, np.int8), h)
+    else:
+        _transpose(np.frombuffer(matrix, np.int16), h)
     found = quality.differences_of(h)
     if found.values == 0:
         return iq, 0.0, 0.0, 0.0, 0.0
@@ -154,6 +158,15 @@ def _prepare(
     for at in range(len(parts)):
         out[at] = np.int32(np.rint(parts[at] * gain))
     return iq, peak / _FULL_SCALE, flat_power, noise, selectivity
+
+
+@inline
+def _transpose(pairs: Ints, h: Complex) -> None:
+    """Fills `h` [PRGs, values] from the flat `pairs` [values, PRGs, (I, Q)]."""
+    for value in range(h.shape[1]):
+        own = pairs[2 * value * len(h) :]
+        for prg in range(len(h)):
+            h[prg, value] = complex(np.float32(own[2 * prg]), np.float32(own[2 * prg + 1]))
 
 
 @inline

@@ -31,8 +31,13 @@ class GroupChannel(NamedTuple):
     source: Matrices | Soundings
     model: LossModel | None  # None takes the channel as given
 
+    @property
+    def has_pieces(self) -> bool:
+        """Whether kernels read it straight from its reports."""
+        return isinstance(self.source, Soundings) and self.source.whitening is None
 
-class _Source(NamedTuple):
+
+class Source(NamedTuple):
     """A `GroupChannel`, for kernels."""
 
     num_samples: int
@@ -51,36 +56,15 @@ class _Source(NamedTuple):
 class Gathered(NamedTuple):
     """In each array, the groups that have such a part follow one another."""
 
-    sources: Records[_Source]
+    sources: Records[Source]
     weight: Real  # each sample's share of its group's allocation
     matrices: Complex  # complex64, flat
     qualities: Records[LayerQuality]  # of those
     reports: Reports
 
-    @classmethod
-    def of(
-        cls,
-        sources: Sequence[bytes],
-        weights: Sequence[Any],
-        pieces: Sequence[bytes],
-        precoders: Sequence[bytes],
-        matrices: Sequence[Any] = (),
-        qualities: Sequence[bytes] = (),
-    ) -> "Gathered":
-        """From each group's parts. Even arrays join fastest as bytes."""
-        return cls(
-            from_bytes(_Source, sources),
-            np.frombuffer(bytearray().join(weights)),
-            np.frombuffer(bytearray().join(matrices), np.complex64) if matrices else _NO_MATRICES,
-            from_bytes(LayerQuality, qualities) if qualities else _NO_QUALITIES,
-            Reports(from_bytes(Piece, pieces), from_bytes(Weights, precoders))
-            if pieces
-            else _NO_REPORTS,
-        )
 
-
-_pack_source = packer(_Source)
-_NO_MATRICES, _NO_QUALITIES = np.empty(0, np.complex64), zeros(LayerQuality, 0)
+_pack_source = packer(Source)
+_NO_QUALITIES = zeros(LayerQuality, 0)
 _NO_REPORTS = Reports(zeros(Piece, 0), zeros(Weights, 0))
 _NO_MODEL = LossModel(Pilots(0, 0.0, 0.0))
 _SPAN, _QUALITY, _LOSS = dtype_of(GroupSpan), dtype_of(LayerQuality), dtype_of(LayerLoss)
@@ -114,13 +98,15 @@ def gather(channels: Sequence[GroupChannel]) -> Gathered:
         shape, weight = source.shape, source.weight
         sources.append(_pack_source(*shape, *origin, model is not None, is_dmrs, *pilots))
         weights.append(_equal_weights(shape[0]) if weight is None else weight)
-    return Gathered.of(sources, weights, pieces, precoders, matrices, qualities)
-
-
-def pack_sounded(samples: int, antennas: int, layers: int, start_prb: int, pilots: Pilots) -> bytes:
-    """The `_Source` of a group that has reports, and the usual model of losses."""
-    origin = 1.0, True, start_prb, pilots.num_prbs, False
-    return _pack_source(samples, antennas, layers, *origin, True, False, *pilots)
+    return Gathered(  # Even arrays join fastest as bytes.
+        sources=from_bytes(Source, sources),
+        weight=np.frombuffer(bytearray().join(weights)),
+        matrices=np.frombuffer(bytearray().join(matrices), np.complex64),
+        qualities=from_bytes(LayerQuality, qualities) if qualities else _NO_QUALITIES,
+        reports=Reports(from_bytes(Piece, pieces), from_bytes(Weights, precoders))
+        if pieces
+        else _NO_REPORTS,
+    )
 
 
 @lru_cache(MAX_PRBS)

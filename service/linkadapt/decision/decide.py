@@ -1,54 +1,54 @@
 """The whole decision for a batch: each detector's grants, and the choice among them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Flags, Real, Records, empty, zeros
+from linkadapt.arrays import Complex, Flags, Ints, Real, Records, empty
 from linkadapt.channel.batch import ChannelBatch, equal_batches
 from linkadapt.channel.gram import whitened_grams
-from linkadapt.decision.belief import Belief
-from linkadapt.decision.detector_choice import choose_detectors, may_still_win
+from linkadapt.decision.deciding import Deciding, begin, choices_of, opened
+from linkadapt.decision.detector_choice import choose_detectors
 from linkadapt.decision.grants import Choices, GrantRecord
-from linkadapt.decision.offsets import Offsets
-from linkadapt.decision.plan import BatchPlan, GroupPlan
-from linkadapt.decision.search.loop import SearchTask, search
+from linkadapt.decision.plan import BatchDetectors, BatchPlan, GroupPlan
+from linkadapt.decision.search.loop import search
 from linkadapt.kernels.compiler import one_type_kernel
-from linkadapt.model.curves.awgn import awgn_curves
-from linkadapt.model.features.kinds import seen_by
+from linkadapt.kernels.handles import Handle
 from linkadapt.values import Decisions
 
-NO_BELIEFS = zeros(Belief, 0)
 _CACHED_BATCHES = 16
 
 
 def decide(
-    plan: BatchPlan,
-    channels: ChannelBatch,
-    offsets: Records[Offsets],
-    beliefs: Records[Belief] = NO_BELIEFS,
-    with_candidates: bool = True,
-) -> Choices:
-    """`offsets` is [detectors, UEs], and gains what follows from the channels. `beliefs` is [UEs].
+    batch: Handle[Deciding],
+    detectors: BatchDetectors,
+    precoded: Mapping[int, Flags],
+    with_candidates: bool,
+) -> None:
+    """Fills the batch's `choices`. `precoded` is as in `BatchPlan`.
 
     No group's result depends on another group. Unless it is `with_candidates`, a detector that
     cannot be chosen for a group is not searched, and its grants stay 0.
     """
-    detectors, grants, awgn = plan.detectors, zeros(GrantRecord, *offsets.shape), awgn_curves()
-    out_of_range = np.zeros((len(detectors.each), len(channels.groups)), bool)
     for index, detector in enumerate(detectors.each):
-        groups = detectors.groups[index]
-        if index > 0 and not with_candidates:
-            groups = may_still_win(plan.arrays.groups, groups, detectors.costs[: index + 1], grants)
-            if len(groups) == 0:
-                continue
-        seen = seen_by(detector.features, channels, plan.precoded)
-        task = SearchTask(plan.arrays, seen, offsets[index, :], beliefs, detector.traits, awgn)
-        outside = search(task, detector, groups, grants[index, :])
-        if outside is not None:
-            out_of_range[index] = outside
-    return Choices(grants, out_of_range, choose_detectors(plan, grants))
+        search(batch, index, detector, precoded, with_candidates)
+    _choose(batch)
+
+
+@one_type_kernel
+def _choose(batch: Handle[Deciding]) -> None:
+    own = batch.value
+    chosen = choose_detectors(own.plan.groups, own.detectors, own.choices.grants)
+    for group in range(len(chosen)):
+        own.choices.chosen[group] = chosen[group]
+
+
+def decide_untracked(plan: BatchPlan, channels: ChannelBatch) -> Choices:
+    """With no offsets, and every detector's grants."""
+    batch = begin(plan.arrays, plan.detectors.arrays, channels, False)
+    decide(batch, plan.detectors, plan.precoded, with_candidates=True)
+    return choices_of(batch)
 
 
 def decide_alike(
@@ -59,13 +59,14 @@ def decide_alike(
     grants, out_of_range = empty(GrantRecord, len(h), len(bmdr_offsets)), np.empty(len(h), bool)
     chosen = np.empty(len(h), np.int64)
     for span in equal_batches(h.shape):
-        batch = _repeated(plan, len(h[span]))
-        offsets = batch.no_offsets()
-        offsets.reshape(len(plan.detectors), -1, len(bmdr_offsets))["bmdr_offset"] = bmdr_offsets
+        arrays, detectors, precoded = _repeated(plan, len(h[span]))
         channels = ChannelBatch.of_equal_groups(whitened_grams(h[span], noise_powers[span]))
-        choices = decide(batch, channels, offsets, with_candidates=False)
-        chosen[span] = choices.chosen
-        _take_chosen(choices, grants[span], out_of_range[span])
+        batch = begin(arrays, detectors.arrays, channels, False)
+        if any(bmdr_offsets):
+            by_group = opened(batch).offsets.reshape(len(plan.detectors), -1, len(bmdr_offsets))
+            by_group["bmdr_offset"] = bmdr_offsets
+        decide(batch, detectors, precoded, with_candidates=False)
+        _take_chosen(batch, grants[span], out_of_range[span], chosen[span])
     names = [detector.name for detector in plan.detectors]
     return Decisions(
         detector=tuple([names[index] for index in chosen.tolist()]),
@@ -84,9 +85,13 @@ def _repeated(plan: GroupPlan, count: int) -> BatchPlan:
 
 
 @one_type_kernel
-def _take_chosen(choices: Choices, grants: Records[GrantRecord], out_of_range: Flags) -> None:
-    """Fills `grants` [groups, UEs] and `out_of_range` [groups] with the chosen detectors'."""
+def _take_chosen(
+    batch: Handle[Deciding], grants: Records[GrantRecord], out_of_range: Flags, chosen: Ints
+) -> None:
+    """Fills `chosen` [groups], and `grants` [groups, UEs] and `out_of_range` [groups] with those
+    detectors'."""
+    choices = batch.value.choices
     for group, detector in enumerate(choices.chosen):
-        out_of_range[group] = choices.out_of_range[detector, group]
+        chosen[group], out_of_range[group] = detector, choices.out_of_range[detector, group]
         for ue in range(grants.shape[1]):
             grants[group, ue] = choices.grants[detector, group * grants.shape[1] + ue]

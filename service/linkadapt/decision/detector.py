@@ -4,13 +4,17 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from linkadapt.arrays import Ints
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.decision.margin import NO_LINK_ERROR, LinkErrorLaw
+from linkadapt.kernels.compiler import one_type_kernel
+from linkadapt.kernels.handles import Handle
 from linkadapt.model.bundle.loading import DetectorModel
 from linkadapt.model.bundle.manifest import DetectorEntry
+from linkadapt.model.curves.awgn import AwgnCurves, awgn_curves
 from linkadapt.model.features.kinds import LINEAR_KINDS, FeatureKind
 from linkadapt.model.predictor.allocation_bmdr import Calibration
 from linkadapt.model.predictor.network import InKernel, Prepared
@@ -60,7 +64,16 @@ class Traits(NamedTuple):
         return cls(_K_BEST if is_k_best else _ANY_OTHER, entry.common_order, is_linear=False)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+class KernelDetector(NamedTuple):
+    """A `Detector` whose whole search a kernel can run, on channels within its range."""
+
+    predictor: InKernel
+    traits: Traits
+    is_zero_forcing: bool
+    awgn: AwgnCurves
+
+
+@dataclass(frozen=True, eq=False)
 class Detector:
     """With one of its networks. Groups that have the same `Detector` are searched in step."""
 
@@ -71,6 +84,15 @@ class Detector:
     cost: float = 1.0
     interference_felt: float = 1.0  # the share of a change in LMMSE's loss that reaches it, in dB
     in_kernel: InKernel | None = None  # does as `prepare` does, unless ONNX Runtime is needed
+
+    @cached_property
+    def handle(self) -> Handle[KernelDetector] | None:
+        if self.in_kernel is None:
+            return None
+        is_zero_forcing = self.features == "zero-forcing"
+        return _handle_to(
+            KernelDetector(self.in_kernel, self.traits, is_zero_forcing, awgn_curves())
+        )
 
     @classmethod
     def of(cls, model: DetectorModel, layers: int, cost: float) -> "Detector":
@@ -98,3 +120,8 @@ class Detector:
             felt,
             predictor.in_kernel,
         )
+
+
+@one_type_kernel
+def _handle_to(detector: KernelDetector) -> Handle[KernelDetector]:
+    return Handle(detector)

@@ -2,16 +2,21 @@
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Real, Records
+from linkadapt.arrays import Ints, Records
+from linkadapt.decision.deciding import Deciding
 from linkadapt.decision.grants import GrantRecord
-from linkadapt.decision.plan import BatchPlan, PlannedGroup
+from linkadapt.decision.plan import DetectorArrays, PlannedGroup
 from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.kernels.handles import Handle
 
 _TIE = 1e-12  # merits this close differ only by the order of a sum
 
 
-def choose_detectors(plan: BatchPlan, grants: Records[GrantRecord]) -> Ints:
-    """Each group's detector, as an index into `plan.detectors`. `grants` is [detectors, UEs].
+@one_type_kernel
+def choose_detectors(
+    groups: Records[PlannedGroup], detectors: DetectorArrays, grants: Records[GrantRecord]
+) -> Ints:
+    """Each group's detector, as an index into `detectors`. `grants` is [detectors, UEs].
 
     With the efficiency weight γ, a detector's merit is
 
@@ -21,16 +26,9 @@ def choose_detectors(plan: BatchPlan, grants: Records[GrantRecord]) -> Ints:
     comes before the merit, as it does in the search. Below 1 it comes after. A tie goes to the
     cheaper detector.
     """
-    return _choose(plan.arrays.groups, plan.detectors.of_group, plan.detectors.costs, grants)
-
-
-@one_type_kernel
-def _choose(
-    groups: Records[PlannedGroup], group_detectors: Ints, costs: Real, grants: Records[GrantRecord]
-) -> Ints:
-    chosen = np.empty(len(groups), np.int64)
+    chosen, costs = np.empty(len(groups), np.int64), detectors.costs
     for index in range(len(groups)):
-        group, own, highest_cost = groups[index], group_detectors[index], 0.0
+        group, own, highest_cost = groups[index], detectors.of_group[index], 0.0
         for detector in own:
             if detector >= 0:
                 highest_cost = max(highest_cost, costs[detector])
@@ -52,20 +50,29 @@ def _choose(
 
 
 @one_type_kernel
-def may_still_win(
-    groups: Records[PlannedGroup], asked: Ints, costs: Real, grants: Records[GrantRecord]
-) -> Ints:
-    """Those of the `asked` groups that the last detector in `costs` may be chosen for. It cannot be
-    where a cheaper one before it has every UE within its target at the top MCS."""
-    kept, count = np.empty_like(asked), 0
-    for index in asked:
-        is_settled = False
-        for detector in range(len(costs) - 1):
-            efficiency, _ = _within_target(grants[detector, :], groups[index])
-            is_top = efficiency >= groups[index].top_efficiency - _TIE
-            is_settled |= is_top and costs[detector] < costs[-1]
-        kept[count], count = index, count + (not is_settled)
-    return kept[:count]
+def groups_to_search(batch: Handle[Deciding], detector: int, with_candidates: bool) -> Ints:
+    """The rising indices of the groups that have this detector. Unless it is `with_candidates`,
+    only of those that it may still be chosen for."""
+    own = batch.value
+    groups, count = np.empty(len(own.plan.groups), np.int64), 0
+    for index in range(len(groups)):
+        has_it = False
+        for other in own.detectors.of_group[index]:
+            has_it |= other == detector
+        if has_it and (with_candidates or not _is_beaten(own, own.plan.groups[index], detector)):
+            groups[count], count = index, count + 1
+    return groups[:count]
+
+
+@inline
+def _is_beaten(batch: Deciding, group: PlannedGroup, detector: int) -> bool:
+    """By a cheaper one before it, which has every UE within its target at the top MCS."""
+    costs = batch.detectors.costs
+    for earlier in range(detector):
+        efficiency, _ = _within_target(batch.choices.grants[earlier, :], group)
+        if efficiency >= group.top_efficiency - _TIE and costs[earlier] < costs[detector]:
+            return True
+    return False
 
 
 @inline

@@ -17,12 +17,10 @@ from linkadapt.arrays import (
     Records,
     from_bytes,
     packer,
-    zeros,
 )
 from linkadapt.decision.block_sizes import BlockFormat
 from linkadapt.decision.candidates import CandidateCache, McsCandidate, UeConstraints
 from linkadapt.decision.detector import Detector
-from linkadapt.decision.offsets import Offsets
 from linkadapt.kernels.compiler import inline
 from linkadapt.nr.mcs import ALL_ORDERS
 from linkadapt.nr.tbs import Allocation
@@ -144,17 +142,22 @@ class PlanArrays(NamedTuple):
     candidates: Records[McsCandidate]
 
 
+class DetectorArrays(NamedTuple):
+    """A batch's detectors, for kernels."""
+
+    costs: Real  # [detectors]
+    interference_felt: Real  # [detectors]
+    # [groups, most detectors]: the indices of each group's own, in its order. −1 fills a row up.
+    of_group: Ints
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class BatchDetectors:
     """All the detectors that any group of a batch has. Arrays by detector are in this order."""
 
     each: tuple[Detector, ...]
     names: tuple[str, ...]
-    costs: Real
-    interference_felt: Real
-    groups: tuple[Ints, ...]  # the rising indices of the groups that may use each
-    # [groups, most detectors]: the indices of each group's own, in its order. −1 fills a row up.
-    of_group: Ints
+    arrays: DetectorArrays
 
 
 class BatchPlan(NamedTuple):
@@ -167,10 +170,6 @@ class BatchPlan(NamedTuple):
     @classmethod
     def of(cls, plans: Sequence[GroupPlan]) -> "BatchPlan":
         return plans[0].alone if len(plans) == 1 else _joined(plans)
-
-    def no_offsets(self) -> Records[Offsets]:
-        """[detectors, UEs]."""
-        return zeros(Offsets, len(self.detectors.each), len(self.arrays.ues))
 
 
 def _joined(plans: Sequence[GroupPlan]) -> BatchPlan:
@@ -200,23 +199,22 @@ def _joined(plans: Sequence[GroupPlan]) -> BatchPlan:
         from_bytes(PlannedUe, [plan.mcs.ues for plan in plans]),
         from_bytes(McsCandidate, [mcs.candidates for mcs in first_candidates]),
     )
-    return BatchPlan(arrays, _batch_detectors(*[plan.detectors for plan in plans]), precoded)
+    return BatchPlan(arrays, batch_detectors(*[plan.detectors for plan in plans]), precoded)
 
 
 @lru_cache(_CACHED_DETECTOR_LISTS)
-def _batch_detectors(*by_group: tuple[Detector, ...]) -> BatchDetectors:
+def batch_detectors(*by_group: tuple[Detector, ...]) -> BatchDetectors:
+    """From each group's own."""
     each = tuple(dict.fromkeys(chain(*by_group)))
     of_group = np.full((len(by_group), max(map(len, by_group))), -1)
     for row, own in zip(of_group, by_group, strict=True):
         row[: len(own)] = [each.index(detector) for detector in own]
-    return BatchDetectors(
-        each=each,
-        names=tuple(detector.name for detector in each),
+    arrays = DetectorArrays(
         costs=np.array([detector.cost for detector in each], np.float64),
         interference_felt=np.array([detector.interference_felt for detector in each]),
-        groups=tuple(np.flatnonzero((of_group == index).any(1)) for index in range(len(each))),
         of_group=of_group,
     )
+    return BatchDetectors(each, tuple(detector.name for detector in each), arrays)
 
 
 @inline

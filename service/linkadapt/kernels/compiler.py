@@ -5,6 +5,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.types import unliteral
 from numba.extending import register_jitable
 
 from linkadapt.kernels.cache import KernelCache
@@ -39,10 +40,12 @@ def one_type_kernel(function: _F) -> _F:
         if compiled is not None:
             return compiled(*arguments)
         result = dispatcher(*arguments)
-        if len(dispatcher.overloads) > 1:
+        # Another kernel that passes it a constant gets a version of its own.
+        signature, *others = {tuple(map(unliteral, one)) for one in dispatcher.overloads}
+        if others:
             raise TypeError(f"{function.__name__} got two sets of types: {dispatcher.signatures}")
         if not numba.config.BOUNDSCHECK:
-            (compiled,) = (one.entry_point for one in dispatcher.overloads.values())
+            compiled = dispatcher.overloads[signature].entry_point
         return result
 
     call._numba_type_ = dispatcher._numba_type_  # type: ignore[attr-defined]  # for other kernels

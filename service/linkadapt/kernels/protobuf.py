@@ -55,23 +55,55 @@ def count_varints(data: Bits, start: int, end: int) -> int:
 
 
 @inline
-def put_tag(out: Bits, at: int, number: int, wire_type: int) -> int:
-    """For a field number under 2,048. Returns where the value starts."""
-    return put_varint(out, at, number << 3 | wire_type, 1 if number < 16 else 2)
-
-
-@inline
-def put_varint(out: Bits, at: int, value: int, num_bytes: int) -> int:
-    """Padded to this length. Returns where the next thing starts."""
-    room = out[at:]
-    for count in range(num_bytes):
-        room[count] = value >> 7 * count & 0x7F | (0x80 if count + 1 < num_bytes else 0)
-    return at + num_bytes
-
-
-@inline
 def double_at(data: Bits, start: int) -> float:
     bits = np.uint64(0)
     for byte in range(8):
         bits |= np.uint64(data[start + byte]) << np.uint64(8 * byte)
     return float(np.uint64(bits).view(np.float64))
+
+
+# A message is written from its end, so that the length of each nested one is known in time. Each
+# of these writes before `at`, and returns where what it wrote starts. A field that has its default
+# value is left out.
+
+
+@inline
+def put_integer(out: Bits, at: int, number: int, value: int) -> int:
+    return _put_varint(out, _put_varint(out, at, value), number << 3 | VARINT) if value else at
+
+
+@inline
+def put_double(out: Bits, at: int, number: int, value: float) -> int:
+    bits = np.float64(value).view(np.uint64)
+    if bits == 0:
+        return at
+    room = out[at - 8 :]
+    for byte in range(8):
+        room[byte] = bits >> np.uint64(8 * byte) & np.uint64(0xFF)
+    return _put_varint(out, at - 8, number << 3 | FIXED_64)
+
+
+@inline
+def put_text(out: Bits, at: int, number: int, text: Bits) -> int:
+    room = out[at - len(text) :]
+    for byte in range(len(text)):
+        room[byte] = text[byte]
+    return put_length(out, at - len(text), number, at) if len(text) else at
+
+
+@inline
+def put_length(out: Bits, at: int, number: int, end: int) -> int:
+    """Makes a field of the bytes from `at` to `end`."""
+    return _put_varint(out, _put_varint(out, at, end - at), number << 3 | WITH_LENGTH)
+
+
+@inline
+def _put_varint(out: Bits, at: int, value: int) -> int:
+    """For a value that is not negative."""
+    size = 1
+    while value >> 7 * size:
+        size += 1
+    room = out[at - size :]
+    for byte in range(size):
+        room[byte] = value >> 7 * byte & 0x7F | (0x80 if byte + 1 < size else 0)
+    return at - size

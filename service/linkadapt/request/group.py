@@ -19,7 +19,7 @@ from linkadapt.channel.estimation_error import Pilots
 from linkadapt.channel.hops import Hops, prbs_between
 from linkadapt.channel.quality import LayerQuality, assess_layers, usual_noise
 from linkadapt.channel.soundings import Precoder, Soundings, port_by_port
-from linkadapt.channel.whitening import Gathered, GroupChannel, LossModel, gather
+from linkadapt.channel.whitening import GroupChannel, LossModel
 from linkadapt.decision.plan import GroupPlan
 from linkadapt.decision.retransmission import Resend
 from linkadapt.errors import InvalidInputError
@@ -36,14 +36,6 @@ class Estimate(NamedTuple):
 class FromReports(NamedTuple):
     sources: Sequence[CheckedSource]  # for each UE
     noise: ChannelEstimate | None = None  # a `channel` with no `h`
-    # Of each UE, if they are all that the request says of the channel.
-    power_offsets_db: tuple[float, ...] | None = None
-
-    @classmethod
-    def of(cls, sources: Sequence[CheckedSource], noise: ChannelEstimate | None) -> "FromReports":
-        if noise is None and all(one.report is None and one.precoder is None for one in sources):
-            return cls(sources, None, tuple([one.power_offset_db for one in sources]))
-        return cls(sources, noise)
 
 
 class GroupRequest(NamedTuple):
@@ -72,22 +64,6 @@ class Group(NamedTuple):
     def is_ageing(self) -> bool:
         """Whether it is to get a forecast."""
         return self.request.slot is not None and self.estimate.measured_at is not None
-
-
-class Estimates(NamedTuple):
-    """Of a batch's groups."""
-
-    channels: Gathered
-    measured_at: Sequence[int | None]  # these two as in `Estimate`
-    is_measured_sinr: Sequence[bool]
-    held: object  # the reports that `channels` points into
-
-    @classmethod
-    def of(cls, groups: Sequence[Group]) -> "Estimates":
-        channels, measured_at, is_measured_sinr = zip(
-            *[one.estimate for one in groups], strict=True
-        )
-        return cls(gather(channels), measured_at, is_measured_sinr, channels)
 
 
 def given_estimate(

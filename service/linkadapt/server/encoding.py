@@ -1,118 +1,165 @@
-"""Writes decisions into protobuf messages.
+"""Writes decisions in protobuf's wire format, byte for byte as protobuf would.
 
-Setting each field of each grant from Python would take a tenth of a slot. So a kernel writes a
-batch's grants in the wire format, and protobuf reads them from there.
+Setting each field of each grant from Python would take a fifth of a slot.
 """
 
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Bits, Ints, Records, dtype_of, from_tuples
+from linkadapt.arrays import Bits, Ints
 from linkadapt.decided import Decided, DecidedBatch
+from linkadapt.decision.deciding import Deciding
 from linkadapt.decision.grants import GrantRecord
-from linkadapt.kernels.compiler import inline, one_type_kernel
-from linkadapt.kernels.protobuf import FIXED_64, VARINT, WITH_LENGTH, put_tag, put_varint
+from linkadapt.kernels.compiler import helper, inline, one_type_kernel
+from linkadapt.kernels.handles import Handle
+from linkadapt.kernels.protobuf import put_double, put_integer, put_length, put_text
+from linkadapt.server.field_numbers import CANDIDATE, DECISION, GRANT, RESULT, SLOT_RESPONSE
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
-_UINT32_BYTES = 5  # of a varint. Shorter ones are padded, so that every grant has one length.
-_LENGTH_BYTES = 2
+_CACHED_TEXTS = 64  # lists of detectors
+_MOST_GRANT_BYTES = 12 * len(GRANT)  # no field has more than 12, with its tag
+_MOST_OTHER_BYTES = 64  # of a decision or a candidate, beside its texts and grants
 
 
-class _Field(NamedTuple):
-    """One that `Grant` and `GrantRecord` share."""
+class _Texts(NamedTuple):
+    """In UTF-8."""
 
-    number: int
-    offset: int  # in the record
-    is_double: bool
-    num_bytes: int  # in the record
-
-
-def _shared_fields() -> Records[_Field]:
-    columns: Any = dtype_of(GrantRecord).fields
-    fields = []
-    for field in pb.Grant.DESCRIPTOR.fields:
-        if field.name in columns:
-            kind, offset = columns[field.name]
-            fields.append(_Field(field.number, offset, kind.kind == "f", kind.itemsize))
-    return from_tuples(_Field, fields)
+    model_version: Bits
+    detectors: Bits  # their names, one after another
+    starts: Ints  # of each name, and then the end of the last
 
 
-_FIELDS = _shared_fields()
-_UE_ID = pb.Grant.UE_ID_FIELD_NUMBER
-_MOST_BYTES = 10 * (len(_FIELDS) + 2)  # of one grant: no field has more than 10
+class _Reply(NamedTuple):
+    """What a batch's decisions say beside its `Deciding`."""
+
+    texts: _Texts
+    ue_ids: Ints
+    first_decision_id: int  # the groups' count up from it, unless it is 0
+    with_candidates: bool
 
 
-class DecisionWriter:
-    """For the decisions of one reply."""
-
-    def __init__(self, model_version: str, with_candidates: bool) -> None:
-        self._version, self._with_candidates = model_version, with_candidates
-        self._batch: DecidedBatch | None = None
+class DecisionWriter(NamedTuple):
+    model_version: str
+    with_candidates: bool
 
     def write(self, decided: Decided, reply: pb.SelectMcsResponse) -> None:
-        if decided.batch is not self._batch:
-            self._batch = batch = decided.batch
-            self._as_grants = _encoded(batch, pb.SelectMcsResponse.GRANTS_FIELD_NUMBER)
-            if self._with_candidates:
-                self._as_candidates = _encoded(batch, pb.DetectorCandidate.GRANTS_FIELD_NUMBER)
-        _fill(reply, decided, decided.chosen, self._as_grants)
-        reply.decision_id, reply.model_version = decided.decision_id, self._version
-        reply.num_prbs = decided.num_prbs
-        for detector in decided.detectors if self._with_candidates else ():
-            candidate = reply.candidates.add(spectral_efficiency=decided.efficiency_of(detector))
-            _fill(candidate, decided, detector, self._as_candidates)
+        batch = decided.batch
+        content = _encode_one(batch.prepared.batch, self._reply(batch), decided.place)
+        reply.MergeFromString(content.tobytes())
+        for ue, tpmi in enumerate(decided.tpmis):
+            if tpmi is not None:
+                for grants in (reply.grants, *(one.grants for one in reply.candidates)):
+                    grants[ue].tpmi = tpmi
+
+    def as_results(self, batch: DecidedBatch) -> bytes:
+        """A `SlotResponse` with only its `results`: one for each group of the batch."""
+        return _encode_results(batch.prepared.batch, self._reply(batch)).tobytes()
+
+    def _reply(self, batch: DecidedBatch) -> _Reply:
+        texts = _texts(self.model_version, batch.prepared.detectors.names)
+        return _Reply(texts, batch.prepared.asked.ue_ids, batch.first_id, self.with_candidates)
 
 
-def _fill(
-    message: pb.SelectMcsResponse | pb.DetectorCandidate,
-    decided: Decided,
-    detector: int,
-    encoded: Bits,
-) -> None:
-    message.MergeFromString(encoded[detector, decided.ues].tobytes())
-    message.detector = decided.name_of(detector)
-    message.out_of_range = decided.is_out_of_range(detector)
-    for ue, tpmi in enumerate(decided.tpmis):
-        if tpmi is not None:
-            message.grants[ue].tpmi = tpmi
-
-
-def _encoded(batch: DecidedBatch, field_number: int) -> Bits:
-    return _encode(batch.choices.grants, batch.ue_ids, _FIELDS, field_number)
+@lru_cache(_CACHED_TEXTS)
+def _texts(model_version: str, detectors: tuple[str, ...]) -> _Texts:
+    names = [name.encode() for name in detectors]
+    return _Texts(
+        np.frombuffer(model_version.encode(), np.uint8),
+        np.frombuffer(b"".join(names), np.uint8),
+        np.cumsum([0, *map(len, names)]),
+    )
 
 
 @one_type_kernel
-def _encode(
-    grants: Records[GrantRecord], ue_ids: Ints, fields: Records[_Field], field_number: int
-) -> Bits:
-    """[detectors, UEs, bytes]: each grant as an entry of the repeated field with this number."""
-    records = grants.reshape(-1).view(np.uint8).reshape(*grants.shape, -1)
-    out, at = np.empty(records.shape[0] * len(ue_ids) * _MOST_BYTES, np.uint8), 0
-    for detector in range(len(records)):
-        for ue in range(len(ue_ids)):
-            record, length_at = records[detector, ue], put_tag(out, at, field_number, WITH_LENGTH)
-            at = put_tag(out, length_at + _LENGTH_BYTES, _UE_ID, VARINT)
-            at = put_varint(out, at, ue_ids[ue], _UINT32_BYTES)
-            for index in range(len(fields)):
-                at = _put_field(fields[index], record, out, at)
-            put_varint(out, length_at, at - length_at - _LENGTH_BYTES, _LENGTH_BYTES)
-    return out[:at].reshape(len(records), len(ue_ids), -1)
+def _encode_one(batch: Handle[Deciding], reply: _Reply, place: int) -> Bits:
+    own = batch.value
+    out = np.empty(_most_bytes(reply, 1, own.plan.groups[place].num_ues), np.uint8)
+    return out[_put_decision(out, len(out), own, reply, place) :]
+
+
+@one_type_kernel
+def _encode_results(batch: Handle[Deciding], reply: _Reply) -> Bits:
+    own = batch.value
+    out = np.empty(_most_bytes(reply, len(own.plan.groups), len(own.plan.ues)), np.uint8)
+    at = len(out)
+    for place in range(len(own.plan.groups) - 1, -1, -1):
+        end, at = at, _put_decision(out, at, own, reply, place)
+        at = put_length(out, at, RESULT.decision, end)
+        at = put_length(out, at, SLOT_RESPONSE.results, end)
+    return out[at:]
 
 
 @inline
-def _put_field(field: _Field, record: Bits, out: Bits, at: int) -> int:
-    """Returns where the next starts. The record is little-endian, as the wire format is."""
-    at, own = (
-        put_tag(out, at, field.number, FIXED_64 if field.is_double else VARINT),
-        record[field.offset :],
-    )
-    if field.is_double:
-        room = out[at:]
-        for byte in range(8):
-            room[byte] = own[byte]
-        return at + 8
-    value = 0
-    for byte in range(min(field.num_bytes, 4)):
-        value |= int(np.int64(own[byte])) << 8 * byte
-    return put_varint(out, at, value, _UINT32_BYTES)
+def _most_bytes(reply: _Reply, num_groups: int, num_ues: int) -> int:
+    """The grants come once for the chosen detector, and once for each candidate."""
+    texts = reply.texts
+    of_group = _MOST_OTHER_BYTES + len(texts.model_version) + len(texts.detectors)
+    num_lists = len(texts.starts) if reply.with_candidates else 1
+    return num_lists * (num_groups * of_group + num_ues * _MOST_GRANT_BYTES)
+
+
+@helper
+def _put_decision(out: Bits, at: int, batch: Deciding, reply: _Reply, place: int) -> int:
+    """A `SelectMcsResponse`, from its last field to its first."""
+    group, choices = batch.plan.groups[place], batch.choices
+    chosen, first_id = choices.chosen[place], reply.first_decision_id
+    num_prbs = batch.plan.ues[group.first_ue].block_format.num_prbs
+    at = put_integer(out, at, DECISION.num_prbs, num_prbs)
+    at = put_integer(out, at, DECISION.out_of_range, int(choices.out_of_range[chosen, place]))
+    at = put_text(out, at, DECISION.model_version, reply.texts.model_version)
+    at = put_integer(out, at, DECISION.decision_id, first_id + place if first_id else 0)
+    for detector in batch.detectors.of_group[place, ::-1]:
+        if reply.with_candidates and detector >= 0:
+            end, at = at, _put_candidate(out, at, batch, reply, place, detector)
+            at = put_length(out, at, DECISION.candidates, end)
+    for ue in range(group.first_ue + group.num_ues - 1, group.first_ue - 1, -1):
+        at = _put_grant(out, at, DECISION.grants, reply.ue_ids[ue], choices.grants[chosen, ue])
+    return _put_name(out, at, DECISION.detector, reply.texts, chosen)
+
+
+@inline
+def _put_candidate(
+    out: Bits, at: int, batch: Deciding, reply: _Reply, place: int, detector: int
+) -> int:
+    group, choices, efficiency = batch.plan.groups[place], batch.choices, 0.0
+    for ue in range(group.first_ue, group.first_ue + group.num_ues):
+        efficiency += choices.grants[detector, ue].spectral_efficiency
+    at = put_integer(out, at, CANDIDATE.out_of_range, int(choices.out_of_range[detector, place]))
+    for ue in range(group.first_ue + group.num_ues - 1, group.first_ue - 1, -1):
+        at = _put_grant(out, at, CANDIDATE.grants, reply.ue_ids[ue], choices.grants[detector, ue])
+    at = put_double(out, at, CANDIDATE.spectral_efficiency, efficiency)
+    return _put_name(out, at, CANDIDATE.detector, reply.texts, detector)
+
+
+@inline
+def _put_name(out: Bits, at: int, number: int, texts: _Texts, detector: int) -> int:
+    name = texts.detectors[texts.starts[detector] : texts.starts[detector + 1]]
+    return put_text(out, at, number, name)
+
+
+@helper
+def _put_grant(out: Bits, end: int, number: int, ue_id: int, grant: GrantRecord) -> int:
+    """As an entry of the repeated field with this `number`."""
+    at = put_integer(out, end, GRANT.num_layers, grant.num_layers)
+    at = put_integer(out, at, GRANT.is_probe, int(grant.is_probe))
+    at = put_double(out, at, GRANT.unmendable_bler, grant.unmendable_bler)
+    at = put_double(out, at, GRANT.effective_sinr_db, grant.effective_sinr_db)
+    at = put_double(out, at, GRANT.receiver_loss_db, grant.receiver_loss_db)
+    at = put_double(out, at, GRANT.forecast_std_db, grant.forecast_std_db)
+    at = put_double(out, at, GRANT.forecast_db, grant.forecast_db)
+    at = put_double(out, at, GRANT.offset_db, grant.offset_db)
+    at = put_double(out, at, GRANT.bmdr_std, grant.bmdr_std)
+    at = put_double(out, at, GRANT.margin, grant.margin)
+    at = put_integer(out, at, GRANT.target_met, int(grant.target_met))
+    at = put_double(out, at, GRANT.predicted_bler, grant.predicted_bler)
+    at = put_double(out, at, GRANT.bmdr_offset, grant.bmdr_offset)
+    at = put_double(out, at, GRANT.required_bmdr, grant.required_bmdr)
+    at = put_double(out, at, GRANT.bmdr, grant.bmdr)
+    at = put_integer(out, at, GRANT.tbs_bits, grant.tbs_bits)
+    at = put_double(out, at, GRANT.code_rate, grant.code_rate)
+    at = put_integer(out, at, GRANT.modulation_order, grant.modulation_order)
+    at = put_integer(out, at, GRANT.mcs_index, grant.mcs_index)
+    at = put_integer(out, at, GRANT.ue_id, ue_id)
+    return put_length(out, at, number, end)

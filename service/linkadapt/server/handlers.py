@@ -46,8 +46,8 @@ class Handlers:
         DecisionWriter(reader.configuration.bundle.version, True).write(decided, reply)
         return reply
 
-    def StreamSlots(self, request: pb.SlotRequest, wanted: Wanted) -> pb.SlotResponse:
-        """One message of the stream. A bad part costs only itself."""
+    def StreamSlots(self, request: pb.SlotRequest, wanted: Wanted) -> bytes:
+        """From one message to the bytes of its `SlotResponse`. A bad part costs only itself."""
         reader, deadline_ns = self.reader, 1000 * request.deadline_unix_micros
 
         def check_in_time() -> None:
@@ -64,14 +64,18 @@ class Handlers:
             tallies.count_feedback(result.applied)
         if errors := errors + result.refusals:
             reply.errors.extend([self._part_error(error) for error in errors][:MAX_ERRORS])
-        tallies.count_decisions([one for one in result.groups if isinstance(one, Decided)])
         writer = DecisionWriter(reader.configuration.bundle.version, request.with_candidates)
+        if result.whole is not None:
+            tallies.count_batch(result.whole)
+            # Protobuf reads two messages, one after the other, as one.
+            return reply.SerializeToString() + writer.as_results(result.whole)
+        tallies.count_decisions([one for one in result.groups if isinstance(one, Decided)])
         for one in result.groups:
             if isinstance(one, Decided):
                 writer.write(one, reply.results.add().decision)
             else:
                 reply.results.add(error=self._part_error(one))
-        return reply
+        return reply.SerializeToString()
 
     def ScoreGroups(self, request: pb.ScoreGroupsRequest, wanted: Wanted) -> pb.ScoreGroupsResponse:
         checks.check_count("groups", len(request.groups), checks.MAX_GROUPS)

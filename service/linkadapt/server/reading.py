@@ -8,13 +8,13 @@ from linkadapt.channel.estimation_error import Pilots
 from linkadapt.channel.srs import ScaledReport, UnscaledReport
 from linkadapt.decision.plan import GroupPlan
 from linkadapt.errors import InvalidInputError
-from linkadapt.nr.tbs import MAX_PRBS
 from linkadapt.request.configuration import Configuration
 from linkadapt.request.feedback import FeedbackEntry, entry_of
 from linkadapt.request.group import Estimate, FromReports, GroupRequest, given_estimate
-from linkadapt.request.open_request import Openings, UeNeeds, check_openings, has_needs
+from linkadapt.request.open_request import Openings, check_openings, has_needs
 from linkadapt.request.sources import CheckedSource, with_report
-from linkadapt.server.scanning import MAX_KEY_BYTES, ScannedGroup
+from linkadapt.request.usual import Pattern
+from linkadapt.server.scanning import MAX_KEY_BYTES
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 _MAX_PLANS = 512  # the cache is then emptied: each holds its group's MCS candidates
@@ -44,36 +44,13 @@ class GroupReader:
         self.configuration = configuration
         # Of requests without a codebook, and of those with one.
         self._plans: tuple[dict[bytes, _Planned], ...] = ({}, {})
-        self._usual: dict[bytes, GroupRequest] = {}  # by the key of a `ScannedGroup`
+        self.patterns: dict[bytes, Pattern] = {}  # of usual groups, by their key in `Scanned`
 
-    def recall(self, group: ScannedGroup, cell_id: int, slot: int | None) -> GroupRequest | None:
-        """What `read` would give, if a group like it has been read and this one has no fault."""
-        like = self._usual.get(group.key)
-        if like is None or group.start_prb + like.pilots.num_prbs > MAX_PRBS:
-            return None
-        if slot is not None and slot > checks.MAX_SLOT:
-            return None
-        return GroupRequest(
-            like.plan,
-            cell_id,
-            slot,
-            group.start_prb,
-            like.pilots,
-            group.ue_ids,
-            like.bmdr_offsets,
-            like.channel,
-            like.openings,
-        )
-
-    def remember(self, group: ScannedGroup, read: GroupRequest) -> None:
-        """Unless it has what seldom comes twice, and would crowd the others out."""
-        sources = read.channel.sources if isinstance(read.channel, FromReports) else ()
-        needs = read.openings.needs if read.openings else ()
-        if any(one.report for one in sources) or any(one != UeNeeds() for one in needs):
-            return
-        if len(self._usual) >= _MAX_PLANS:
-            self._usual.clear()
-        self._usual[group.key] = read
+    def remember(self, key: bytes, read: GroupRequest) -> None:
+        if key and (pattern := Pattern.of(read)) is not None:
+            if len(self.patterns) >= _MAX_PLANS:
+                self.patterns.clear()
+            self.patterns[key] = pattern
 
     def read(self, message: pb.SelectMcsRequest, cell_id: int, slot: int | None) -> GroupRequest:
         """Consumes `message`. `slot` counts if it has none of its own."""
@@ -95,7 +72,7 @@ class GroupReader:
             by_ue = [_STORED_REPORT] * len(ue_ids)
             for index, source in sources.items():
                 by_ue[index] = _read_source(f"ues[{index}].srs", source)
-            channel = FromReports.of(by_ue, None if given is None else wire.read_noise(given))
+            channel = FromReports(by_ue, None if given is None else wire.read_noise(given))
         elif sources:
             raise InvalidInputError(f"ues[{min(sources)}].srs", "cannot be set with channel")
         else:

@@ -89,7 +89,7 @@ class Servicer:
         try:
             self._limits[_STREAM].check(content)
             request.ParseFromString(content)
-            reply = self._handlers.StreamSlots(request, context.is_active).SerializeToString()
+            reply = self._handlers.StreamSlots(request, context.is_active)
         except Exception as error:  # an abort would end the stream
             if isinstance(error, TooManyEntries):
                 with suppress(DecodeError):

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from linkadapt import checks
 from linkadapt.arrays import Records
 from linkadapt.engine import NewReport, Slot, SlotFeedback
 from linkadapt.errors import InvalidInputError
 from linkadapt.request.feedback import FeedbackEntry, as_records
 from linkadapt.request.group import GroupRequest
+from linkadapt.request.usual import UsualGroups
 from linkadapt.server.reading import GroupReader, read_feedback, read_report
-from linkadapt.server.scanning import ScannedGroup, scan
+from linkadapt.server.scanning import Scanned, scan
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 
@@ -20,23 +23,25 @@ def read_slot(
     checks.check_count("groups", len(request.groups), checks.MAX_GROUPS)
     for field in ("feedback", "released_ue_ids", "srs_reports"):
         checks.check_count(field, len(getattr(request, field)), checks.MAX_ITEMS)
-    (feedback, groups), reports = scan(request), []
+    scanned, reports = scan(request), []
     errors: list[InvalidInputError] = []
-    if feedback is None:
+    if (feedback := scanned.feedback) is None:
         feedback = _read_entries(request.feedback, errors)
     for index, message in enumerate(request.srs_reports[:]):
         try:
             reports.append(new_report(f"srs_reports[{index}]", message))
         except InvalidInputError as error:
             errors.append(error)
+    usual, others = _read_groups(request, scanned, reader, check_in_time)
     slot = Slot(
-        _read_groups(request, groups, reader, check_in_time),
+        others,
         request.cell_id,
         SlotFeedback(feedback, reader.configuration.candidates),
         request.released_ue_ids,
         reports,
         with_candidates=request.with_candidates,
         check_in_time=check_in_time,
+        usual=usual,
     )
     return slot, errors
 
@@ -59,35 +64,35 @@ def _read_entries(
 
 def _read_groups(
     request: pb.SlotRequest,
-    scanned: Sequence[ScannedGroup | None],
+    scanned: Scanned,
     reader: GroupReader,
     check_in_time: Callable[[], None],
-) -> list[GroupRequest | Exception]:
+) -> tuple[UsualGroups | None, list[GroupRequest | Exception]]:
+    """Those that follow a known pattern, and the others."""
     cell_id, slot = request.cell_id, request.slot if request.HasField("slot") else None
-    groups: list[GroupRequest | Exception] = []
-    was_in_time = False  # at the last look, after which nothing slow has been done
-    for index, usual in enumerate(scanned):
-        try:
-            if not was_in_time:
-                check_in_time()
-            known = None if usual is None else reader.recall(usual, cell_id, slot)
-            was_in_time = known is not None
-            groups.append(known or _read_group(request.groups[index], usual, reader, cell_id, slot))
-        except Exception as error:
-            groups.append(error)
-    return groups
+    patterns = reader.patterns if (slot or 0) <= checks.MAX_SLOT else {}
+    found = list(map(patterns.get, scanned.keys))
+    is_usual, known = list(map(bool, found)), list(filter(None, found))
+    start_prbs, ue_ids = scanned.start_prbs, scanned.ue_ids
+    others: list[GroupRequest | Exception] = []
+    if len(known) < len(found):
+        start_prbs, ue_ids = start_prbs[is_usual], ue_ids[np.repeat(is_usual, scanned.num_ues)]
+        for message, key, skipped in zip(request.groups, scanned.keys, is_usual, strict=True):
+            try:
+                if not skipped:
+                    check_in_time()
+                    others.append(_read_group(message, key, reader, cell_id, slot))
+            except Exception as error:
+                others.append(error)
+    usual = UsualGroups(is_usual, known, start_prbs, ue_ids, cell_id, slot) if known else None
+    return usual, others
 
 
 def _read_group(
-    message: pb.SelectMcsRequest,
-    usual: ScannedGroup | None,
-    reader: GroupReader,
-    cell_id: int,
-    slot: int | None,
+    message: pb.SelectMcsRequest, key: bytes, reader: GroupReader, cell_id: int, slot: int | None
 ) -> GroupRequest:
     if message.cell_id not in (0, cell_id):
         raise InvalidInputError("cell_id", f"is not the message's, {cell_id}")
     group = reader.read(message, cell_id, slot)
-    if usual is not None:
-        reader.remember(usual, group)
+    reader.remember(key, group)
     return group

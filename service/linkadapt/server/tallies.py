@@ -13,10 +13,10 @@ from prometheus_client.core import CounterMetricFamily
 from prometheus_client.utils import floatToGoString
 
 from linkadapt.arrays import Ints, Record, Records, zeros
-from linkadapt.decided import Decided
-from linkadapt.decision.grants import Choices
-from linkadapt.decision.plan import PlannedGroup
+from linkadapt.decided import Decided, DecidedBatch
+from linkadapt.decision.deciding import Deciding
 from linkadapt.kernels.compiler import one_type_kernel
+from linkadapt.kernels.handles import Handle
 from linkadapt.nr.mcs import ALL_ORDERS
 from linkadapt.request.constraints import MAX_TABLE_ROWS
 from linkadapt.tracking.answers import Answer
@@ -71,10 +71,15 @@ class Tallies:
     def count_decisions(self, decisions: Iterable[Decided]) -> None:
         for _, run in groupby(decisions, lambda one: id(one.batch)):
             own = list(run)
-            plan, choices, _ = own[0].batch
-            with self._lock:
-                rows, first, last = self._rows(plan.detectors.names), own[0].place, own[-1].place
-                _count_decisions(plan.arrays.groups, choices, first, last + 1, rows, self._tallies)
+            self._count(own[0].batch, own[0].place, own[-1].place + 1)
+
+    def count_batch(self, batch: DecidedBatch) -> None:
+        self._count(batch, 0, len(batch.prepared.cell_ids))
+
+    def _count(self, batch: DecidedBatch, first: int, end: int) -> None:
+        with self._lock:
+            rows = self._rows(batch.prepared.detectors.names)
+            _count_decisions(batch.prepared.batch, first, end, rows, self._tallies)
 
     def count_feedback(self, applied: Applied) -> None:
         with self._lock:
@@ -141,14 +146,14 @@ def _offsets(tallies: Records[_Tally], rows: dict[str, int]) -> Metric:
 
 @one_type_kernel
 def _count_decisions(
-    groups: Records[PlannedGroup],
-    choices: Choices,
+    batch: Handle[Deciding],
     first: int,
     end: int,
     rows: Ints,
     tallies: Records[_Tally],
 ) -> None:
     """For a batch's groups from `first` to `end`. `rows` are those of its detectors."""
+    groups, choices = batch.value.plan.groups, batch.value.choices
     for index in range(first, end):
         group, chosen = groups[index], choices.chosen[index]
         own = tallies[rows[chosen]]

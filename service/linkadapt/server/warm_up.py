@@ -39,7 +39,8 @@ def warm_up(configuration: Configuration) -> None:
     handlers.StoreSrs(pb.StoreSrsRequest(reports=[_REPORT]), bool)
     sounded = pb.SelectMcsRequest(allocation=pb.Allocation(num_prbs=4), ues=[pb.Ue()], slot=4)
     ack = pb.Feedback(outcome=pb.Feedback.OUTCOME_ACK)
-    handlers.StreamSlots(pb.SlotRequest(feedback=[ack], groups=[sounded]), lambda: True)
+    for _ in range(2):  # The second takes the short cut for usual groups.
+        handlers.StreamSlots(pb.SlotRequest(feedback=[ack], groups=[sounded]), lambda: True)
     _warm_up_choices(handlers)
     _warm_up_rare_paths(handlers)
     padded = pb.StoreSrsRequest(reports=[_REPORT] * 200)

@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Ints, Real, Records
-from linkadapt.channel.batch import ChannelBatch, samples_of
-from linkadapt.channel.hops import Piece
+from linkadapt.channel.batch import samples_of
+from linkadapt.channel.hops import Piece, count_of_first_ue
+from linkadapt.decision.deciding import Deciding
 from linkadapt.decision.offsets import Offsets
-from linkadapt.decision.plan import PlanArrays, layers_of, ues_of
+from linkadapt.decision.plan import layers_of, ues_of
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline, kernel, one_type_kernel
+from linkadapt.kernels.handles import Handle
 from linkadapt.kernels.simd import LANES
+from linkadapt.request.asked import Asked
 from linkadapt.request.feedback import NO_SLOT
-from linkadapt.tracking.asked import Asked
 from linkadapt.tracking.forecast import (
     DB_PER_NAT,
     Forecast,
@@ -59,19 +61,15 @@ class _Ue(NamedTuple):
 
 @one_type_kernel
 def add_forecasts(
-    asked: Asked,
-    interference_felt: Real,
-    plan: PlanArrays,
-    channels: ChannelBatch,
-    stored: Histories,
-    work: Workspace,
-    offsets: Records[Offsets],
+    batch: Handle[Deciding], asked: Asked, stored: Histories, work: Workspace
 ) -> None:
-    """Adds the estimates to the histories, and fills the forecast of `offsets` [detectors, UEs].
+    """Adds the estimates to the histories, and fills the forecast in the batch's offsets.
 
     A detector's forecast is that of the UE's own power, plus the part that it feels of the change
     in the share that is left after LMMSE.
     """
+    own = batch.value
+    plan, channels, offsets = own.plan, own.channels, own.offsets
     alone_nats, lmmse_nats = _capacities(channels.snr_db), _capacities(channels.lmmse_sinr_db)
     end_piece = 0
     for index in range(len(plan.groups)):
@@ -82,7 +80,7 @@ def add_forecasts(
         for place in range(planned.first_ue, planned.first_ue + planned.num_ues):
             first_piece = end_piece
             if group.has_reports:
-                end_piece += _count_of_first_ue(asked.pieces[first_piece:])
+                end_piece += count_of_first_ue(asked.pieces[first_piece:])
             if group.slot == NO_SLOT or group.measured_at == NO_SLOT:
                 continue
             row, layers = stored.rows[place], layers_of(plan.ues[place])
@@ -105,16 +103,8 @@ def add_forecasts(
                 seen = Observation(group.measured_at, left)
                 track = find_track(ue.history.share.tracks, share_key)
                 share = advance(ue.history.share, track, _SHARE_TAPS, seen, ue.slot, work)
-                for detector, felt in enumerate(interference_felt):
+                for detector, felt in enumerate(own.detectors.interference_felt):
                     _add(ue.offsets[detector], share, felt, felt**2)
-
-
-@inline
-def _count_of_first_ue(pieces: Records[Piece]) -> int:
-    count = 1
-    while not pieces[count - 1].is_last:
-        count += 1
-    return count
 
 
 @inline

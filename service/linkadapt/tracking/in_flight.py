@@ -7,11 +7,12 @@ import numpy as np
 
 from linkadapt.arrays import Ints, Record, Records
 from linkadapt.decision.block_sizes import BlockFormat
-from linkadapt.decision.grants import Choices, GrantRecord
+from linkadapt.decision.deciding import Deciding
+from linkadapt.decision.grants import GrantRecord
 from linkadapt.decision.offsets import Offsets
-from linkadapt.decision.plan import PlanArrays
 from linkadapt.kernels.compiler import inline, one_type_kernel
-from linkadapt.tracking.asked import Asked, TrackedGroup
+from linkadapt.kernels.handles import Handle
+from linkadapt.request.asked import Asked, AskedGroup
 from linkadapt.tracking.ue_offsets import PROBE_GAP_GRANTS, UeLoop, add_credit
 from linkadapt.tracking.ue_table import BLANK_ROW, UeArrays, UeRow
 
@@ -38,7 +39,7 @@ class GrantInFlight(Record):
     made_at: float
     is_answered: bool  # from the start, if the outer loop had no say in it
     sent: AsSent
-    group: TrackedGroup
+    group: AskedGroup
     block_format: BlockFormat
     offsets: Offsets
     grant: GrantRecord
@@ -53,22 +54,21 @@ class InFlight(NamedTuple):
 
 class NewGrants(NamedTuple):
     first_decision_id: int  # the batch's groups count up from it
-    asked: Asked  # with BLANK_ROW for the UEs of a group that is not to be kept
+    asked: Asked
+    rows: Ints  # of each UE, or BLANK_ROW for those of a group that is not to be kept
     columns: Ints  # of each of the plan's detectors
-    offsets: Records[Offsets]  # [detectors, UEs]
     made_at: float
 
 
 @one_type_kernel
-def add(
-    in_flight: InFlight, table: UeArrays, plan: PlanArrays, choices: Choices, new: NewGrants
-) -> int:
+def add(in_flight: InFlight, table: UeArrays, batch: Handle[Deciding], new: NewGrants) -> int:
     """Puts the chosen detectors' grants into the ring. Returns the new `num_grants`."""
-    number = in_flight.num_grants
+    deciding, number = batch.value, in_flight.num_grants
+    plan, choices, offsets = deciding.plan, deciding.choices, deciding.offsets
     for index in range(len(plan.groups)):
         group, detector = plan.groups[index], choices.chosen[index]
         for ue in range(group.first_ue, group.first_ue + group.num_ues):
-            row = new.asked.rows[ue]
+            row = new.rows[ue]
             if row == BLANK_ROW:
                 continue
             entry, state = in_flight.ring[number % len(in_flight.ring)], table.ues[row]
@@ -76,9 +76,9 @@ def add(
             entry.decision_id, entry.made_at = new.first_decision_id + index, new.made_at
             entry.row, entry.serial, entry.ue_grants = row, state.serial, state.num_grants
             entry.detector = new.columns[detector]
-            entry.is_answered = not (new.asked.has_loop_say[ue] and plan.ues[ue].has_choice)
+            entry.is_answered = not (new.asked.ues[ue].has_loop_say and plan.ues[ue].has_choice)
             entry.group, entry.block_format = new.asked.groups[index], plan.ues[ue].block_format
-            entry.offsets, entry.grant = new.offsets[detector, ue], choices.grants[detector, ue]
+            entry.offsets, entry.grant = offsets[detector, ue], choices.grants[detector, ue]
             _expect(entry)
             if state.has_loop and not entry.is_answered:
                 _count_probe(table.loops[row], entry)

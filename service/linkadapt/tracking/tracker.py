@@ -4,30 +4,25 @@ import math
 import secrets
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from itertools import repeat
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Records, empty, zeros
-from linkadapt.channel.batch import ChannelBatch
+from linkadapt.arrays import Ints, Records, zeros
 from linkadapt.channel.hops import Hops, with_report
 from linkadapt.channel.srs import ScaledReport
-from linkadapt.decision.belief import Belief
 from linkadapt.decision.candidates import CandidateCache
-from linkadapt.decision.grants import Choices
-from linkadapt.decision.plan import BatchPlan
 from linkadapt.decision.retransmission import HarqHistory, Resend
 from linkadapt.errors import InvalidInputError, LimitError
 from linkadapt.request.feedback import FeedbackEntry
-from linkadapt.request.group import Estimates, GroupRequest
-from linkadapt.request.stored import from_stored
+from linkadapt.request.prepared import Prepared
 from linkadapt.tracking import answers, in_flight, learnt, matching, outer_loop, series
 from linkadapt.tracking.ageing import Histories, add_forecasts
 from linkadapt.tracking.answers import Answer, Rooms
-from linkadapt.tracking.asked import Asked
-from linkadapt.tracking.cell_losses import Shown
+from linkadapt.tracking.cell_losses import NO_CELL, Shown
 from linkadapt.tracking.forecast import new_workspace
 from linkadapt.tracking.harq_rounds import history_up_to
 from linkadapt.tracking.in_flight import GrantInFlight, InFlight, NewGrants
@@ -37,6 +32,7 @@ from linkadapt.tracking.measured_sinr import power_split_db
 from linkadapt.tracking.steering import Steered, steer
 from linkadapt.tracking.ue_table import BLANK_ROW, StateLimits, UeTable
 
+_K = TypeVar("_K")
 # Grants between two searches for the passing UEs that are gone, each of which reads every row.
 _FORGET_EVERY = 1024
 
@@ -61,6 +57,14 @@ class MeasuredLevel(NamedTuple):
     newest_db: float
     newest_slot: int
     mean_db: float
+
+
+class OnlyGroup(NamedTuple):
+    """The one of a batch whose grants count."""
+
+    place: int  # among the batch's groups
+    ues: slice  # among the batch's UEs
+    resends: Sequence[Resend | None]  # of each of those, if any is a retransmission
 
 
 class Sizes(NamedTuple):
@@ -159,88 +163,66 @@ class Tracker:
             self._table.keep_reports(cell_id, changed, now)
             return len(changed)
 
-    def stored_reports(self, cell_id: int, ue_ids: Iterable[int]) -> list[Hops | None]:
+    def stored_reports(self, ue_keys: Iterable[tuple[int, int]]) -> list[Hops | None]:
+        """By cell and UE."""
         with self._lock:
             self._now()
-            return [self._table.reports.get((cell_id, ue_id)) for ue_id in ue_ids]
-
-    def stored_estimates(self, requests: Sequence[GroupRequest]) -> Estimates | None:
-        """As `from_stored`."""
-        with self._lock:
-            self._now()
-            return from_stored(requests, self._table.reports)
+            return list(map(self._table.reports.get, ue_keys))
 
     def keep(self, cell_id: int, ue_ids: Iterable[int]) -> None:
         """Makes room for these UEs' histories. All of them, or none and a `LimitError`."""
         with self._lock:
             self._table.keep(cell_id, ue_ids, self._now())
 
-    def steer(
-        self,
-        requests: Sequence[GroupRequest],
-        estimates: Estimates,
-        plan: BatchPlan,
-        channels: ChannelBatch,
-        *,
-        dry_run: bool,
-    ) -> Steered:
-        """What is known of each UE beyond its estimate.
+    def steer(self, prepared: Prepared, *, dry_run: bool) -> Steered:
+        """Gives the batch what is known of each UE beyond its estimate.
 
         The estimates join the UEs' histories, unless it is a dry run.
         """
-        table, offsets = self._table, plan.no_offsets()
-        beliefs = empty(Belief, offsets.shape[1])
+        table, batch, asked = self._table, prepared.batch, prepared.asked
         with self._lock:
-            now, columns = self._now(), self._columns(plan.detectors.names)
-            asked = Asked.of(requests, estimates, table.kept, table.cells.rows, offsets)
-            if asked.is_ageing:
-                stored = Histories(table.ues, table.histories, table.hop_tracks, asked.rows)
-                felt, own = plan.detectors.interference_felt, stored.copy() if dry_run else stored
-                add_forecasts(asked, felt, plan.arrays, channels, own, self._workspace, offsets)
-            batch = Steered(asked, columns, offsets, beliefs, table.rows_freed)
+            now = self._now()
+            steered = Steered(
+                asked=asked,
+                rows=_looked_up(table.kept, prepared.ue_keys, BLANK_ROW),
+                cell_rows=_looked_up(table.cells.rows, prepared.cell_ids, NO_CELL),
+                columns=self._columns(prepared.detectors.names),
+                rows_freed=table.rows_freed,
+            )
+            if prepared.is_ageing:
+                stored = Histories(table.ues, table.histories, table.hop_tracks, steered.rows)
+                add_forecasts(batch, asked, stored.copy() if dry_run else stored, self._workspace)
             cells, used_at = table.cells.summaries, -math.inf if dry_run else now
-            steer(batch, plan.arrays, channels, table.arrays, cells, self._rooms.series, used_at)
-        return batch
+            steer(batch, steered, table.arrays, cells, self._rooms.series, used_at)
+        return steered
 
-    def remember(
-        self,
-        requests: Sequence[GroupRequest],
-        plan: BatchPlan,
-        steered: Steered,
-        choices: Choices,
-        only: int | None = None,
-    ) -> int:
+    def remember(self, prepared: Prepared, steered: Steered, only: OnlyGroup | None = None) -> int:
         """Keeps the chosen grants for their feedback and retransmissions: those of all groups, or
         of one `only`. Returns the first group's decision id; the rest count up."""
-        table, asked = self._table, steered.asked
+        table, rows = self._table, steered.rows
         with self._lock:
             now, before, first_id = self._now(), self._in_flight, self._next_decision_id
             is_stale = steered.rows_freed != table.rows_freed
-            if is_stale or only is not None or BLANK_ROW in asked.rows.tolist():
-                asked = asked._replace(rows=self._rows_for_grants(requests, only))
-            for ue, resend in enumerate(() if only is None else requests[only].resends):
-                if resend is not None:
-                    place = (before.num_grants + ue) % len(before.ring)
-                    self._resends[place] = first_id + (only or 0), resend
-            new = NewGrants(first_id, asked, steered.columns, steered.offsets, now)
-            count = in_flight.add(before, table.arrays, plan.arrays, choices, new)
+            if is_stale or only or BLANK_ROW in rows.tolist():
+                rows = self._rows_for_grants(prepared.ue_keys, only.ues if only else slice(None))
+            if only:
+                for ue, resend in enumerate(only.resends):
+                    if resend is not None:
+                        place = (before.num_grants + ue) % len(before.ring)
+                        self._resends[place] = first_id + only.place, resend
+            new = NewGrants(first_id, prepared.asked, rows, steered.columns, now)
+            count = in_flight.add(before, table.arrays, prepared.batch, new)
             self._in_flight = InFlight(before.ring, count)
-            self._next_decision_id += len(requests)
+            self._next_decision_id += len(prepared.cell_ids)
             if table.passing and count // _FORGET_EVERY > before.num_grants // _FORGET_EVERY:
                 table.forget_passing(oldest_grant=count - len(before.ring))
         return first_id
 
-    def _rows_for_grants(self, requests: Sequence[GroupRequest], only: int | None) -> Ints:
-        """A UE that is not kept gets a passing row."""
-        rows = []
-        for index, request in enumerate(requests):
-            for ue_id in request.ue_ids:
-                if only is None or only == index:
-                    key = request.cell_id, ue_id
-                    rows.append(self._table.kept.get(key) or self._table.passing_row(*key))
-                else:
-                    rows.append(BLANK_ROW)
-        return np.array(rows)
+    def _rows_for_grants(self, ue_keys: Sequence[tuple[int, int]], granted: slice) -> Ints:
+        """Among the `granted` UEs, one that is not kept gets a passing row."""
+        table, rows = self._table, np.full(len(ue_keys), BLANK_ROW)
+        rows[granted] = [table.kept.get(key) or table.passing_row(*key) for key in ue_keys[granted]]
+        return rows
 
     def harq_history(
         self, cell_id: int, ue_id: int, decision_id: int, candidates: CandidateCache
@@ -283,3 +265,7 @@ class Tracker:
 
     def _new_columns(self, detectors: tuple[str, ...]) -> Ints:
         return np.array([self._table.column_of(name) for name in detectors])
+
+
+def _looked_up(rows: Mapping[_K, int], keys: Sequence[_K], default: int) -> Ints:
+    return np.array(list(map(rows.get, keys, repeat(default))))

@@ -4,15 +4,19 @@ In each round, every group that is not done has one modulation set on trial. The
 them all, each trial is judged, and the group's strategy names its next set or ends its search.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from linkadapt.arrays import Flags, Ints, Real, Records, dtype_of
 from linkadapt.channel.batch import ChannelBatch, samples_of
+from linkadapt.channel.separation import zero_forced
 from linkadapt.decision.belief import Belief
 from linkadapt.decision.channel_offsets import complete_offsets
-from linkadapt.decision.detector import Detector, Traits
+from linkadapt.decision.deciding import Deciding, opened
+from linkadapt.decision.detector import Detector, KernelDetector, Traits
+from linkadapt.decision.detector_choice import groups_to_search
 from linkadapt.decision.grants import Estimated, GrantRecord, write_grant
 from linkadapt.decision.offsets import Offsets
 from linkadapt.decision.plan import PlanArrays, ues_of
@@ -32,10 +36,11 @@ from linkadapt.decision.search.trial import (
 )
 from linkadapt.decision.search.upper_bounds import find_interference_shares
 from linkadapt.kernels.compiler import inline, one_type_kernel
-from linkadapt.model.curves.awgn import AwgnCurves
-from linkadapt.model.features.kinds import feature_rows, prepare_features
+from linkadapt.kernels.handles import Handle
+from linkadapt.model.curves.awgn import AwgnCurves, awgn_curves
+from linkadapt.model.features.kinds import feature_rows, prepare_features, seen_by
 from linkadapt.model.predictor.dense import run_dense
-from linkadapt.model.predictor.network import InKernel, SampleBmdr, to_bmdr
+from linkadapt.model.predictor.network import SampleBmdr, to_bmdr
 from linkadapt.model.predictor.training_range import find_outside
 
 
@@ -43,9 +48,10 @@ class SearchTask(NamedTuple):
     """What stays the same through one detector's search."""
 
     plan: PlanArrays
-    channels: ChannelBatch
+    channels: ChannelBatch  # as this detector sees them
     offsets: Records[Offsets]  # [UEs]. They gain what follows from the channels.
-    beliefs: Records[Belief]  # [UEs], or empty if the grants are not tracked
+    is_tracked: bool
+    beliefs: Records[Belief]  # these two as in `Deciding`
     traits: Traits
     awgn: AwgnCurves
 
@@ -62,29 +68,46 @@ _PROGRESS, _UE_TRIAL = dtype_of(Progress), dtype_of(UeTrial)
 
 
 def search(
-    task: SearchTask, detector: Detector, groups: Ints, grants: Records[GrantRecord]
-) -> Flags | None:
-    """Fills `grants` [UEs] for the `groups` with these rising indices. If any is out of the
-    predictor's range, it returns which of the batch's are."""
-    if detector.in_kernel and _search_in_kernel(task, detector.in_kernel, groups, grants):
-        return None
-    predict, out_of_range = detector.prepare(task.channels, groups)
+    batch: Handle[Deciding],
+    index: int,
+    detector: Detector,
+    precoded: Mapping[int, Flags],
+    with_candidates: bool,
+) -> None:
+    """Fills the grants and `out_of_range` of the batch's detector with this `index`, for its
+    `groups_to_search`. `precoded` is as in `BatchPlan`."""
+    handle = None if precoded else detector.handle
+    if handle is not None and _search_in_kernel(batch, index, handle, with_candidates):
+        return
+    own, groups = opened(batch), groups_to_search(batch, index, with_candidates)
+    if len(groups) == 0:
+        return
+    channels = seen_by(detector.features, own.channels, precoded)
+    offsets, traits, awgn = own.offsets[index, :], detector.traits, awgn_curves()
+    task = SearchTask(own.plan, channels, offsets, own.is_tracked, own.beliefs, traits, awgn)
+    predict, out_of_range = detector.prepare(channels, groups)
+    own.choices.out_of_range[index], grants = out_of_range, own.choices.grants[index, :]
     state = _start(task, groups, out_of_range)
     while len(groups):
         groups = _advance(task, groups, predict(state.orders, groups), state, grants)
-    return out_of_range
 
 
 @one_type_kernel
 def _search_in_kernel(
-    task: SearchTask, predictor: InKernel, groups: Ints, grants: Records[GrantRecord]
+    batch: Handle[Deciding], index: int, detector: Handle[KernelDetector], with_candidates: bool
 ) -> bool:
     """The same, with no return to Python. If a group is out of range, it does nothing and returns
     False."""
-    channels, awgn = task.channels, task.awgn
+    own, groups = batch.value, groups_to_search(batch, index, with_candidates)
+    if len(groups) == 0:
+        return True
+    predictor, traits, is_zero_forcing, awgn = detector.value
+    channels = zero_forced(own.channels) if is_zero_forcing else own.channels
     outside, out_of_range, any_outside = find_outside(channels, groups, predictor.training_range)
     if any_outside:
         return False
+    offsets, grants = own.offsets[index, :], own.choices.grants[index, :]
+    task = SearchTask(own.plan, channels, offsets, own.is_tracked, own.beliefs, traits, awgn)
     factors = prepare_features(predictor.kind, channels, groups)
     state = _start(task, groups, out_of_range)
     while len(groups):
@@ -133,7 +156,7 @@ def _advance(
 def _start_group(task: SearchTask, index: int, out_of_range: bool, state: SearchState) -> None:
     """Puts the group's first set on trial."""
     group, progress, tuning = _view(task, index), state.progress[index], task.traits.tuning
-    complete_offsets(task.channels, index, group.ues, group.offsets, len(task.beliefs) > 0)
+    complete_offsets(task.channels, index, group.ues, group.offsets, task.is_tracked)
     progress.num_trials = progress.frontier_size = 0
     progress.must_keep, progress.has_stopped_lowering = True, False
     progress.last_modulations = NO_SET
@@ -220,7 +243,7 @@ def _write_grants(
         if not offsets.loop.has_belief:
             known = known_bmdr(best, ue, group, task.traits)
             own.prospect.doubt_db = 0.0
-            if len(group.beliefs):  # or else nothing is tracked, and no feedback will need it
+            if task.is_tracked:  # or else no feedback will need it
                 allow_for_model(mcs, known, offsets, task.awgn, curve, own.prospect)
             by_margin(mcs, known, curve, own.prospect)
         estimated = Estimated(

@@ -11,7 +11,7 @@ from linkadapt.arrays import Complex, Flags, Ints, Records
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.linalg import lmmse_sinr
 from linkadapt.decision.candidates import UeConstraints
-from linkadapt.decision.decide import decide
+from linkadapt.decision.decide import decide_untracked
 from linkadapt.decision.detector import Detector, Traits
 from linkadapt.decision.grants import GrantRecord
 from linkadapt.decision.plan import BatchPlan, GroupCandidates, GroupPlan
@@ -95,4 +95,4 @@ class Decider:
         """For each preset, the grants of its two schemes, [2, UEs]."""
         channels = ChannelBatch.of_equal_groups(gram[None])
         plans = [BatchPlan.of([self.plan(name, tuple(layers))]) for name in PRESETS]
-        return [decide(plan, channels, plan.no_offsets()).grants for plan in plans]
+        return [decide_untracked(plan, channels).grants for plan in plans]

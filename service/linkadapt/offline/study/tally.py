@@ -61,7 +61,7 @@ class Tally:
                 pair[:, slot * len(ues) : (slot + 1) * len(ues)] = by_preset[index]
             for column, weight in enumerate(WEIGHTS):
                 weighted = BatchPlan.of([replace(plan, efficiency_weight=weight)] * len(slots))
-                chosen = choose_detectors(weighted, pair)
+                chosen = choose_detectors(weighted.arrays.groups, weighted.detectors.arrays, pair)
                 gained = len(slots), totals[slots, chosen].sum(), costs[chosen].sum()
                 self.arrays["trade_off"][index, column] += gained
             np.add.at(self.arrays["confusion"][index], (totals.argmax(1), chosen), 1)

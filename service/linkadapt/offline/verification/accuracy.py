@@ -8,7 +8,7 @@ import numpy as np
 
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.linalg import gram_matrix
-from linkadapt.decision.decide import decide
+from linkadapt.decision.decide import decide_untracked
 from linkadapt.decision.plan import BatchPlan
 from linkadapt.nr.mcs import ALL_ORDERS
 from linkadapt.offline.link.bmdr import monte_carlo_bmdr
@@ -115,7 +115,7 @@ def _exhaustive(subject: Subject, case: Case, name: str, target: float) -> float
     ]
     plan = BatchPlan.of(plans)
     channels = ChannelBatch.of_equal_groups(np.stack([gram_matrix(case.channel.h)] * len(plans)))
-    grants = decide(plan, channels, plan.no_offsets()).grants
+    grants = decide_untracked(plan, channels).grants
     efficiency, met, mcs = (
         grants[field].reshape(len(plans), -1)
         for field in ("spectral_efficiency", "target_met", "mcs_index")

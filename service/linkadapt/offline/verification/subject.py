@@ -13,7 +13,7 @@ from linkadapt.channel.estimation_error import Pilots
 from linkadapt.channel.linalg import gram_matrix
 from linkadapt.channel.receiver import Receiver
 from linkadapt.channel.srs import MAX_SNR_DB, read_report
-from linkadapt.decision.decide import decide
+from linkadapt.decision.decide import decide_untracked
 from linkadapt.decision.detector import Detector, Traits
 from linkadapt.decision.plan import BatchPlan, GroupCandidates, GroupPlan
 from linkadapt.engine import Engine, Slot
@@ -210,7 +210,7 @@ def oracle_grants(spec: OracleSpec) -> Result:
     )
     plan = BatchPlan.of([GroupPlan(candidates, (oracle,)) for candidates in spec.candidates])
     channels = ChannelBatch.of_equal_groups(np.stack([gram_matrix(h)] * targets))
-    grants = decide(plan, channels, plan.no_offsets()).grants
+    grants = decide_untracked(plan, channels).grants
     return {
         "mcs": grants["mcs_index"].reshape(targets, -1),
         "met": grants["target_met"].reshape(targets, -1),
