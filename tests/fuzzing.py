@@ -20,7 +20,17 @@ from linkadapt import InvalidInputError
 from linkadapt.files.channels import read_channels
 from linkadapt.server.settings import Settings, load_settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
-from serving import ACK, NACK, H, feedback_for, new_handlers, raw_request, srs_report, tensor
+from serving import (
+    ACK,
+    NACK,
+    H,
+    feedback_for,
+    new_handlers,
+    raw_request,
+    srs_report,
+    streamed,
+    tensor,
+)
 
 FLOATS = (
     0.0,
@@ -165,8 +175,11 @@ def fuzz_requests(cases, rng):
             change_a_field(request, rng)
         content = request.SerializeToString()
         try:
-            request.ParseFromString(damaged(content, rng) if rng.random() < 0.25 else content)
-            reply = getattr(handlers, name)(request, lambda: True)
+            content = damaged(content, rng) if rng.random() < 0.25 else content
+            if name == "StreamSlots":
+                reply = streamed(handlers, content)
+            else:
+                reply = getattr(handlers, name)(request.FromString(content), lambda: True)
         except (InvalidInputError, DecodeError):
             outcomes["refused"] += 1
             continue

@@ -14,9 +14,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from helpers import rayleigh
 from linkadapt.engine import Engine
+from linkadapt.request.patterns import UNKNOWN
 from linkadapt.server.app import Server
 from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
+from linkadapt.server.scanning.slot import scan
 from linkadapt.server.settings import Settings
 from linkadapt.tracking.tracker import Tracker
 from linkadapt.v1 import link_adaptation_pb2 as pb
@@ -43,6 +45,19 @@ def new_handlers(settings):
     configuration = settings.configuration()
     engine = Engine(Tracker(settings.state_limits()), configuration.receiver)
     return Handlers(configuration, engine, Metrics())
+
+
+def streamed(handlers, message):
+    """The reply to one message of a stream, or to its bytes."""
+    content = message if isinstance(message, bytes) else message.SerializeToString()
+    return pb.SlotResponse.FromString(handlers.StreamSlots(content, lambda: True))
+
+
+def scan_nothing(*arguments):
+    """In place of `scan`, it leaves every part of a message to protobuf and the ordinary way."""
+    found = scan(*arguments)
+    by_group = np.full_like(found.by_group, UNKNOWN)
+    return found._replace(is_feedback_usual=False, num_reports=0, by_group=by_group)
 
 
 class ServerProcess(subprocess.Popen):

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from linkadapt.arrays import Records
+from linkadapt.arrays import Ints, Records
 from linkadapt.decision.deciding import choices_of
 from linkadapt.decision.grants import Choices, GrantRecord, as_grants
+from linkadapt.kernels.compiler import one_type_kernel
+from linkadapt.kernels.handles import Handle
+from linkadapt.request.asked import Asked
 from linkadapt.request.group import GroupRequest
 from linkadapt.request.prepared import Prepared
 from linkadapt.values import Candidate, Decision
@@ -67,7 +70,7 @@ class Decided(NamedTuple):
         return bool(self.batch.choices.out_of_range.item(detector, self.place))
 
     def as_decision(self, model_version: str) -> Decision:
-        ue_ids = self.batch.prepared.asked.ue_ids[self.ues].tolist()
+        ue_ids = _ue_ids_of(self.batch.prepared.asked)[self.ues].tolist()
         candidates = {
             one: Candidate(
                 self.name_of(one),
@@ -87,3 +90,8 @@ class Decided(NamedTuple):
             out_of_range=chosen.out_of_range,
             num_prbs=self.num_prbs,
         )
+
+
+@one_type_kernel
+def _ue_ids_of(asked: Handle[Asked]) -> Ints:
+    return asked.value.ue_ids

@@ -1,14 +1,14 @@
 """One slot, from top to bottom. A single call is a slot of one group."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import repeat
 from typing import NamedTuple
 
 from linkadapt.arrays import Records
 from linkadapt.channel.batch import in_batches
 from linkadapt.channel.estimation_error import ReceiverLaw
 from linkadapt.channel.hops import Hops
-from linkadapt.channel.srs import ScaledReport, UnscaledReport
+from linkadapt.channel.pieces import Piece
+from linkadapt.channel.srs import UnscaledReport
 from linkadapt.decided import Decided, DecidedBatch
 from linkadapt.decision.candidates import CandidateCache
 from linkadapt.decision.decide import decide
@@ -23,18 +23,18 @@ from linkadapt.request.group import (
     sounded_estimate,
 )
 from linkadapt.request.open_request import Openings
+from linkadapt.request.patterns import UNKNOWN
 from linkadapt.request.prepared import Prepared
-from linkadapt.request.usual import UsualGroups
+from linkadapt.request.usual import Usual
 from linkadapt.shaping.codebooks import Codebooks
 from linkadapt.shaping.shaper import OpenGroup, Shaper
-from linkadapt.tracking.steering import Steered
 from linkadapt.tracking.tracker import Applied, OnlyGroup, Tracker
 
 
 class NewReport(NamedTuple):
     field: str  # where it stood in its message, for an error
     ue_id: int
-    report: ScaledReport | UnscaledReport
+    report: Records[Piece] | UnscaledReport
 
 
 class SlotFeedback(NamedTuple):
@@ -53,7 +53,8 @@ class Slot(NamedTuple):
     with_candidates: bool = True  # or else only the chosen detector's grants are sure to be filled
     # Called before each batch. What it raises is the result of that batch's groups.
     check_in_time: Callable[[], None] = lambda: None
-    usual: UsualGroups | None = None  # further groups, which say where they stand among `groups`
+    # Further reports, which come before `reports`, and groups, which say where they stand.
+    usual: Usual | None = None
 
 
 class SlotResult(NamedTuple):
@@ -72,7 +73,6 @@ class SlotResult(NamedTuple):
 class _Variant(NamedTuple):
     request: GroupRequest
     decided: Decided
-    steered: Steered  # its batch
 
 
 class Engine:
@@ -84,29 +84,27 @@ class Engine:
     def run(self, slot: Slot) -> SlotResult:
         """A part that is refused costs only itself. docs/architecture.md has the picture."""
         applied, refusals = self._take_in(slot)
-        if (usual := slot.usual) is None:
+        if (usual := slot.usual) is None or not usual.patterns:
             return SlotResult(self._serve_each(slot.groups, slot), applied, refusals)
         served = self._serve_usual(usual, slot)
         if isinstance(served, DecidedBatch):
             if not slot.groups:
                 return SlotResult([], applied, refusals, served)
-            served = [*served.by_group([pattern.like for pattern in usual.patterns])]
+            served = [*served.by_group(usual.likes())]
         of_usual, of_others = iter(served), iter(self._serve_each(slot.groups, slot))
-        results = [next(of_usual if is_usual else of_others) for is_usual in usual.is_usual]
+        results = [next(of_others if one == UNKNOWN else of_usual) for one in usual.by_group]
         return SlotResult(results, applied, refusals)
 
-    def _serve_usual(
-        self, usual: UsualGroups, slot: Slot
-    ) -> DecidedBatch | list[Decided | Exception]:
+    def _serve_usual(self, usual: Usual, slot: Slot) -> DecidedBatch | list[Decided | Exception]:
         try:
             slot.check_in_time()
-            ue_keys = list(zip(repeat(usual.cell_id), usual.ue_ids.tolist()))
-            prepared = usual.prepared(ue_keys, self.tracker.stored_reports(ue_keys), self._receiver)
-            if prepared is not None:
-                return self._serve(prepared, slot)
+            detectors = usual.detectors()
+            if begun := self.tracker.steer_usual(usual, detectors, self._receiver):
+                cell_ids = [usual.cell_id] * len(usual.patterns)
+                return self._serve(Prepared(*begun, detectors, {}, cell_ids), slot)
         except Exception as error:
             return [error] * len(usual.patterns)
-        return self._serve_each(usual.one_by_one(), slot)
+        return self._serve_each(usual.requests(), slot)
 
     def _serve_each(
         self, requests: Sequence[GroupRequest | Exception], slot: Slot
@@ -115,8 +113,7 @@ class Engine:
         results: list[Decided | Exception] = []
         for groups in _in_batches([one for one in admitted if isinstance(one, Group)]):
             try:
-                slot.check_in_time()
-                batch = self._serve(Prepared.of(groups, self._receiver), slot)
+                batch = self._serve(self._steer(groups, slot), slot)
                 results += batch.by_group([one.request for one in groups])
             except Exception as error:
                 results += [error] * len(groups)
@@ -129,16 +126,15 @@ class Engine:
                 each.append(next(in_order) if isinstance(one, Group) else one)
         return each
 
-    def _serve(self, prepared: Prepared, slot: Slot) -> DecidedBatch:
-        steered = self._decide(prepared, slot)
-        return DecidedBatch(
-            prepared, 0 if slot.dry_run else self.tracker.remember(prepared, steered)
-        )
+    def _steer(self, groups: Sequence[Group], slot: Slot) -> Prepared:
+        slot.check_in_time()
+        prepared = Prepared.of(groups, self._receiver)
+        self.tracker.steer(prepared, dry_run=slot.dry_run)
+        return prepared
 
-    def _decide(self, prepared: Prepared, slot: Slot) -> Steered:
-        steered = self.tracker.steer(prepared, dry_run=slot.dry_run)
-        decide(prepared.batch, prepared.detectors, prepared.precoded, slot.with_candidates)
-        return steered
+    def _serve(self, steered: Prepared, slot: Slot) -> DecidedBatch:
+        decide(steered.batch, steered.detectors, steered.precoded, slot.with_candidates)
+        return DecidedBatch(steered, 0 if slot.dry_run else self.tracker.remember(steered))
 
     def _shape(self, group: OpenGroup, slot: Slot) -> Decided | Exception:
         """Each round's variants are decided as a batch. Only the best of all is remembered."""
@@ -148,24 +144,18 @@ class Engine:
             while variants := shaper.proposals():
                 told = [one for groups in _in_batches(variants) for one in self._try(groups, slot)]
                 shaper.tell([(one.decided.grants_of(one.decided.chosen), one) for one in told])
-            request, decided, steered = shaper.best.result
-            prepared = decided.batch.prepared
-            only = OnlyGroup(decided.place, decided.ues, request.resends)
-            first_id = 0 if slot.dry_run else self.tracker.remember(prepared, steered, only)
+            request, decided = shaper.best.result
+            prepared, only = decided.batch.prepared, OnlyGroup(decided.place, request.resends)
+            first_id = 0 if slot.dry_run else self.tracker.remember(prepared, only)
         except Exception as error:
             return error
         batch = DecidedBatch(prepared, first_id)
         return decided._replace(batch=batch, tpmis=shaper.best.precoding.tpmis)
 
-    def _try(self, variants: Sequence[Group], slot: Slot) -> list[_Variant]:
-        slot.check_in_time()
-        prepared, requests = (
-            Prepared.of(variants, self._receiver),
-            [one.request for one in variants],
-        )
-        steered = self._decide(prepared, slot)
-        each = zip(requests, DecidedBatch(prepared, 0).by_group(requests), strict=True)
-        return [_Variant(request, decided, steered) for request, decided in each]
+    def _try(self, variants: Sequence[Group], slot: Slot) -> Iterator[_Variant]:
+        steered, requests = self._steer(variants, slot), [one.request for one in variants]
+        decide(steered.batch, steered.detectors, steered.precoded, slot.with_candidates)
+        return map(_Variant, requests, DecidedBatch(steered, 0).by_group(requests))
 
     def resends(
         self, cell_id: int, openings: Openings, ue_ids: Sequence[int]
@@ -195,7 +185,7 @@ class Engine:
             refusals += [applied.refusal.within("feedback")] if applied.refusal else []
         if slot.released_ue_ids:
             self.tracker.release(slot.cell_id, slot.released_ue_ids)
-        for new in slot.reports:
+        for new in [*self._store_usual(slot.usual), *slot.reports]:
             try:
                 report = self.scaled(slot.cell_id, new)
                 try:
@@ -206,9 +196,16 @@ class Engine:
                 refusals.append(error)
         return applied, refusals
 
-    def scaled(self, cell_id: int, new: NewReport) -> ScaledReport:
+    def _store_usual(self, usual: Usual | None) -> list[NewReport]:
+        """Returns the reports that the short cut leaves to the ordinary way."""
+        if usual is None or usual.num_reports == 0:
+            return []
+        left = range(self.tracker.store_usual(usual), usual.num_reports)
+        return [NewReport(f"srs_reports[{index}]", *usual.report(index)) for index in left]
+
+    def scaled(self, cell_id: int, new: NewReport) -> Records[Piece]:
         """A report with no SNR takes its scale from the mean of its UE's measured SINRs."""
-        if isinstance(new.report, ScaledReport):
+        if not isinstance(new.report, UnscaledReport):
             return new.report
         try:
             if (measured := self.tracker.measured_sinr(cell_id, new.ue_id, 1)) is None:
@@ -241,7 +238,7 @@ class Engine:
         channel, cell_id, ue_ids = request.channel, request.cell_id, request.ue_ids
         if isinstance(channel, Estimate):
             return channel
-        reports = self.tracker.stored_reports(zip(repeat(cell_id), ue_ids))
+        reports = self.tracker.stored_reports(cell_id, ue_ids)
         for index, source in enumerate(channel.sources):
             if source.report is not None:
                 given = NewReport(f"ues[{index}].srs.report", ue_ids[index], source.report)

@@ -6,11 +6,13 @@ Its arguments are its address, and its two replies in hexadecimal.
 import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import grpc
 
 from linkadapt.server.addresses import bind
 from linkadapt.server.app import OPTIONS, SERVICE
+from linkadapt.server.streaming import replies
 
 # The start of a `SlotRequest`: its cell_id and its slot, each a tag and a varint.
 HEAD = re.compile(rb"(?:\x08[\x80-\xff]*.)?\x10([\x80-\xff]*.)", re.DOTALL)
@@ -26,7 +28,7 @@ if __name__ == "__main__":
     methods = {
         "SelectMcs": grpc.unary_unary_rpc_method_handler(lambda request, _: decision),
         "StreamSlots": grpc.stream_stream_rpc_method_handler(
-            lambda requests, _: (with_its_slot(slot_response, one) for one in requests)
+            lambda *call: replies(*call, partial(with_its_slot, slot_response), lambda: False)
         ),
     }
     server = grpc.server(ThreadPoolExecutor(4), options=OPTIONS)

@@ -19,7 +19,7 @@ from linkadapt import Receiver
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.server.settings import Settings, load_settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
-from serving import ACK, NACK, feedback_for, new_handlers, srs_report, tensor
+from serving import ACK, NACK, feedback_for, new_handlers, srs_report, streamed, tensor
 
 RECORDINGS = Path(__file__).with_name("ocudu")
 SETTINGS = Path(__file__).parents[2] / "examples" / "ocudu.toml"
@@ -83,7 +83,7 @@ def with_a_learning_cell(blocks, detector, with_sinr):
         (entry,) = feedback_for(decision, ACK if decoded[mcs[-1]] else NACK)
         if with_sinr and np.isfinite(sinr_db):
             entry.sinr_db = sinr_db
-        handlers.StreamSlots(pb.SlotRequest(feedback=[entry], released_ue_ids=[ue]), bool)
+        streamed(handlers, pb.SlotRequest(feedback=[entry], released_ue_ids=[ue]))
     mcs, decoded, layers = (
         np.array(own)[LEARNING_UES:] for own in (mcs, blocks["decoded"], blocks["layers"])
     )

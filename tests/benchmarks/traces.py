@@ -18,7 +18,7 @@ import numpy as np
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
-from serving import ACK, NACK, new_handlers, srs_report, tensor
+from serving import ACK, NACK, new_handlers, srs_report, streamed, tensor
 
 RECORDINGS = Path(__file__).with_name("ocudu")
 LAG_SLOTS, TARGET, BASELINE_BLER, PRBS = 6, 0.1, 0.12, 24
@@ -114,7 +114,7 @@ class Ours:
                     slot=sent_in,
                 )
         message.srs_reports.extend([self.report(*one) for one in soundings if self.srs])
-        (result,) = self.handlers.StreamSlots(message, lambda: True).results
+        (result,) = streamed(self.handlers, message).results
         assert result.HasField("decision"), result.error
         (grant,) = result.decision.grants
         return grant.mcs_index, result.decision.decision_id, grant.predicted_bler

@@ -79,6 +79,15 @@ def test_an_edit_two_imports_away_is_noticed_and_an_unrelated_one_is_not(install
     assert len(list(install.kernels.iterdir())) == 1
 
 
+def test_a_kernel_from_the_cache_finds_the_kernels_that_it_calls(install):
+    helper = install.package / "helper.py"
+    helper.write_text(HELPER.replace("inline", "kernel"))
+    assert [install.answer(), install.answer()] == [(20, True), (20, False)]
+    (callee,) = install.kernels.glob("*.scaled-*")
+    callee.unlink()
+    assert [install.answer(), install.answer()] == [(20, True), (20, False)]
+
+
 def test_a_damaged_file_is_compiled_again(install):
     install.answer()
     (path,) = install.kernels.iterdir()

@@ -6,7 +6,7 @@ from linkadapt import ChannelEstimate, Client, Feedback, InvalidInputError, Link
 from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from scripted import ALLOCATION, flat, on_awgn
-from serving import metric, new_handlers, srs_report
+from serving import metric, new_handlers, srs_report, streamed
 
 SLOTS, LAG = 900, 4
 
@@ -133,10 +133,8 @@ def test_a_report_with_no_snr_takes_its_scale_from_measurements():
     report.ClearField("snr_db")
     group = pb.SelectMcsRequest(allocation={"num_prbs": 24}, ues=[pb.Ue(ue_id=1)])
     message = pb.SlotRequest(srs_reports=[report], groups=[group])
-    refused = handlers.StreamSlots(
-        pb.SlotRequest.FromString(message.SerializeToString()), lambda: 1
-    )
+    refused = streamed(handlers, message)
     assert refused.errors[0].message.startswith("srs_reports[0].snr_db: is missing, and the UE")
     message.feedback.add(ue_id=1, sinr_db=14)
-    (grant,) = handlers.StreamSlots(message, lambda: 1).results[0].decision.grants
+    (grant,) = streamed(handlers, message).results[0].decision.grants
     assert grant.effective_sinr_db + grant.receiver_loss_db == pytest.approx(14, abs=1.5)

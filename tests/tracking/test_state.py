@@ -4,7 +4,7 @@ from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, LimitError, Ue
 from linkadapt.channel.estimation_error import Pilots, ReceiverLaw
 from linkadapt.channel.receiver import Receiver
-from linkadapt.channel.srs import read_report
+from linkadapt.channel.srs import Layout, read_report
 from linkadapt.engine import Engine, Slot
 from linkadapt.request.configuration import Configuration
 from linkadapt.request.feedback import FeedbackEntry, as_records, entry_of
@@ -93,14 +93,14 @@ def test_grants_wait_for_feedback_within_bounds(bundle, monkeypatch):
 
 
 def test_stored_reports_are_bounded_in_bytes(bundle):
-    tracker, shape = Bench(bundle, max_srs_mib=1).tracker, (2, 256, 200)
-    report = read_report(0, 0, shape, b"\1" * (2 * 2 * 256 * 200), 1, 0).at_snr(5.0)
+    tracker, matrix = Bench(bundle, max_srs_mib=1).tracker, b"\1" * (2 * 2 * 256 * 200)
+    report = read_report(0, Layout(0, 2, 256, 200, prg_size=1, start_prb=0), matrix).at_snr(5.0)
     for _ in range(3):
         assert tracker.store_reports(0, [(1, report), (2, report)]) == 2
     with pytest.raises(LimitError, match="max_srs_mib, 1"):
         tracker.store_reports(0, [(3, report)])
     tracker.release(0, [1])
-    assert tracker.sizes() == (1, 1, report.iq.nbytes)
+    assert tracker.sizes() == (1, 1, 2 * len(matrix))
 
 
 def test_a_group_with_no_room_costs_its_slot_nothing_else(bundle):

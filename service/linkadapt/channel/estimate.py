@@ -29,7 +29,7 @@ _EVEN_FLOOR = 1.01  # the most by which its directions differ
 # Powers and magnitudes are kept within these, so that their sums and inverses stay finite.
 _MAX_POWER = 1e300
 _TINY = 1e-300
-_MAX_ESTIMATE_NOISE = 1e3  # a pilot 30 dB below the data
+MAX_ESTIMATE_NOISE = 1e3  # a pilot 30 dB below the data
 _MAX_OVER_REPORTS = 1e10  # how far a stated noise may be from that of SRS reports
 
 
@@ -150,8 +150,8 @@ def whitening_for_reports(noise: ChannelEstimate, antennas: int, most_samples: i
 
 
 def check_estimate_noise(field: str, value: float) -> float:
-    if _power(field, value, may_vanish=True) > _MAX_ESTIMATE_NOISE:
-        raise InvalidInputError(field, f"is at most {_MAX_ESTIMATE_NOISE:g}, not {value:g}")
+    if _power(field, value, may_vanish=True) > MAX_ESTIMATE_NOISE:
+        raise InvalidInputError(field, f"is at most {MAX_ESTIMATE_NOISE:g}, not {value:g}")
     return float(value)
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real, Record, Records, from_bytes, zeros
 from linkadapt.channel.estimate import ChannelEstimate, Matrices, whitening_for_reports
-from linkadapt.channel.hops import Hops, Piece
+from linkadapt.channel.hops import Hops
 from linkadapt.channel.linalg import power
+from linkadapt.channel.pieces import Piece, Report
 from linkadapt.channel.quality import LayerQuality
 from linkadapt.channel.srs import MAX_PORTS
 from linkadapt.errors import InvalidInputError
@@ -135,9 +136,9 @@ def precode_group(
             first_prb = start_prb
             for sample in range(len(h)):
                 if piece.start_prb <= first_prb < piece.end_prb:
-                    _precode_sample(piece, first_prb, weights, h[sample], first_layer)
+                    _precode_sample(piece.report, first_prb, weights, h[sample], first_layer)
                 first_prb += round(weight[sample] * num_prbs)
-            _add_quality(piece, own_prbs / num_prbs, weights, qualities[first_layer:])
+            _add_quality(piece.report, own_prbs / num_prbs, weights, qualities[first_layer:])
         if piece.is_last:
             ue, first_layer = ue + 1, first_layer + weights.num_layers
         count += 1
@@ -145,20 +146,22 @@ def precode_group(
 
 
 @inline
-def _precode_sample(piece: Piece, prb: int, weights: Weights, h: Complex, first_layer: int) -> None:
+def _precode_sample(
+    report: Report, prb: int, weights: Weights, h: Complex, first_layer: int
+) -> None:
     """h[antenna, layer] = scale × Σ iq[PRG, port, antenna] × amplitudes[layer, port]. A PRB beyond
     the report takes the nearest PRG."""
-    num_prgs = (piece.report_end_prb - piece.report_start_prb) // piece.prg_size
-    prg = min(max((prb - piece.report_start_prb) // piece.prg_size, 0), num_prgs - 1)
-    iq = int16_pointer(piece.iq_address)
+    num_prgs = (report.end_prb - report.start_prb) // report.prg_size
+    prg = min(max((prb - report.start_prb) // report.prg_size, 0), num_prgs - 1)
+    iq = int16_pointer(report.iq_address)
     for layer in range(weights.num_layers):
-        column, first = h[:, first_layer + layer], 2 * prg * piece.num_ports * len(h)
-        factor = weights.amplitudes[layer, 0] * np.float32(piece.scale)
+        column, first = h[:, first_layer + layer], 2 * prg * report.num_ports * len(h)
+        factor = weights.amplitudes[layer, 0] * np.float32(report.scale)
         for antenna in range(len(h)):
             column[antenna] = _value(iq, first + 2 * antenna) * factor
-        for port in range(1, piece.num_ports):
+        for port in range(1, report.num_ports):
             factor, first = (
-                weights.amplitudes[layer, port] * np.float32(piece.scale),
+                weights.amplitudes[layer, port] * np.float32(report.scale),
                 first + 2 * len(h),
             )
             for antenna in range(len(h) if factor != 0 else 0):
@@ -172,14 +175,14 @@ def _value(iq: Ints, at: int) -> complex:
 
 @inline
 def _add_quality(
-    piece: Piece, share: float, weights: Weights, qualities: Records[LayerQuality]
+    report: Report, share: float, weights: Weights, qualities: Records[LayerQuality]
 ) -> None:
     for layer in range(weights.num_layers):
         quality = qualities[layer]
-        for port in range(piece.num_ports):
-            quality.noise += share * power(weights.amplitudes[layer, port]) * piece.noise
-        quality.selectivity += share * piece.selectivity
-        quality.prbs_per_sample += share * piece.prg_size
+        for port in range(report.num_ports):
+            quality.noise += share * power(weights.amplitudes[layer, port]) * report.noise
+        quality.selectivity += share * report.selectivity
+        quality.prbs_per_sample += share * report.prg_size
 
 
 def whitened(soundings: Soundings) -> tuple[Matrices, Records[LayerQuality]]:

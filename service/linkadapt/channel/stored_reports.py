@@ -10,7 +10,7 @@ import numpy as np
 from linkadapt.arrays import Flags, Ints, Real, Records, dtype_of
 from linkadapt.channel.batch import fits_one_batch
 from linkadapt.channel.estimation_error import Pilots
-from linkadapt.channel.hops import Piece, count_of_first_ue
+from linkadapt.channel.pieces import Piece, count_of_first_ue
 from linkadapt.channel.quality import LayerQuality
 from linkadapt.channel.soundings import Reports
 from linkadapt.channel.whitening import Gathered, Source
@@ -40,15 +40,15 @@ def gather_stored(groups: Records[SoundedGroup], reports: Reports) -> tuple[Gath
         source.start_prb, source.num_prbs = group.start_prb, group.pilots.num_prbs
         source.noise_power, source.pilots = 1.0, group.pilots
         source.has_reports = source.has_model = True
-        source.num_antennas = reports.pieces[end_piece].num_antennas
+        source.num_antennas = reports.pieces[end_piece].report.num_antennas
         is_edge[:] = False
         for ue in range(end_ue, end_ue + group.num_ues):
             first_piece = end_piece
             end_piece += count_of_first_ue(reports.pieces[first_piece:])
             pieces, layers = reports.pieces[first_piece:end_piece], reports.weights[ue].num_layers
             served_prbs, newest_slot = _mark_edges(pieces, source, is_edge)
-            all_fit &= served_prbs == source.num_prbs and layers <= pieces[0].num_ports
-            all_fit &= pieces[0].num_antennas == source.num_antennas
+            all_fit &= served_prbs == source.num_prbs and layers <= pieces[0].report.num_ports
+            all_fit &= pieces[0].report.num_antennas == source.num_antennas
             source.num_layers += layers
             newest_slots[index] = max(newest_slots[index], newest_slot)
         source.num_samples = _fill_weights(is_edge[: source.num_prbs], weight[samples:])
@@ -64,14 +64,14 @@ def _mark_edges(pieces: Records[Piece], source: Source, is_edge: Flags) -> tuple
     is not that of the PRB below. Returns how many PRBs they serve, and their newest slot there."""
     served_prbs = newest_slot = 0
     for index in range(len(pieces)):
-        piece = pieces[index]
+        piece, report = pieces[index], pieces[index].report
         first = max(piece.start_prb, source.start_prb)
         end = min(piece.end_prb, source.start_prb + source.num_prbs)
         if first < end:
-            served_prbs, newest_slot = served_prbs + end - first, max(newest_slot, piece.slot)
+            served_prbs, newest_slot = served_prbs + end - first, max(newest_slot, report.slot)
             is_edge[first - source.start_prb] = True
-            first_prg_edge = first + (piece.report_start_prb - first) % piece.prg_size
-            for prb in range(first_prg_edge, end, piece.prg_size):
+            first_prg_edge = first + (report.start_prb - first) % report.prg_size
+            for prb in range(first_prg_edge, end, report.prg_size):
                 is_edge[prb - source.start_prb] = True
     return served_prbs, newest_slot
 

@@ -11,8 +11,8 @@ from linkadapt.channel.batch import ChannelBatch, GroupSpan, LayerLoss, equalise
 from linkadapt.channel.estimate import Matrices
 from linkadapt.channel.estimation_error import Pilots, ReceiverLaw
 from linkadapt.channel.gram import find_gram
-from linkadapt.channel.hops import Piece
 from linkadapt.channel.losses import LossyGroup, apply_losses
+from linkadapt.channel.pieces import Piece
 from linkadapt.channel.quality import LayerQuality
 from linkadapt.channel.soundings import Reports, Soundings, Weights, precode_group, whitened
 from linkadapt.kernels.compiler import one_type_kernel
@@ -82,7 +82,9 @@ def before_losses(channel: GroupChannel) -> tuple[Complex, Records[LayerQuality]
 
 
 def gather(channels: Sequence[GroupChannel]) -> Gathered:
-    sources, weights, pieces, precoders, matrices, qualities = [], [], [], [], [], []
+    sources, pieces, precoders, qualities = [], [], [], []
+    weights: list[Any] = []
+    matrices: list[Any] = []
     for source, model in channels:
         pilots, is_dmrs, own = model or _NO_MODEL
         if isinstance(source, Soundings) and source.whitening is not None:

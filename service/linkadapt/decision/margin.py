@@ -30,7 +30,7 @@ _ONLY_THE_SIGN = math.inf  # as a precision
 _SLIGHT_STD = 0.25
 # Decoding shows heavy tails down to a CER of 1e-5. Rarer errors are normal, at the scale of those.
 _RAREST_PROBIT = 4.265
-_JUST_BELOW = 1e-12
+_JUST_BELOW = 1e-12  # in BMDR, so that a missed target has a surplus below 0, and not of 0
 UNDECODABLE = -1.0  # the surplus of an MCS that no BMDR serves
 
 
@@ -76,6 +76,16 @@ def best_candidate(
             if surplus >= 0:
                 return index, surplus
     return first, surplus
+
+
+@inline
+def rough_candidate(candidates: Records[McsCandidate], first: int, end: int, ue: UeBmdr) -> int:
+    """A guess at `best_candidate`, whose only margin is for the channel's error."""
+    usable = ue.cumulative[-1] + ue.offset - candidates[first].target_probit * ue.channel_std
+    for index in range(end - 1, first, -1):
+        if candidates[index].required_bmdr <= usable:
+            return index
+    return first
 
 
 @inline

@@ -9,15 +9,6 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from linkadapt.arrays import Ints
-from linkadapt.kernels.compiler import one_type_kernel
-
-
-@one_type_kernel
-def address_of(array: Ints) -> int:
-    """Of a C-contiguous array."""
-    return int(array.ctypes.data)
-
 
 def _int16_pointer(typing: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -5,21 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Bits
-from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.compiler import helper, inline
 
 VARINT, FIXED_64, WITH_LENGTH, FIXED_32 = 0, 1, 2, 5  # the wire types of proto3
 _MAX_VARINT_BYTES = 10
 
 
 class Field(NamedTuple):
-    number: int
+    number: int  # 0 if it is malformed or cut short,
     wire_type: int
     value: int  # of a VARINT, as a signed number
     start: int  # of the bytes of any other
-    end: int  # −1 if it is malformed or cut short
+    end: int  # and this is then −1
 
 
-@inline
+@helper
 def next_field(data: Bits, at: int, end: int) -> Field:
     """The field that starts `at`, in a message that has the bytes before `end`."""
     tag, at = _varint(data, at, end)
@@ -31,7 +31,13 @@ def next_field(data: Bits, at: int, end: int) -> Field:
     else:
         size = 8 if wire_type == FIXED_64 else 4 if wire_type == FIXED_32 else -1
     is_sound = at >= 0 and number > 0 and 0 <= size <= end - at
-    return Field(number, wire_type, value, at, at + size if is_sound else -1)
+    return Field(number if is_sound else 0, wire_type, value, at, at + size if is_sound else -1)
+
+
+@inline
+def is_integer(field: Field, number: int, most: int) -> bool:
+    """Whether it is the field with this number, and holds 0 to `most`."""
+    return field.number == number and field.wire_type == VARINT and 0 <= field.value <= most
 
 
 @inline
@@ -69,7 +75,13 @@ def double_at(data: Bits, start: int) -> float:
 
 @inline
 def put_integer(out: Bits, at: int, number: int, value: int) -> int:
-    return _put_varint(out, _put_varint(out, at, value), number << 3 | VARINT) if value else at
+    return put_optional_integer(out, at, number, value) if value else at
+
+
+@inline
+def put_optional_integer(out: Bits, at: int, number: int, value: int) -> int:
+    """Even if it is 0."""
+    return _put_varint(out, _put_varint(out, at, value), number << 3 | VARINT)
 
 
 @inline

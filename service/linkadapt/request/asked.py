@@ -1,17 +1,18 @@
 """What a batch's requests tell the tracker."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from linkadapt.arrays import Ints, Records, from_bytes, packer
-from linkadapt.channel.hops import Piece
+from linkadapt.channel.pieces import Piece
 from linkadapt.request.feedback import NO_SLOT
 from linkadapt.request.group import Group, GroupRequest
 
 
 class AskedGroup(NamedTuple):
+    cell_id: Annotated[int, np.uint64]
     slot: int  # of the transmission, or NO_SLOT
     measured_at: int  # of its newest estimate, or NO_SLOT
     start_prb: int
@@ -39,6 +40,7 @@ class Asked(NamedTuple):
         for request, estimate in groups:
             packed_groups.append(
                 _pack_group(
+                    request.cell_id,
                     NO_SLOT if request.slot is None else request.slot,
                     NO_SLOT if estimate.measured_at is None else estimate.measured_at,
                     request.start_prb,

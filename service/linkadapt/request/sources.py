@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from linkadapt import checks
-from linkadapt.arrays import Complex
+from linkadapt.arrays import Complex, Records
 from linkadapt.channel import srs
 from linkadapt.channel.estimate import complex_array
-from linkadapt.channel.srs import ScaledReport, UnscaledReport
+from linkadapt.channel.pieces import Piece
+from linkadapt.channel.srs import UnscaledReport
 from linkadapt.errors import InvalidInputError
 from linkadapt.nr.codebook import Coherence
 from linkadapt.request.constraints import MAX_LAYERS_PER_UE
@@ -31,7 +32,7 @@ _REPORT_SIZES = (
 class CheckedSource(NamedTuple):
     """The fields of `SrsSource`."""
 
-    report: ScaledReport | UnscaledReport | None = None  # None takes the UE's stored one
+    report: Records[Piece] | UnscaledReport | None = None  # None takes the UE's stored one
     power_offset_db: float = 0.0
     precoder: Complex | None = None  # complex128, [ports, layers]
     codebook: Codebook | None = None
@@ -45,7 +46,7 @@ def check_source(field: str, source: SrsSource) -> CheckedSource:
 
 def with_report(
     field: str,
-    report: ScaledReport | UnscaledReport | None,
+    report: Records[Piece] | UnscaledReport | None,
     power_offset_db: float,
     precoder: ArrayLike | None,
     codebook: Codebook | None,
@@ -62,20 +63,17 @@ def with_report(
     return CheckedSource(report, offset_db, matrix, codebook)
 
 
-def check_report(field: str, report: SrsReport) -> ScaledReport | UnscaledReport:
+def check_report(field: str, report: SrsReport) -> Records[Piece] | UnscaledReport:
     checks.instance(field, report, SrsReport)
     try:
-        representation, ports, antennas, prgs, prg_size, start_prb = (
+        sizes = [
             checks.whole_number(name, getattr(report, name), 0, checks.MAX_UINT32)
             for name in _REPORT_SIZES
-        )
+        ]
         unscaled = srs.read_report(
             checks.whole_number("slot", report.slot, 0, checks.MAX_SLOT),
-            representation,
-            (ports, antennas, prgs),
+            srs.Layout(*sizes),
             checks.instance("channel_matrix", report.channel_matrix, bytes),
-            prg_size,
-            start_prb,
             report.estimate_noise,
         )
         if report.snr_db is None:

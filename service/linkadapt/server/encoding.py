@@ -14,13 +14,21 @@ from linkadapt.decision.deciding import Deciding
 from linkadapt.decision.grants import GrantRecord
 from linkadapt.kernels.compiler import helper, inline, one_type_kernel
 from linkadapt.kernels.handles import Handle
-from linkadapt.kernels.protobuf import put_double, put_integer, put_length, put_text
+from linkadapt.kernels.protobuf import (
+    put_double,
+    put_integer,
+    put_length,
+    put_optional_integer,
+    put_text,
+)
+from linkadapt.request.asked import Asked
+from linkadapt.request.feedback import NO_SLOT
 from linkadapt.server.field_numbers import CANDIDATE, DECISION, GRANT, RESULT, SLOT_RESPONSE
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 _CACHED_TEXTS = 64  # lists of detectors
 _MOST_GRANT_BYTES = 12 * len(GRANT)  # no field has more than 12, with its tag
-_MOST_OTHER_BYTES = 64  # of a decision or a candidate, beside its texts and grants
+_MOST_OTHER_BYTES = 64  # of a message, beside its texts and grants
 
 
 class _Texts(NamedTuple):
@@ -32,12 +40,19 @@ class _Texts(NamedTuple):
 
 
 class _Reply(NamedTuple):
-    """What a batch's decisions say beside its `Deciding`."""
+    """What a batch's decisions say beside its `Deciding` and its UEs' ids."""
 
     texts: _Texts
-    ue_ids: Ints
     first_decision_id: int  # the groups' count up from it, unless it is 0
     with_candidates: bool
+
+
+class Head(NamedTuple):
+    """Fields of a `SlotResponse`."""
+
+    slot: int  # or NO_SLOT
+    applied: int
+    draining: bool
 
 
 class DecisionWriter(NamedTuple):
@@ -45,21 +60,22 @@ class DecisionWriter(NamedTuple):
     with_candidates: bool
 
     def write(self, decided: Decided, reply: pb.SelectMcsResponse) -> None:
-        batch = decided.batch
-        content = _encode_one(batch.prepared.batch, self._reply(batch), decided.place)
+        prepared, own = decided.batch.prepared, self._reply(decided.batch)
+        content = _encode_one(prepared.batch, prepared.asked, own, decided.place)
         reply.MergeFromString(content.tobytes())
         for ue, tpmi in enumerate(decided.tpmis):
             if tpmi is not None:
                 for grants in (reply.grants, *(one.grants for one in reply.candidates)):
                     grants[ue].tpmi = tpmi
 
-    def as_results(self, batch: DecidedBatch) -> bytes:
-        """A `SlotResponse` with only its `results`: one for each group of the batch."""
-        return _encode_results(batch.prepared.batch, self._reply(batch)).tobytes()
+    def whole_reply(self, batch: DecidedBatch, head: Head) -> bytes:
+        """A `SlotResponse` with no errors, and a result for each group of the batch."""
+        prepared = batch.prepared
+        return _encode_all(prepared.batch, prepared.asked, self._reply(batch), head).tobytes()
 
     def _reply(self, batch: DecidedBatch) -> _Reply:
         texts = _texts(self.model_version, batch.prepared.detectors.names)
-        return _Reply(texts, batch.prepared.asked.ue_ids, batch.first_id, self.with_candidates)
+        return _Reply(texts, batch.first_id, self.with_candidates)
 
 
 @lru_cache(_CACHED_TEXTS)
@@ -73,21 +89,25 @@ def _texts(model_version: str, detectors: tuple[str, ...]) -> _Texts:
 
 
 @one_type_kernel
-def _encode_one(batch: Handle[Deciding], reply: _Reply, place: int) -> Bits:
-    own = batch.value
+def _encode_one(batch: Handle[Deciding], asked: Handle[Asked], reply: _Reply, place: int) -> Bits:
+    own, ue_ids = batch.value, asked.value.ue_ids
     out = np.empty(_most_bytes(reply, 1, own.plan.groups[place].num_ues), np.uint8)
-    return out[_put_decision(out, len(out), own, reply, place) :]
+    return out[_put_decision(out, len(out), own, ue_ids, reply, place) :]
 
 
 @one_type_kernel
-def _encode_results(batch: Handle[Deciding], reply: _Reply) -> Bits:
-    own = batch.value
-    out = np.empty(_most_bytes(reply, len(own.plan.groups), len(own.plan.ues)), np.uint8)
-    at = len(out)
+def _encode_all(batch: Handle[Deciding], asked: Handle[Asked], reply: _Reply, head: Head) -> Bits:
+    own, ue_ids = batch.value, asked.value.ue_ids
+    size = _MOST_OTHER_BYTES + _most_bytes(reply, len(own.plan.groups), len(own.plan.ues))
+    out = np.empty(size, np.uint8)
+    at = put_integer(out, size, SLOT_RESPONSE.draining, int(head.draining))
+    at = put_integer(out, at, SLOT_RESPONSE.applied, head.applied)
     for place in range(len(own.plan.groups) - 1, -1, -1):
-        end, at = at, _put_decision(out, at, own, reply, place)
+        end, at = at, _put_decision(out, at, own, ue_ids, reply, place)
         at = put_length(out, at, RESULT.decision, end)
         at = put_length(out, at, SLOT_RESPONSE.results, end)
+    if head.slot != NO_SLOT:
+        at = put_optional_integer(out, at, SLOT_RESPONSE.slot, head.slot)
     return out[at:]
 
 
@@ -101,7 +121,9 @@ def _most_bytes(reply: _Reply, num_groups: int, num_ues: int) -> int:
 
 
 @helper
-def _put_decision(out: Bits, at: int, batch: Deciding, reply: _Reply, place: int) -> int:
+def _put_decision(
+    out: Bits, at: int, batch: Deciding, ue_ids: Ints, reply: _Reply, place: int
+) -> int:
     """A `SelectMcsResponse`, from its last field to its first."""
     group, choices = batch.plan.groups[place], batch.choices
     chosen, first_id = choices.chosen[place], reply.first_decision_id
@@ -112,23 +134,23 @@ def _put_decision(out: Bits, at: int, batch: Deciding, reply: _Reply, place: int
     at = put_integer(out, at, DECISION.decision_id, first_id + place if first_id else 0)
     for detector in batch.detectors.of_group[place, ::-1]:
         if reply.with_candidates and detector >= 0:
-            end, at = at, _put_candidate(out, at, batch, reply, place, detector)
+            end, at = at, _put_candidate(out, at, batch, ue_ids, reply, place, detector)
             at = put_length(out, at, DECISION.candidates, end)
     for ue in range(group.first_ue + group.num_ues - 1, group.first_ue - 1, -1):
-        at = _put_grant(out, at, DECISION.grants, reply.ue_ids[ue], choices.grants[chosen, ue])
+        at = _put_grant(out, at, DECISION.grants, ue_ids[ue], choices.grants[chosen, ue])
     return _put_name(out, at, DECISION.detector, reply.texts, chosen)
 
 
 @inline
 def _put_candidate(
-    out: Bits, at: int, batch: Deciding, reply: _Reply, place: int, detector: int
+    out: Bits, at: int, batch: Deciding, ue_ids: Ints, reply: _Reply, place: int, detector: int
 ) -> int:
     group, choices, efficiency = batch.plan.groups[place], batch.choices, 0.0
     for ue in range(group.first_ue, group.first_ue + group.num_ues):
         efficiency += choices.grants[detector, ue].spectral_efficiency
     at = put_integer(out, at, CANDIDATE.out_of_range, int(choices.out_of_range[detector, place]))
     for ue in range(group.first_ue + group.num_ues - 1, group.first_ue - 1, -1):
-        at = _put_grant(out, at, CANDIDATE.grants, reply.ue_ids[ue], choices.grants[detector, ue])
+        at = _put_grant(out, at, CANDIDATE.grants, ue_ids[ue], choices.grants[detector, ue])
     at = put_double(out, at, CANDIDATE.spectral_efficiency, efficiency)
     return _put_name(out, at, CANDIDATE.detector, reply.texts, detector)
 

@@ -46,17 +46,10 @@ class FieldRule(Record):
     most_parsed: int  # 0 if it is not repeated
 
 
-class TooManyEntries(InvalidInputError):
-    """`read_so_far` is the fields before the first nested message, which are safe to parse."""
-
-    read_so_far = b""
-
-
 class _Found(NamedTuple):
     verdict: int
     depth: int  # of the message that has the field at fault
     number: int  # of that field
-    scalars_end: int  # where the first field with a length starts
 
 
 class EntryLimits:
@@ -81,7 +74,7 @@ class EntryLimits:
         return self._limits.get(field.full_name) or _LIMITS[field.name]
 
     def check(self, content: bytes) -> None:
-        """Raises `TooManyEntries` or `DecodeError`."""
+        """Raises `InvalidInputError` or `DecodeError`."""
         if len(content) <= checks.MAX_ITEMS:  # every entry takes a byte
             return
         counts, path = np.zeros((_MAX_DEPTH, _NUMBERS), np.int64), np.zeros(_MAX_DEPTH, np.int64)
@@ -92,13 +85,10 @@ class EntryLimits:
             return
         if found.verdict == _TOO_MANY_FIELDS:
             cause = f"has more than the limit of {MAX_FIELDS} fields and entries in all"
-            error = TooManyEntries("request", cause)
-        else:
-            error = self._long_list(found, counts, path)
-        error.read_so_far = content[: min(found.scalars_end, checks.MAX_ITEMS)]
-        raise error
+            raise InvalidInputError("request", cause)
+        raise self._long_list(found, counts, path)
 
-    def _long_list(self, found: _Found, counts: Ints, path: Ints) -> TooManyEntries:
+    def _long_list(self, found: _Found, counts: Ints, path: Ints) -> InvalidInputError:
         message, names = self._types[0], list[str]()
         for depth, number in enumerate(path[: found.depth].tolist()):
             field = message.fields_by_number[number]
@@ -107,36 +97,32 @@ class EntryLimits:
         field, count = message.fields_by_number[found.number], counts[found.depth, found.number]
         many = f"at least {count}" if count >= MAX_FIELDS else count
         cause = f"has {many} entries, and the limit is {self._limit(field)}"
-        return TooManyEntries(".".join([*names, field.name]), cause)
+        return InvalidInputError(".".join([*names, field.name]), cause)
 
 
 @one_type_kernel
-def _count(
-    data: Bits, rules: Records[FieldRule], counts: Ints, path: Ints
-) -> tuple[int, int, int, int]:
+def _count(data: Bits, rules: Records[FieldRule], counts: Ints, path: Ints) -> tuple[int, int, int]:
     """Walks through the message and those inside it. Returns the fields of `_Found`.
 
     At each depth, `counts` [depth, field number] has the entries so far, and `path` the number of
     the field that leads deeper. A list that is too long is counted to its end, or to MAX_FIELDS.
     """
     rows, ends = np.zeros(_MAX_DEPTH, np.int64), np.full(_MAX_DEPTH, len(data))
-    at = depth = total = scalars_end = long_list = 0
+    at = depth = total = long_list = 0
     while True:
         if long_list and (at == ends[depth] or counts[depth, long_list] >= MAX_FIELDS):
-            return _LONG_LIST, depth, long_list, scalars_end
+            return _LONG_LIST, depth, long_list
         if total > MAX_FIELDS and not long_list:
-            return _TOO_MANY_FIELDS, depth, 0, scalars_end
+            return _TOO_MANY_FIELDS, depth, 0
         if at == ends[depth]:
             if depth == 0:
-                return _SOUND, 0, 0, scalars_end
+                return _SOUND, 0, 0
             depth -= 1
             continue
         field = protobuf.next_field(data, at, ends[depth])
         if field.end < 0:
-            return _MALFORMED, depth, 0, scalars_end
+            return _MALFORMED, depth, 0
         has_length = field.wire_type == protobuf.WITH_LENGTH
-        if at == scalars_end and not has_length:
-            scalars_end = field.end
         number = field.number if field.number < _NUMBERS else _UNKNOWN_FIELD
         rule, entries = rules[rows[depth], number], 1
         if has_length and rule.is_packed:

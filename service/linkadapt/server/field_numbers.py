@@ -14,6 +14,7 @@ def _numbers_of(message: Any) -> Any:
 
 SLOT_REQUEST = _numbers_of(pb.SlotRequest)
 FEEDBACK = _numbers_of(pb.Feedback)
+REPORT = _numbers_of(pb.SrsReport)
 GROUP = _numbers_of(pb.SelectMcsRequest)
 ALLOCATION = _numbers_of(pb.Allocation)
 UE = _numbers_of(pb.Ue)

@@ -1,10 +1,7 @@
 """What each call does, from its message to its reply, with no transport."""
 
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-
-from grpc import StatusCode
 
 from linkadapt import checks, wire
 from linkadapt.decided import Decided
@@ -12,14 +9,14 @@ from linkadapt.engine import Engine, Slot
 from linkadapt.errors import InvalidInputError
 from linkadapt.request import links
 from linkadapt.request.configuration import Configuration
-from linkadapt.request.feedback import as_records
+from linkadapt.request.feedback import NO_SLOT, as_records
 from linkadapt.request.group import GroupRequest
 from linkadapt.server import cell_state
-from linkadapt.server.encoding import DecisionWriter
+from linkadapt.server.encoding import DecisionWriter, Head
 from linkadapt.server.metrics import Metrics
 from linkadapt.server.reading import GroupReader, read_feedback
 from linkadapt.server.slots import new_report, read_slot
-from linkadapt.server.status import Refused, as_message, status_of
+from linkadapt.server.status import as_message, expired, status_of
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 MAX_ERRORS = 64  # listed in one `SlotResponse`
@@ -46,29 +43,24 @@ class Handlers:
         DecisionWriter(reader.configuration.bundle.version, True).write(decided, reply)
         return reply
 
-    def StreamSlots(self, request: pb.SlotRequest, wanted: Wanted) -> bytes:
-        """From one message to the bytes of its `SlotResponse`. A bad part costs only itself."""
-        reader, deadline_ns = self.reader, 1000 * request.deadline_unix_micros
-
-        def check_in_time() -> None:
-            if (deadline_ns and time.time_ns() > deadline_ns) or not wanted():
-                raise expired()
-
-        slot, errors = read_slot(request, reader, check_in_time)
+    def StreamSlots(self, content: bytes, wanted: Wanted) -> bytes:
+        """From the bytes of one `SlotRequest` to its reply's. A bad part costs only itself."""
+        reader = self.reader
+        slot, number, errors = read_slot(content, reader, wanted)
         result, tallies = self.engine.run(slot), self._metrics.tallies
-        reply = pb.SlotResponse(draining=self.draining)
-        if request.HasField("slot"):
-            reply.slot = request.slot
+        writer = DecisionWriter(reader.configuration.bundle.version, slot.with_candidates)
+        applied, errors = 0, [*errors, *result.refusals]
         if result.applied is not None:
-            reply.applied = result.applied.num_entries
+            applied = result.applied.num_entries
             tallies.count_feedback(result.applied)
-        if errors := errors + result.refusals:
-            reply.errors.extend([self._part_error(error) for error in errors][:MAX_ERRORS])
-        writer = DecisionWriter(reader.configuration.bundle.version, request.with_candidates)
         if result.whole is not None:
             tallies.count_batch(result.whole)
+            head = Head(NO_SLOT if number is None else number, applied, self.draining)
+            content = writer.whole_reply(result.whole, head)
             # Protobuf reads two messages, one after the other, as one.
-            return reply.SerializeToString() + writer.as_results(result.whole)
+            return content + self._with_errors(errors).SerializeToString() if errors else content
+        reply = self._with_errors(errors)
+        reply.MergeFrom(pb.SlotResponse(slot=number, applied=applied, draining=self.draining))
         tallies.count_decisions([one for one in result.groups if isinstance(one, Decided)])
         for one in result.groups:
             if isinstance(one, Decided):
@@ -157,13 +149,10 @@ class Handlers:
         tracker.write_cell(request.cell_id, cell_state.read_cell(request, tracker.limits.max_ues))
         return pb.SetCellStateResponse()
 
+    def _with_errors(self, errors: Sequence[Exception]) -> pb.SlotResponse:
+        return pb.SlotResponse(errors=[self._part_error(error) for error in errors][:MAX_ERRORS])
+
     def _part_error(self, error: Exception) -> pb.Error:
         code, details = status_of(error, self._metrics)
         self._metrics.count_part_error(code.name)
         return as_message(code, details)
-
-
-def expired() -> Refused:
-    return Refused(
-        StatusCode.DEADLINE_EXCEEDED, "expired", "the deadline passed before the work began"
-    )

@@ -3,18 +3,19 @@
 from typing import NamedTuple
 
 from linkadapt import checks, wire
+from linkadapt.arrays import Bits, Records
 from linkadapt.channel import srs
 from linkadapt.channel.estimation_error import Pilots
-from linkadapt.channel.srs import ScaledReport, UnscaledReport
+from linkadapt.channel.pieces import Piece
+from linkadapt.channel.srs import UnscaledReport
 from linkadapt.decision.plan import GroupPlan
 from linkadapt.errors import InvalidInputError
 from linkadapt.request.configuration import Configuration
 from linkadapt.request.feedback import FeedbackEntry, entry_of
 from linkadapt.request.group import Estimate, FromReports, GroupRequest, given_estimate
 from linkadapt.request.open_request import Openings, check_openings, has_needs
+from linkadapt.request.patterns import MAX_KEY_BYTES, Library
 from linkadapt.request.sources import CheckedSource, with_report
-from linkadapt.request.usual import Pattern
-from linkadapt.server.scanning import MAX_KEY_BYTES
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 _MAX_PLANS = 512  # the cache is then emptied: each holds its group's MCS candidates
@@ -44,13 +45,12 @@ class GroupReader:
         self.configuration = configuration
         # Of requests without a codebook, and of those with one.
         self._plans: tuple[dict[bytes, _Planned], ...] = ({}, {})
-        self.patterns: dict[bytes, Pattern] = {}  # of usual groups, by their key in `Scanned`
+        self.library = Library()
 
-    def remember(self, key: bytes, read: GroupRequest) -> None:
-        if key and (pattern := Pattern.of(read)) is not None:
-            if len(self.patterns) >= _MAX_PLANS:
-                self.patterns.clear()
-            self.patterns[key] = pattern
+    def remember(self, key: Bits, read: GroupRequest) -> None:
+        """Its pattern, unless its `key` is empty. A full library gives way to a new one."""
+        if len(key) and not self.library.add(key, read):
+            self.library = Library()
 
     def read(self, message: pb.SelectMcsRequest, cell_id: int, slot: int | None) -> GroupRequest:
         """Consumes `message`. `slot` counts if it has none of its own."""
@@ -140,15 +140,20 @@ def _read_source(field: str, message: pb.SrsSource) -> CheckedSource:
     return with_report(field, report, message.power_offset_db, precoder, codebook)
 
 
-def read_report(field: str, message: pb.SrsReport) -> ScaledReport | UnscaledReport:
+def read_report(field: str, message: pb.SrsReport) -> Records[Piece] | UnscaledReport:
     try:
-        unscaled = srs.read_report(
-            checks.whole_number("slot", message.slot, 0, checks.MAX_SLOT),
+        layout = srs.Layout(
             message.iq_representation,
-            (message.num_ports, message.num_antennas, message.num_prgs),
-            message.channel_matrix,
+            message.num_ports,
+            message.num_antennas,
+            message.num_prgs,
             message.prg_size,
             message.start_prb,
+        )
+        unscaled = srs.read_report(
+            checks.whole_number("slot", message.slot, 0, checks.MAX_SLOT),
+            layout,
+            message.channel_matrix,
             message.estimate_noise if message.HasField("estimate_noise") else None,
         )
         report = unscaled.at_snr(message.snr_db) if message.HasField("snr_db") else unscaled

@@ -3,17 +3,17 @@
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from contextlib import suppress
 from typing import Any
 
 import grpc
-from google.protobuf.message import DecodeError
 
 from linkadapt.server.admission import Admission
-from linkadapt.server.entry_limits import EntryLimits, TooManyEntries
-from linkadapt.server.handlers import Handlers, expired
+from linkadapt.server.entry_limits import EntryLimits
+from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
-from linkadapt.server.status import Refused, as_message, status_of
+from linkadapt.server.scanning.slot import outline_of
+from linkadapt.server.status import Refused, as_message, expired, status_of
+from linkadapt.server.streaming import replies
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 DESCRIPTOR = pb.DESCRIPTOR.services_by_name["LinkAdaptationService"]
@@ -74,28 +74,26 @@ class Servicer:
             stream = self._admission.open_stream(context)
         except Refused as error:
             context.abort(*self._failed(_STREAM, error, time.perf_counter()))
+
+        def answer(content: bytes) -> bytes:
+            stream.idle_since = None
+            reply = self._one_slot(content, context)
+            stream.idle_since = time.monotonic()
+            return reply
+
         try:
-            for content in contents:
-                stream.idle_since = None
-                yield self._one_slot(content, context)
-                if self.stopping:
-                    context.abort(grpc.StatusCode.UNAVAILABLE, "the server is stopping")
-                stream.idle_since = time.monotonic()
+            yield from replies(contents, context, answer, lambda: self.stopping)
         finally:
             self._admission.close_stream(stream)
 
     def _one_slot(self, content: bytes, context: grpc.ServicerContext) -> bytes:
-        start, request = time.perf_counter(), pb.SlotRequest()
+        start = time.perf_counter()
         try:
-            self._limits[_STREAM].check(content)
-            request.ParseFromString(content)
-            reply = self._handlers.StreamSlots(request, context.is_active)
+            reply = self._handlers.StreamSlots(content, context.is_active)
         except Exception as error:  # an abort would end the stream
-            if isinstance(error, TooManyEntries):
-                with suppress(DecodeError):
-                    request.ParseFromString(error.read_so_far)
+            outline = outline_of(content)
             return pb.SlotResponse(
-                slot=request.slot if request.HasField("slot") else None,
+                slot=int(outline.slot) if outline.has_slot else None,
                 errors=[as_message(*self._failed(_STREAM, error, start))],
                 draining=self._handlers.draining,
             ).SerializeToString()

@@ -43,3 +43,9 @@ def status_of(error: Exception, metrics: Metrics) -> tuple[StatusCode, str]:
 
 def as_message(code: StatusCode, details: str) -> pb.Error:
     return pb.Error(code=code.value[0], message=details)
+
+
+def expired() -> Refused:
+    return Refused(
+        StatusCode.DEADLINE_EXCEEDED, "expired", "the deadline passed before the work began"
+    )

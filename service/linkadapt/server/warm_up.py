@@ -37,10 +37,7 @@ def warm_up(configuration: Configuration) -> None:
         configuration, Engine(Tracker(StateLimits()), configuration.receiver), Metrics()
     )
     handlers.StoreSrs(pb.StoreSrsRequest(reports=[_REPORT]), bool)
-    sounded = pb.SelectMcsRequest(allocation=pb.Allocation(num_prbs=4), ues=[pb.Ue()], slot=4)
-    ack = pb.Feedback(outcome=pb.Feedback.OUTCOME_ACK)
-    for _ in range(2):  # The second takes the short cut for usual groups.
-        handlers.StreamSlots(pb.SlotRequest(feedback=[ack], groups=[sounded]), lambda: True)
+    _warm_up_stream(handlers)
     _warm_up_choices(handlers)
     _warm_up_rare_paths(handlers)
     padded = pb.StoreSrsRequest(reports=[_REPORT] * 200)
@@ -65,6 +62,19 @@ def warm_up(configuration: Configuration) -> None:
             handlers.PredictLink(link, bool)
             link.mapping = pb.MAPPING_MIESM
             handlers.PredictLink(link, bool)
+
+
+def _warm_up_stream(handlers: Handlers) -> None:
+    """A usual group takes the ordinary way at first, and then the short cut. That gives up on a new
+    UE's report, and on a UE that has none."""
+    report = pb.SrsReport()
+    report.CopyFrom(_REPORT)
+    ack, report.ue_id = pb.Feedback(outcome=pb.Feedback.OUTCOME_ACK), 1
+    for ue_id in (0, 0, 2):
+        group = pb.SelectMcsRequest(allocation=pb.Allocation(num_prbs=4), ues=[pb.Ue(ue_id=ue_id)])
+        slot = pb.SlotRequest(slot=4, feedback=[ack], srs_reports=[report], groups=[group])
+        handlers.StreamSlots(slot.SerializeToString(), lambda: True)
+    handlers.ReleaseUes(pb.ReleaseUesRequest(ue_ids=[1]), bool)
 
 
 def _warm_up_rare_paths(handlers: Handlers) -> None:

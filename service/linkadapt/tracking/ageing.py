@@ -7,7 +7,7 @@ import numpy as np
 
 from linkadapt.arrays import Ints, Real, Records
 from linkadapt.channel.batch import samples_of
-from linkadapt.channel.hops import Piece, count_of_first_ue
+from linkadapt.channel.pieces import Piece, count_of_first_ue
 from linkadapt.decision.deciding import Deciding
 from linkadapt.decision.offsets import Offsets
 from linkadapt.decision.plan import layers_of, ues_of
@@ -43,12 +43,14 @@ class Histories(NamedTuple):
     hop_tracks: Records[HopTracks]
     rows: Ints
 
-    def copy(self) -> "Histories":
-        """With a row of its own for each UE."""
-        rows = self.rows
-        return Histories(
-            self.ues[rows], self.histories[rows], self.hop_tracks[rows], np.arange(len(rows))
-        )
+
+@one_type_kernel
+def copy_of(stored: Histories) -> Histories:
+    """With a row of its own for each UE."""
+    rows = stored.rows
+    return Histories(
+        stored.ues[rows], stored.histories[rows], stored.hop_tracks[rows], np.arange(len(rows))
+    )
 
 
 class _Ue(NamedTuple):
@@ -114,13 +116,13 @@ def _forecast_reports(
     """The own power is that of a whole report, which no allocation changes. Hops count by their
     part of the allocation."""
     for index in range(len(pieces)):
-        piece = pieces[index]
+        piece, report = pieces[index], pieces[index].report
         own_prbs = min(piece.end_prb, start_prb + num_prbs) - max(piece.start_prb, start_prb)
         if own_prbs > 0:
-            hop_key = pair_key(piece.report_start_prb, piece.report_end_prb)
+            hop_key = pair_key(report.start_prb, report.end_prb)
             key, seen = (
                 hop_key if piece.is_hop else _WHOLE_BAND_KEY,
-                Observation(piece.slot, piece.power),
+                Observation(report.slot, report.power),
             )
             _forecast_own(ue, piece.is_hop, key, seen, own_prbs / num_prbs, work)
 

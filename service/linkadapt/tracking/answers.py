@@ -9,15 +9,18 @@ from linkadapt.arrays import Record, Records, dtype_of
 from linkadapt.decision.belief import Link
 from linkadapt.decision.offsets import power_db, swing_db
 from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.kernels.handles import Handle
 from linkadapt.request.feedback import NO_SLOT, FeedbackEntry
 from linkadapt.tracking import measured_sinr, outer_loop, series, ue_offsets
 from linkadapt.tracking.cell_losses import Lesson
+from linkadapt.tracking.directory import BLANK_ROW
 from linkadapt.tracking.in_flight import GrantInFlight
 from linkadapt.tracking.matching import Change, Told
 from linkadapt.tracking.measured_sinr import Measurement
 from linkadapt.tracking.receiver_table import CellLoss
+from linkadapt.tracking.rooms import Rooms
 from linkadapt.tracking.ue_offsets import Circumstances, Learner
-from linkadapt.tracking.ue_table import BLANK_ROW, UeArrays
+from linkadapt.tracking.ue_table import UeArrays
 
 _SETTLED_CRCS = 32  # after so many, and a NACK to bound it from above, an offset is worth telling
 _SETTLED_SHARE = 0.3  # unless a ceiling or lost blocks are this likely
@@ -33,11 +36,6 @@ class Answer(Record):
     offset_db: float  # in its grant
 
 
-class Rooms(NamedTuple):
-    loop: outer_loop.Room
-    series: series.Room
-
-
 _ANSWER, _LESSON = dtype_of(Answer), dtype_of(Lesson)
 
 
@@ -45,12 +43,13 @@ _ANSWER, _LESSON = dtype_of(Answer), dtype_of(Lesson)
 def answer(
     feedback: Records[Told],
     ring: Records[GrantInFlight],
-    table: UeArrays,
+    table_handle: Handle[UeArrays],
     cell: Records[CellLoss],
-    rooms: Rooms,
+    rooms_handle: Handle[Rooms],
 ) -> tuple[Records[Answer], Records[Lesson], int, int]:
     """Each grant is answered once. Also returns how many entries were learnt from, and how many of
     those had a measurement."""
+    table, rooms = table_handle.value, rooms_handle.value
     answers: Any = np.empty(len(feedback), _ANSWER)
     lessons: Any = np.empty(2 * len(feedback), _LESSON)
     num_entries = num_answers = num_measurements = num_lessons = 0

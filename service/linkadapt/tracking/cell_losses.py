@@ -22,6 +22,9 @@ class TableKey(NamedTuple):
     rank_class: int
 
 
+_KEY_FIELDS = len(TableKey._fields)
+
+
 class Lesson(Record):
     """The fields of a `TableKey`, and then those of an `Evidence`."""
 
@@ -63,13 +66,19 @@ class CellLosses:
     def teach(self, cell_id: int, lessons: Records[Lesson]) -> None:
         tables = self.tables_of(cell_id)
         for lesson in lessons.tolist():
-            key, evidence = TableKey._make(lesson[:3]), Evidence._make(lesson[3:])
+            key, evidence = (
+                TableKey._make(lesson[:_KEY_FIELDS]),
+                Evidence._make(lesson[_KEY_FIELDS:]),
+            )
             tables[key] = tables.get(key, Table()).taught(evidence)
         self.replace(cell_id, tables)
 
     def of_cell(self, cell_id: int) -> Records[CellLoss]:
         """Its summaries."""
-        return self.summaries[self.rows.get(cell_id, NO_CELL), ...]
+        return self.summaries[self.row_of(cell_id), ...]
+
+    def row_of(self, cell_id: int) -> int:
+        return self.rows.get(cell_id, NO_CELL)
 
     def tables_of(self, cell_id: int) -> dict[TableKey, Table]:
         return dict(self._tables.get(cell_id, {}))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Real, Records
-from linkadapt.channel.hops import RESTART_SLOTS
+from linkadapt.channel.pieces import RESTART_SLOTS
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline
 from linkadapt.kernels.simd import LANES

@@ -13,13 +13,15 @@ from linkadapt.decision.offsets import Offsets
 from linkadapt.kernels.compiler import inline, one_type_kernel
 from linkadapt.kernels.handles import Handle
 from linkadapt.request.asked import Asked, AskedGroup
+from linkadapt.tracking.directory import BLANK_ROW, find_row
 from linkadapt.tracking.ue_offsets import PROBE_GAP_GRANTS, UeLoop, add_credit
-from linkadapt.tracking.ue_table import BLANK_ROW, UeArrays, UeRow
+from linkadapt.tracking.ue_table import UeArrays, UeRow
 
 # Feedback is late after any of these.
 MAX_GRANTS = 32_768  # newer grants in all: one second of a loaded cell
 MAX_NEWER_GRANTS = 4096  # to its own UE
 MAX_SECONDS = 60.0
+_RECENT_GRANTS = 256  # 16 slots of a loaded cell
 
 
 class AsSent(Record):
@@ -54,30 +56,42 @@ class InFlight(NamedTuple):
 
 class NewGrants(NamedTuple):
     first_decision_id: int  # the batch's groups count up from it
-    asked: Asked
-    rows: Ints  # of each UE, or BLANK_ROW for those of a group that is not to be kept
-    columns: Ints  # of each of the plan's detectors
+    first_group: int  # The grants of this one and the next count,
+    end_group: int  # up to the one before this.
+    columns: Ints  # of each of the batch's detectors
     made_at: float
 
 
 @one_type_kernel
-def add(in_flight: InFlight, table: UeArrays, batch: Handle[Deciding], new: NewGrants) -> int:
-    """Puts the chosen detectors' grants into the ring. Returns the new `num_grants`."""
-    deciding, number = batch.value, in_flight.num_grants
-    plan, choices, offsets = deciding.plan, deciding.choices, deciding.offsets
-    for index in range(len(plan.groups)):
+def add(
+    in_flight: InFlight,
+    table_handle: Handle[UeArrays],
+    batch: Handle[Deciding],
+    asked_handle: Handle[Asked],
+    new: NewGrants,
+) -> int:
+    """Puts the chosen detectors' grants into the ring, and returns the new `num_grants`. If any of
+    their UEs has no row, it does nothing and returns −1."""
+    table, asked, number = table_handle.value, asked_handle.value, in_flight.num_grants
+    plan, choices, offsets = batch.value.plan, batch.value.choices, batch.value.offsets
+    rows = np.empty(len(asked.ue_ids), np.int64)
+    for index in range(new.first_group, new.end_group):
+        group, cell_id = plan.groups[index], np.uint64(asked.groups[index].cell_id)
+        for ue in range(group.first_ue, group.first_ue + group.num_ues):
+            rows[ue] = find_row(table.directory, cell_id, asked.ue_ids[ue])
+            if rows[ue] == BLANK_ROW:
+                return -1
+    for index in range(new.first_group, new.end_group):
         group, detector = plan.groups[index], choices.chosen[index]
         for ue in range(group.first_ue, group.first_ue + group.num_ues):
-            row = new.rows[ue]
-            if row == BLANK_ROW:
-                continue
+            row = rows[ue]
             entry, state = in_flight.ring[number % len(in_flight.ring)], table.ues[row]
             state.num_grants, state.last_grant, number = state.num_grants + 1, number, number + 1
             entry.decision_id, entry.made_at = new.first_decision_id + index, new.made_at
             entry.row, entry.serial, entry.ue_grants = row, state.serial, state.num_grants
             entry.detector = new.columns[detector]
-            entry.is_answered = not (new.asked.ues[ue].has_loop_say and plan.ues[ue].has_choice)
-            entry.group, entry.block_format = new.asked.groups[index], plan.ues[ue].block_format
+            entry.is_answered = not (asked.ues[ue].has_loop_say and plan.ues[ue].has_choice)
+            entry.group, entry.block_format = asked.groups[index], plan.ues[ue].block_format
             entry.offsets, entry.grant = offsets[detector, ue], choices.grants[detector, ue]
             _expect(entry)
             if state.has_loop and not entry.is_answered:
@@ -129,6 +143,10 @@ def place_of(
 def _first_of(in_flight: InFlight, decision_id: int) -> int:
     """The number of the first grant in the ring whose decision id is at least this one."""
     low, high = max(in_flight.num_grants - len(in_flight.ring), 0), in_flight.num_grants
+    # Most feedback is for the newest grants. The older ones have left the processor's cache.
+    recent = high - _RECENT_GRANTS
+    if recent > low and in_flight.ring[recent % len(in_flight.ring)].decision_id < decision_id:
+        low = recent
     while low < high:
         middle = (low + high) // 2
         if in_flight.ring[middle % len(in_flight.ring)].decision_id < decision_id:

@@ -101,7 +101,7 @@ def write_cell(table: UeTable, cell_id: int, cell: LearntCell, now: float, room:
     for name in sorted(names):
         table.column_of(name)
     for ue_id, ue in cell.ues.items():
-        row, ues = table.kept[cell_id, ue_id], table.ues
+        row, ues = table.kept_row(cell_id, ue_id), table.ues
         if ues["has_hops"][row]:
             table.hop_tracks[row] = zeros(HopTracks)
         table.histories[row : row + 1] = zeros(History) if ue.history is None else ue.history

@@ -9,9 +9,10 @@ from linkadapt.arrays import Record, Records, dtype_of
 from linkadapt.decision.block_sizes import BlockFormat
 from linkadapt.decision.candidates import CandidateCache
 from linkadapt.kernels.compiler import one_type_kernel
+from linkadapt.kernels.handles import Handle
 from linkadapt.request.feedback import NO_MCS, FeedbackEntry, UsedAllocation
 from linkadapt.tracking.in_flight import GrantInFlight, InFlight, find_place, still_waits
-from linkadapt.tracking.ue_table import UeRow
+from linkadapt.tracking.ue_table import UeArrays
 
 # The deviation of the effective SINR on PRBs that have nothing in common with those asked about.
 _OTHER_PRBS_DB = 1.5
@@ -43,7 +44,7 @@ _TOLD = dtype_of(Told)
 @one_type_kernel
 def match(
     in_flight: InFlight,
-    ues: Records[UeRow],
+    table: Handle[UeArrays],
     cell_id: np.uint64,
     entries: Records[FeedbackEntry],
     now: float,
@@ -51,7 +52,7 @@ def match(
     """Also whether they are complete. If not, some lack their `row`, or have only `is_changed` of
     their `change`."""
     feedback: Any = np.zeros(len(entries), _TOLD)
-    is_complete = True
+    ues, is_complete = table.value.ues, True
     for index in range(len(entries)):
         told, entry = feedback[index], entries[index]
         place = find_place(in_flight, ues, cell_id, entry.decision_id, entry.ue_id)

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Ints, Real, Record, Records
-from linkadapt.channel.hops import RESTART_SLOTS
+from linkadapt.channel.pieces import RESTART_SLOTS
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline
 from linkadapt.kernels.simd import LANES, Vec

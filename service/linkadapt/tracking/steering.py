@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from linkadapt.arrays import Ints, Records
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.decision.deciding import Deciding
@@ -9,51 +11,73 @@ from linkadapt.decision.plan import layers_of
 from linkadapt.kernels.compiler import inline, one_type_kernel
 from linkadapt.kernels.handles import Handle
 from linkadapt.request.asked import Asked
+from linkadapt.request.feedback import NO_SLOT
 from linkadapt.tracking import measured_sinr, series, ue_offsets
+from linkadapt.tracking.ageing import Histories, add_forecasts, copy_of
 from linkadapt.tracking.cell_losses import rank_class_of
+from linkadapt.tracking.directory import BLANK_ROW, find_row
 from linkadapt.tracking.receiver_table import CellLoss, knot_of
+from linkadapt.tracking.rooms import Rooms
 from linkadapt.tracking.ue_offsets import Circumstances, Learner
 from linkadapt.tracking.ue_table import UeArrays
 
 
-class Steered(NamedTuple):
-    """Where a batch's UEs, cells and detectors are in the tracker's tables."""
+class Cells(NamedTuple):
+    """What a batch's cells have learnt."""
 
-    asked: Asked
-    rows: Ints  # of each UE
-    cell_rows: Ints  # of each group's cell, in `CellLosses.summaries`
-    columns: Ints  # of each of the plan's detectors
-    rows_freed: int  # the table's count. While that stays, these UEs have the same rows.
+    summaries: Records[CellLoss]  # as in `CellLosses`
+    rows: Ints  # of each group's cell
+    columns: Ints  # of each of the batch's detectors, there and in the UE table
 
 
 @one_type_kernel
 def steer(
     batch: Handle[Deciding],
-    steered: Steered,
-    table: UeArrays,
-    cells: Records[CellLoss],
-    room: series.Room,
-    used_at: float,
+    asked: Handle[Asked],
+    table: Handle[UeArrays],
+    cells: Cells,
+    rooms: Handle[Rooms],
+    now: float,
+    dry_run: bool,
 ) -> None:
-    """Completes the batch's offsets, which hold the estimates' forecasts, and fills its beliefs.
-    The UEs count as used at that time, if it is after their last."""
-    deciding = batch.value
-    plan, channels = deciding.plan, deciding.channels
+    """Fills the batch's offsets and beliefs. Unless it is a dry run, its estimates join its UEs'
+    histories, and those count as used `now`."""
+    deciding, given, arrays, room = batch.value, asked.value, table.value, rooms.value
+    rows, is_ageing = np.empty(len(given.ue_ids), np.int64), False
+    for index in range(len(given.groups)):
+        group, planned = given.groups[index], deciding.plan.groups[index]
+        is_ageing |= group.slot != NO_SLOT and group.measured_at != NO_SLOT
+        for ue in range(planned.first_ue, planned.first_ue + planned.num_ues):
+            row = find_row(arrays.directory, np.uint64(group.cell_id), given.ue_ids[ue])
+            rows[ue] = row if arrays.ues[row].is_kept else BLANK_ROW
+            if not dry_run:
+                arrays.ues[rows[ue]].used_at = now
+    if is_ageing:
+        stored = Histories(arrays.ues, arrays.histories, arrays.hop_tracks, rows)
+        add_forecasts(batch, given, copy_of(stored) if dry_run else stored, room.forecast)
+    _add_learnt(deciding, given, rows, arrays, cells, room.series)
+
+
+@inline
+def _add_learnt(
+    batch: Deciding, asked: Asked, rows: Ints, table: UeArrays, cells: Cells, room: series.Room
+) -> None:
+    """Completes the offsets, which hold the estimates' forecasts. `rows` are the UEs'."""
+    plan, channels = batch.plan, batch.channels
     for index in range(len(plan.groups)):
-        planned, tracked = plan.groups[index], steered.asked.groups[index]
-        cell = cells[steered.cell_rows[index], :]
+        planned, tracked = plan.groups[index], asked.groups[index]
+        cell = cells.summaries[cells.rows[index], :]
         rank_class = rank_class_of(channels.groups[index].num_layers)
         for ue in range(planned.first_ue, planned.first_ue + planned.num_ues):
-            row, asked, offsets = steered.rows[ue], steered.asked.ues[ue], deciding.offsets[:, ue]
+            row, given, offsets = rows[ue], asked.ues[ue], batch.offsets[:, ue]
             for detector in range(len(offsets)):
-                offsets[detector].bmdr_offset = asked.bmdr_offset
-                offsets[detector].full_power_prbs = asked.full_power_prbs
+                offsets[detector].bmdr_offset = given.bmdr_offset
+                offsets[detector].full_power_prbs = given.full_power_prbs
             state, measured = table.ues[row], table.measured[row]
-            state.used_at = max(state.used_at, used_at)
             if state.has_measured and (measured.residual.num_seen or not tracked.has_channel):
                 block = plan.ues[ue].block_format
                 measured_sinr.add_forecast(measured, tracked.slot, block, room, offsets)
-            if not asked.has_loop_say:
+            if not given.has_loop_say:
                 continue
             knot = _exposure_knot(channels, index, layers_of(plan.ues[ue]))
             learner = Learner(table.loops[row], table.classes[row, :], cell)
@@ -61,8 +85,8 @@ def steer(
                 state.has_loop and learner.own.loop.is_measured == offsets[0].measured.is_used
             )
             if has_belief:
-                deciding.beliefs[ue] = learner.own.loop.belief
-            for detector, column in enumerate(steered.columns):
+                batch.beliefs[ue] = learner.own.loop.belief
+            for detector, column in enumerate(cells.columns):
                 now, own = Circumstances(column, rank_class, knot), offsets[detector]
                 own.loop.rank_class, own.loop.exposure_knot = rank_class, knot
                 if has_belief:

@@ -1,38 +1,38 @@
 """All that is tracked, behind one lock, for any number of threads."""
 
-import math
 import secrets
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
-from itertools import repeat
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from linkadapt.arrays import Ints, Records, zeros
-from linkadapt.channel.hops import Hops, with_report
-from linkadapt.channel.srs import ScaledReport
+from linkadapt.channel.estimation_error import ReceiverLaw
+from linkadapt.channel.hops import Hops
+from linkadapt.channel.pieces import Piece, with_report
 from linkadapt.decision.candidates import CandidateCache
+from linkadapt.decision.plan import BatchDetectors
 from linkadapt.decision.retransmission import HarqHistory, Resend
 from linkadapt.errors import InvalidInputError, LimitError
 from linkadapt.request.feedback import FeedbackEntry
-from linkadapt.request.prepared import Prepared
-from linkadapt.tracking import answers, in_flight, learnt, matching, outer_loop, series
-from linkadapt.tracking.ageing import Histories, add_forecasts
-from linkadapt.tracking.answers import Answer, Rooms
-from linkadapt.tracking.cell_losses import NO_CELL, Shown
-from linkadapt.tracking.forecast import new_workspace
+from linkadapt.request.prepared import Begun, Prepared, ue_keys_of
+from linkadapt.request.usual import Usual
+from linkadapt.tracking import answers, in_flight, learnt, matching, outer_loop
+from linkadapt.tracking.answers import Answer
+from linkadapt.tracking.cell_losses import Shown
 from linkadapt.tracking.harq_rounds import history_up_to
 from linkadapt.tracking.in_flight import GrantInFlight, InFlight, NewGrants
 from linkadapt.tracking.learnt import LearntCell
 from linkadapt.tracking.matching import Told
 from linkadapt.tracking.measured_sinr import power_split_db
-from linkadapt.tracking.steering import Steered, steer
-from linkadapt.tracking.ue_table import BLANK_ROW, StateLimits, UeTable
+from linkadapt.tracking.rooms import new_rooms
+from linkadapt.tracking.steering import Cells, steer
+from linkadapt.tracking.ue_table import StateLimits, UeTable
+from linkadapt.tracking.usual_slot import OneCell, steer_usual, store_usual
 
-_K = TypeVar("_K")
 # Grants between two searches for the passing UEs that are gone, each of which reads every row.
 _FORGET_EVERY = 1024
 
@@ -63,8 +63,7 @@ class OnlyGroup(NamedTuple):
     """The one of a batch whose grants count."""
 
     place: int  # among the batch's groups
-    ues: slice  # among the batch's UEs
-    resends: Sequence[Resend | None]  # of each of those, if any is a retransmission
+    resends: Sequence[Resend | None]  # of each of its UEs, if any is a retransmission
 
 
 class Sizes(NamedTuple):
@@ -78,9 +77,8 @@ class Tracker:
 
     def __init__(self, limits: StateLimits, clock: Callable[[], float] = time.monotonic) -> None:
         self.limits, self._clock, self._lock = limits, clock, threading.Lock()
-        self._table, self._workspace = UeTable(limits), new_workspace()
+        self._table, self._rooms = UeTable(limits), new_rooms()
         self._columns = lru_cache(self._new_columns)
-        self._rooms = Rooms(outer_loop.new_room(), series.new_room())
         self._in_flight = InFlight(zeros(GrantInFlight, in_flight.MAX_GRANTS), 0)
         # By place in the ring: the decision id of the latest retransmission there, and what it was.
         self._resends: dict[int, tuple[int, Resend]] = {}
@@ -100,13 +98,13 @@ class Tracker:
         with self._lock:
             now, ring = self._now(), self._in_flight.ring
             told, is_complete = matching.match(
-                self._in_flight, table.ues, np.uint64(cell_id), entries, now
+                self._in_flight, table.handle, np.uint64(cell_id), entries, now
             )
             if not is_complete:
                 matching.find_changes(told, ring, candidates)
                 refusal = self._place(cell_id, told, now)
             crcs, lessons, num_entries, num_measurements = answers.answer(
-                told, ring, table.arrays, table.cells.of_cell(cell_id), self._rooms
+                told, ring, table.handle, table.cells.of_cell(cell_id), self._rooms
             )
             if not is_complete and (num_entries or not refusal):
                 table.ues["used_at"][told["row"]] = now
@@ -124,14 +122,14 @@ class Tracker:
                 refusal = error
                 continue
             if told["place"][index] < 0:
-                told["row"][index] = self._table.kept[cell_id, ue_id]
+                told["row"][index] = self._table.kept_row(cell_id, ue_id)
         return refusal
 
     def measured_sinr(self, cell_id: int, ue_id: int, num_layers: int) -> MeasuredLevel | None:
         """Of each of so many layers."""
         with self._lock:
             self._now()
-            row = self._table.kept.get((cell_id, ue_id), BLANK_ROW)
+            row = self._table.kept_row(cell_id, ue_id)
             if not self._table.ues["has_measured"][row]:
                 return None
             measured = self._table.measured
@@ -150,79 +148,82 @@ class Tracker:
             self._now()
             return self._table.release(cell_id, ue_ids)
 
-    def store_reports(self, cell_id: int, reports: Iterable[tuple[int, ScaledReport]]) -> int:
+    def store_reports(self, cell_id: int, reports: Iterable[tuple[int, Records[Piece]]]) -> int:
         """Keeps the newest of each UE's PRBs. Returns how many UEs got a new report. All of them,
         or none and a `LimitError`."""
-        changed: dict[int, Hops] = {}
+        changed: dict[int, Records[Piece]] = {}
         with self._lock:
             now = self._now()
-            for ue_id, report in reports:
-                held = changed.get(ue_id) or self._table.reports.get((cell_id, ue_id))
-                if (hops := with_report(held, report)) is not None:
-                    changed[ue_id] = hops
+            for ue_id, single in reports:
+                held = changed.get(ue_id, self._table.reports_of(cell_id, ue_id))
+                if len(pieces := with_report(held, single)):
+                    changed[ue_id] = pieces
             self._table.keep_reports(cell_id, changed, now)
             return len(changed)
 
-    def stored_reports(self, ue_keys: Iterable[tuple[int, int]]) -> list[Hops | None]:
-        """By cell and UE."""
+    def store_usual(self, usual: Usual) -> int:
+        """Returns how many of its reports it took. The rest are for `store_reports`."""
+        most_bytes = self.limits.max_srs_mib << 20
+        with self._lock:
+            now = self._now()
+            return store_usual(usual.handle, self._table.handle, most_bytes, now)
+
+    def stored_reports(self, cell_id: int, ue_ids: Iterable[int]) -> list[Hops | None]:
         with self._lock:
             self._now()
-            return list(map(self._table.reports.get, ue_keys))
+            each = [self._table.reports_of(cell_id, ue_id) for ue_id in ue_ids]
+        return [Hops(pieces) if len(pieces) else None for pieces in each]
 
     def keep(self, cell_id: int, ue_ids: Iterable[int]) -> None:
         """Makes room for these UEs' histories. All of them, or none and a `LimitError`."""
         with self._lock:
             self._table.keep(cell_id, ue_ids, self._now())
 
-    def steer(self, prepared: Prepared, *, dry_run: bool) -> Steered:
+    def steer(self, prepared: Prepared, *, dry_run: bool) -> None:
         """Gives the batch what is known of each UE beyond its estimate.
 
         The estimates join the UEs' histories, unless it is a dry run.
         """
-        table, batch, asked = self._table, prepared.batch, prepared.asked
+        table = self._table
         with self._lock:
-            now = self._now()
-            steered = Steered(
-                asked=asked,
-                rows=_looked_up(table.kept, prepared.ue_keys, BLANK_ROW),
-                cell_rows=_looked_up(table.cells.rows, prepared.cell_ids, NO_CELL),
-                columns=self._columns(prepared.detectors.names),
-                rows_freed=table.rows_freed,
-            )
-            if prepared.is_ageing:
-                stored = Histories(table.ues, table.histories, table.hop_tracks, steered.rows)
-                add_forecasts(batch, asked, stored.copy() if dry_run else stored, self._workspace)
-            cells, used_at = table.cells.summaries, -math.inf if dry_run else now
-            steer(batch, steered, table.arrays, cells, self._rooms.series, used_at)
-        return steered
+            now, columns = self._now(), self._columns(prepared.detectors.names)
+            cell_rows = np.array(list(map(table.cells.row_of, prepared.cell_ids)))
+            cells = Cells(table.cells.summaries, cell_rows, columns)
+            steer(prepared.batch, prepared.asked, table.handle, cells, self._rooms, now, dry_run)
 
-    def remember(self, prepared: Prepared, steered: Steered, only: OnlyGroup | None = None) -> int:
+    def steer_usual(
+        self, usual: Usual, detectors: BatchDetectors, receiver: ReceiverLaw
+    ) -> Begun | None:
+        """The same for usual groups, which it first makes a batch of. None at any fault."""
+        table = self._table
+        with self._lock:
+            now, columns = self._now(), self._columns(detectors.names)
+            cell = OneCell(table.cells.summaries, table.cells.row_of(usual.cell_id), columns)
+            return steer_usual(
+                usual.handle, detectors.arrays, receiver, table.handle, cell, self._rooms, now
+            )
+
+    def remember(self, prepared: Prepared, only: OnlyGroup | None = None) -> int:
         """Keeps the chosen grants for their feedback and retransmissions: those of all groups, or
         of one `only`. Returns the first group's decision id; the rest count up."""
-        table, rows = self._table, steered.rows
+        table, (batch, asked, detectors, _, cell_ids) = self._table, prepared
+        groups = (0, len(cell_ids)) if only is None else (only.place, only.place + 1)
         with self._lock:
             now, before, first_id = self._now(), self._in_flight, self._next_decision_id
-            is_stale = steered.rows_freed != table.rows_freed
-            if is_stale or only or BLANK_ROW in rows.tolist():
-                rows = self._rows_for_grants(prepared.ue_keys, only.ues if only else slice(None))
-            if only:
-                for ue, resend in enumerate(only.resends):
-                    if resend is not None:
-                        place = (before.num_grants + ue) % len(before.ring)
-                        self._resends[place] = first_id + only.place, resend
-            new = NewGrants(first_id, prepared.asked, rows, steered.columns, now)
-            count = in_flight.add(before, table.arrays, prepared.batch, new)
+            new = NewGrants(first_id, *groups, self._columns(detectors.names), now)
+            if (count := in_flight.add(before, table.handle, batch, asked, new)) < 0:
+                for cell_id, ue_id in ue_keys_of(batch, asked, *groups):
+                    table.any_row(cell_id, ue_id)
+                count = in_flight.add(before, table.handle, batch, asked, new)
+            for ue, resend in enumerate(() if only is None else only.resends):
+                if resend is not None:
+                    place = (before.num_grants + ue) % len(before.ring)
+                    self._resends[place] = first_id + new.first_group, resend
             self._in_flight = InFlight(before.ring, count)
-            self._next_decision_id += len(prepared.cell_ids)
-            if table.passing and count // _FORGET_EVERY > before.num_grants // _FORGET_EVERY:
+            self._next_decision_id += len(cell_ids)
+            if count // _FORGET_EVERY > before.num_grants // _FORGET_EVERY:
                 table.forget_passing(oldest_grant=count - len(before.ring))
         return first_id
-
-    def _rows_for_grants(self, ue_keys: Sequence[tuple[int, int]], granted: slice) -> Ints:
-        """Among the `granted` UEs, one that is not kept gets a passing row."""
-        table, rows = self._table, np.full(len(ue_keys), BLANK_ROW)
-        rows[granted] = [table.kept.get(key) or table.passing_row(*key) for key in ue_keys[granted]]
-        return rows
 
     def harq_history(
         self, cell_id: int, ue_id: int, decision_id: int, candidates: CandidateCache
@@ -250,7 +251,7 @@ class Tracker:
     def write_cell(self, cell_id: int, cell: LearntCell) -> None:
         """Replaces what has been learnt of these UEs. All of it, or none and a `LimitError`."""
         with self._lock:
-            learnt.write_cell(self._table, cell_id, cell, self._now(), self._rooms.loop)
+            learnt.write_cell(self._table, cell_id, cell, self._now(), outer_loop.new_room())
 
     def cell_losses(self) -> list[tuple[str, Shown]]:
         """Each table that a cell has in use, with its detector's name."""
@@ -261,11 +262,7 @@ class Tracker:
     def sizes(self) -> Sizes:
         with self._lock:
             self._now()
-            return Sizes(len(self._table.ues_in_cell), len(self._table.kept), self._table.srs_bytes)
+            return Sizes(len(self._table.ues_in_cell), self._table.num_kept, self._table.srs_bytes)
 
     def _new_columns(self, detectors: tuple[str, ...]) -> Ints:
         return np.array([self._table.column_of(name) for name in detectors])
-
-
-def _looked_up(rows: Mapping[_K, int], keys: Sequence[_K], default: int) -> Ints:
-    return np.array(list(map(rows.get, keys, repeat(default))))

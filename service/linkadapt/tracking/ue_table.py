@@ -14,15 +14,18 @@ from typing import Annotated, NamedTuple, TypeVar
 import numpy as np
 
 from linkadapt.arrays import Ints, Record, Records, zeros
-from linkadapt.channel.hops import Hops
+from linkadapt.channel.pieces import Piece, matrix_bytes_of
 from linkadapt.errors import LimitError
+from linkadapt.kernels.compiler import one_type_kernel
+from linkadapt.kernels.handles import Handle
+from linkadapt.tracking import directory
 from linkadapt.tracking.cell_losses import RANK_NAMES, CellLosses
+from linkadapt.tracking.directory import BLANK_ROW, Directory, find_row
 from linkadapt.tracking.history import History, HopTracks
 from linkadapt.tracking.measured_sinr import MeasuredSinr
 from linkadapt.tracking.ue_offsets import ClassOffset, UeLoop
 
 _R = TypeVar("_R")
-BLANK_ROW = 0  # stands for every UE that is not kept: it learns nothing, and has no history
 _FIRST_ROWS = 256  # the table doubles whenever it is full
 
 
@@ -50,17 +53,32 @@ class UeRow(Record):
 
 
 class UeArrays(NamedTuple):
-    """Those of a `UeTable` that feedback changes, for kernels."""
+    """A `UeTable`, for kernels. Each array has a row for each UE."""
 
     ues: Records[UeRow]
     loops: Records[UeLoop]
     classes: Records[ClassOffset]  # [rows, detectors, rank classes]
     measured: Records[MeasuredSinr]
+    histories: Records[History]
+    hop_tracks: Records[HopTracks]
+    directory: Handle[Directory]
+
+
+@one_type_kernel
+def _handle_to(arrays: UeArrays) -> Handle[UeArrays]:
+    return Handle(arrays)
+
+
+@one_type_kernel
+def kept_row(table: Handle[UeArrays], cell_id: np.uint64, ue_id: int) -> int:
+    """BLANK_ROW for a UE that is only passing, or unknown."""
+    row = find_row(table.value.directory, cell_id, ue_id)
+    return row if table.value.ues[row].is_kept else BLANK_ROW
 
 
 class UeTable:
     def __init__(self, limits: StateLimits) -> None:
-        self.limits, self.srs_bytes, self.rows_freed = limits, 0, 0
+        self.limits, self.directory = limits, directory.new_directory()
         self.ues = zeros(UeRow, _FIRST_ROWS)
         self.histories = zeros(History, _FIRST_ROWS)
         self.hop_tracks = zeros(HopTracks, _FIRST_ROWS)
@@ -68,16 +86,29 @@ class UeTable:
         self.classes = zeros(ClassOffset, _FIRST_ROWS, 0, len(RANK_NAMES))
         self.cells = CellLosses(limits.max_cells)
         self.detectors: dict[str, int] = {}  # each name's column
-        self.reports: dict[tuple[int, int], Hops] = {}  # by cell and UE
-        self.kept: dict[tuple[int, int], int] = {}  # the rows, by cell and UE
-        self.passing: dict[tuple[int, int], int] = {}
-        self.ues_in_cell = Counter[int]()  # the kept ones
+        self.ues_in_cell, self.num_kept = Counter[int](), 0  # both count the kept ones
         self._free = list(range(_FIRST_ROWS - 1, BLANK_ROW, -1))
         self._serials, self._first_expiry = itertools.count(1), math.inf
+        self.handle = self._new_handle()
+
+    def _new_handle(self) -> Handle[UeArrays]:
+        """Whenever an array has been replaced."""
+        arrays = self.ues, self.loops, self.classes, self.measured, self.histories, self.hop_tracks
+        return _handle_to(UeArrays(*arrays, self.directory))
+
+    def kept_row(self, cell_id: int, ue_id: int) -> int:
+        return kept_row(self.handle, np.uint64(cell_id), ue_id)
+
+    def any_row(self, cell_id: int, ue_id: int) -> int:
+        """An unknown UE becomes a passing one."""
+        return find_row(self.directory, np.uint64(cell_id), ue_id) or self._new_row(cell_id, ue_id)
+
+    def reports_of(self, cell_id: int, ue_id: int) -> Records[Piece]:
+        return directory.reports_of(self.directory, np.uint64(cell_id), ue_id)
 
     @property
-    def arrays(self) -> UeArrays:
-        return UeArrays(self.ues, self.loops, self.classes, self.measured)
+    def srs_bytes(self) -> int:
+        return directory.srs_bytes_in(self.directory)
 
     def column_of(self, detector: str) -> int:
         if detector not in self.detectors:
@@ -86,47 +117,42 @@ class UeTable:
             wider[used, :-1] = self.classes[used]
             self.classes, self.detectors[detector] = wider, len(self.detectors)
             self.cells.widen(len(self.detectors))
+            self.handle = self._new_handle()
         return self.detectors[detector]
 
     def keep(self, cell_id: int, ue_ids: Iterable[int], now: float) -> None:
         """All of the UEs, or none and a `LimitError`."""
-        if not (new := {ue_id for ue_id in ue_ids if (cell_id, ue_id) not in self.kept}):
+        if not (new := {ue_id for ue_id in ue_ids if self.kept_row(cell_id, ue_id) == BLANK_ROW}):
             return
         limits = self.limits
         if cell_id not in self.ues_in_cell and len(self.ues_in_cell) >= limits.max_cells:
             raise LimitError("cell_id", f"a new cell would pass max_cells, {limits.max_cells}")
-        if len(self.kept) + len(new) > limits.max_ues:
+        if self.num_kept + len(new) > limits.max_ues:
             raise LimitError("ue_id", f"new UEs would pass max_ues, {limits.max_ues}: release some")
         for ue_id in new:
-            row = self.passing.pop((cell_id, ue_id), None) or self._new_row(cell_id, ue_id)
-            self.kept[cell_id, ue_id] = row
+            row = self.any_row(cell_id, ue_id)
             self.ues["is_kept"][row], self.ues["used_at"][row] = True, now
         self.ues_in_cell[cell_id] += len(new)
+        self.num_kept += len(new)
         self._first_expiry = min(self._first_expiry, now + limits.expiry_seconds)
 
-    def passing_row(self, cell_id: int, ue_id: int) -> int:
-        if (cell_id, ue_id) not in self.passing:
-            self.passing[cell_id, ue_id] = self._new_row(cell_id, ue_id)
-        return self.passing[cell_id, ue_id]
-
-    def keep_reports(self, cell_id: int, reports: Mapping[int, Hops], now: float) -> None:
+    def keep_reports(self, cell_id: int, reports: Mapping[int, Records[Piece]], now: float) -> None:
         """Each replaces its UE's. All of them, or none and a `LimitError`."""
         growth = 0
-        for ue_id, hops in reports.items():
-            growth += hops.num_bytes - _bytes_of(self.reports.get((cell_id, ue_id)))
+        for ue_id, pieces in reports.items():
+            growth += matrix_bytes_of(pieces) - matrix_bytes_of(self.reports_of(cell_id, ue_id))
         if self.srs_bytes + growth > self.limits.max_srs_mib << 20:
             cause = f"stored reports would pass max_srs_mib, {self.limits.max_srs_mib}"
             raise LimitError("channel_matrix", cause)
         self.keep(cell_id, reports, now)
-        self.srs_bytes += growth
-        for ue_id, hops in reports.items():
-            self.reports[cell_id, ue_id] = hops
-            self.ues["used_at"][self.kept[cell_id, ue_id]] = now
+        for ue_id, pieces in reports.items():
+            directory.put_reports(self.directory, row := self.kept_row(cell_id, ue_id), pieces)
+            self.ues["used_at"][row] = now
 
     def release(self, cell_id: int, ue_ids: Iterable[int]) -> int:
         """Returns how many of the UEs were known."""
-        keys = {(cell_id, ue_id) for ue_id in ue_ids}
-        rows = [row for key in keys if (row := self.kept.get(key) or self.passing.get(key))]
+        rows = {find_row(self.directory, np.uint64(cell_id), ue_id) for ue_id in ue_ids}
+        rows.discard(BLANK_ROW)
         self._free_rows(rows)
         return len(rows)
 
@@ -140,17 +166,20 @@ class UeTable:
 
     def forget_passing(self, oldest_grant: int) -> None:
         """Frees the rows of passing UEs that have no grant from this number on."""
+        if len(self.ues) - 1 - len(self._free) == self.num_kept:  # there are none
+            return
         is_passing = (self.ues["serial"] > 0) & ~self.ues["is_kept"]
         over = is_passing & (self.ues["last_grant"] < oldest_grant)
         self._free_rows(np.flatnonzero(over).tolist())
 
     def _free_rows(self, rows: Collection[int]) -> None:
-        freed = self.ues[indices := np.array(rows, np.int64)]
-        for key in zip(freed["cell_id"].tolist(), freed["ue_id"].tolist(), strict=True):
-            if self.passing.pop(key, None) is None:
-                del self.kept[key]
-                self._leave_cell(key[0])
-            self.srs_bytes -= _bytes_of(self.reports.pop(key, None))
+        freed = self.ues[indices := np.array(list(rows), np.int64)]
+        for cell_id, ue_id, is_kept in freed.view(np.ndarray)[
+            ["cell_id", "ue_id", "is_kept"]
+        ].tolist():
+            directory.remove(self.directory, np.uint64(cell_id), ue_id)
+            if is_kept:
+                self._leave_cell(cell_id)
         self.histories[indices[freed["has_history"]]] = zeros(History)
         self.hop_tracks[indices[freed["has_hops"]]] = zeros(HopTracks)
         self.measured[indices[freed["has_measured"]]] = zeros(MeasuredSinr)
@@ -158,9 +187,9 @@ class UeTable:
         self.classes[indices[freed["has_loop"]]] = zeros(ClassOffset)
         self.ues[indices] = zeros(UeRow)
         self._free += rows
-        self.rows_freed += len(rows)
 
     def _leave_cell(self, cell_id: int) -> None:
+        self.num_kept -= 1
         self.ues_in_cell[cell_id] -= 1
         if not self.ues_in_cell[cell_id]:
             del self.ues_in_cell[cell_id]
@@ -171,6 +200,7 @@ class UeTable:
         row, ues = self._free.pop(), self.ues
         ues["cell_id"][row], ues["ue_id"][row] = cell_id, ue_id
         ues["serial"][row] = next(self._serials)
+        directory.enter(self.directory, np.uint64(cell_id), ue_id, row)
         return row
 
     def _grow(self) -> None:
@@ -182,13 +212,10 @@ class UeTable:
         self.classes = _doubled(self.classes, ClassOffset, rows[self.ues["has_loop"]])
         self.ues = _doubled(self.ues, UeRow, rows)
         self._free += range(len(self.ues) - 1, len(rows) - 1, -1)
+        self.handle = self._new_handle()
 
 
 def _doubled(array: Records[_R], kind: type[_R], used_rows: Ints) -> Records[_R]:
     larger = zeros(kind, 2 * len(array), *array.shape[1:])
     larger[used_rows] = array[used_rows]
     return larger
-
-
-def _bytes_of(hops: Hops | None) -> int:
-    return 0 if hops is None else hops.num_bytes

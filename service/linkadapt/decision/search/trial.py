@@ -23,7 +23,7 @@ from linkadapt.decision.goodput import (
     forget,
 )
 from linkadapt.decision.grants import Prospect
-from linkadapt.decision.margin import UNDECODABLE, UeBmdr, best_candidate
+from linkadapt.decision.margin import UNDECODABLE, UeBmdr, best_candidate, rough_candidate
 from linkadapt.decision.offsets import (
     OffsetGains,
     Offsets,
@@ -180,7 +180,6 @@ def judge(
         own.effective_sinr_db = effective_sinr_db(own.bmdr.mean, equivalent_db, 0.0, order, awgn)
         apply_offsets(equivalent_db, weight, order, offsets, probit, awgn, cumulative, own.gains)
         known = known_bmdr(trial, ue, group, traits)
-        own.candidate, surplus = best_candidate(group.candidates, first, end, known, scratch.curve)
         shift_db = offsets.outer_loop_db + offsets.forecast_db
         shifted_db = effective_sinr_db(cumulative[-1], equivalent_db, shift_db, order, awgn)
         own.prospect.expected_sinr_db = shifted_db - offsets.outer_loop_db
@@ -189,8 +188,12 @@ def judge(
                 shape_db = _shape_db(group, ue, order, shift_db, awgn, scratch.by_order)
                 own.prospect.expected_sinr_db -= (1 - trust_in_shape(offsets)) * shape_db
             find_mean_bmdrs(equivalent_db, weight, shift_db, awgn, scratch.by_order)
+            own.candidate = rough_candidate(group.candidates, first, end, known)
             surplus = _judge_by_belief(group, ue, known, awgn, scratch, own)
         else:
+            own.candidate, surplus = best_candidate(
+                group.candidates, first, end, known, scratch.curve
+            )
             cautious_db = cautious_shift_db(offsets, probit)
             find_mean_bmdrs(equivalent_db, weight, cautious_db, awgn, scratch.by_order)
             _find_usable_bmdrs(group.candidates[own.candidate], surplus, offsets, scratch, own)

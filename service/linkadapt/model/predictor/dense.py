@@ -42,9 +42,17 @@ def as_dense(model: bytes, inputs: Real, outputs: Real) -> Dense | None:
 @one_type_kernel
 def run_dense(network: Dense, rows: Real) -> Real:
     """[rows, outputs] for `rows` [rows, inputs]."""
-    widths, last = network.widths, len(network.widths) - 2
+    widths = network.widths
     buffers = np.zeros((2, _ROWS, -(-widths.max() // LANES) * LANES), np.float32)
     out = np.empty((len(rows), widths[-1]), np.float32)
+    _run_all(network, rows, buffers, out)
+    return out
+
+
+@inline
+def _run_all(network: Dense, rows: Real, buffers: Real, out: Real) -> None:
+    """_ROWS at a time. The layers write to the two `buffers` in turn."""
+    widths, last = network.widths, len(network.widths) - 2
     for first in range(0, len(rows), _ROWS):
         source, count, at = rows[first : first + _ROWS], min(_ROWS, len(rows) - first), 0
         if count < _ROWS:
@@ -59,7 +67,6 @@ def run_dense(network: Dense, rows: Real) -> Real:
         for row in range(count):
             for column in range(widths[-1]):
                 out[first + row, column] = source[row, column]
-    return out
 
 
 @inline

@@ -12,7 +12,7 @@ from linkadapt.channel.estimate import ChannelEstimate
 from linkadapt.channel.estimation_error import Pilots
 from linkadapt.channel.linalg import gram_matrix
 from linkadapt.channel.receiver import Receiver
-from linkadapt.channel.srs import MAX_SNR_DB, read_report
+from linkadapt.channel.srs import MAX_SNR_DB, Layout, read_report
 from linkadapt.decision.decide import decide_untracked
 from linkadapt.decision.detector import Detector, Traits
 from linkadapt.decision.plan import BatchPlan, GroupCandidates, GroupPlan
@@ -170,9 +170,7 @@ def _sounded(h: Complex, rng: np.random.Generator) -> CheckedSource:
     """One UE's int16 report, with a PRG for each PRB."""
     shape, matrix, snr_db = fapi_report(h, 1, rng)
     snr_db = min(snr_db, MAX_SNR_DB)
-    report = read_report(
-        slot=0, representation=1, shape=shape, matrix=matrix, prg_size=1, start_prb=0
-    )
+    report = read_report(0, Layout(1, *shape, prg_size=1, start_prb=0), matrix)
     return CheckedSource(report.at_snr(snr_db))
 
 
