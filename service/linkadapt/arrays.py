@@ -1,6 +1,7 @@
 """The names of array types, and arrays of records, which kernels read by field name."""
 
 import math
+import mmap
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Any, Protocol, TypeVar, cast, get_origin, get_type_hints, overload
@@ -15,8 +16,7 @@ Bits = NDArray[np.uint8]
 Flags = NDArray[np.bool_]
 
 _R = TypeVar("_R")
-# NumPy is slow to zero records. But it takes no memory for the unused pages of a larger array.
-_SMALL_BYTES = 1 << 16
+_LARGE_BYTES = 1 << 18
 
 
 class Record:
@@ -74,10 +74,11 @@ def _new_dtype(kind: type) -> np.dtype[Any]:
 
 
 def zeros(kind: type[_R], *shape: int) -> Records[_R]:
-    dtype = _DTYPES[kind]
-    if (size := math.prod(shape) * dtype.itemsize) < _SMALL_BYTES:
-        return np.ndarray(shape, dtype, bytearray(size))  # type: ignore[return-value]
-    return np.zeros(shape, dtype)  # type: ignore[return-value]
+    """A large array takes memory only for the pages that are used, and gives it back when it goes.
+    NumPy's own may fill all of them first, and is slow to zero records."""
+    size = math.prod(shape) * (dtype := _DTYPES[kind]).itemsize
+    room = bytearray(size) if size < _LARGE_BYTES else mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    return np.ndarray(shape, dtype, room)  # type: ignore[return-value]
 
 
 def empty(kind: type[_R], *shape: int) -> Records[_R]:

@@ -1,5 +1,6 @@
 """Overload, deadlines, signals and a lost replica."""
 
+import gc
 import json
 import os
 import signal
@@ -9,6 +10,7 @@ import threading
 import time
 import urllib.error
 import urllib.request
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -158,6 +160,20 @@ def test_stopping_answers_every_accepted_call_and_message():
         assert busy.call.code().name == "UNAVAILABLE"
         stopping.result()
         busy.__exit__()
+
+
+def test_a_reload_frees_the_old_bundle_with_no_garbage_collection():
+    with serving() as (server, stub):
+        stub.SelectMcs(raw_request())
+        bundle = server.handlers.reader.configuration.bundle
+        parts = [weakref.ref(one) for one in (bundle.table, bundle.detectors["lmmse"].predictor(2))]
+        del bundle
+        gc.freeze()  # as `serve` does, so that no collection can find them
+        try:
+            server.reload()
+            assert [part() for part in parts] == [None, None]
+        finally:
+            gc.unfreeze()
 
 
 def test_sighup_under_load_and_then_sigterm(server, bundle_copy):

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from linkadapt.arrays import Ints, Real, Record, Records, dtype_of, from_columns
+from linkadapt.caching import cached_by_owner
 from linkadapt.decision.block_sizes import BlockSize, McsRow, rows_of, size_blocks
 from linkadapt.decision.retransmission import Resend
 from linkadapt.decision.waterfall import along
@@ -89,8 +89,6 @@ class CandidateCache:
         self.top_efficiencies = {
             key: max(mcs.spectral_efficiency for mcs in table) for key, table in mcs_tables.items()
         }
-        self.whole_table = lru_cache(_CACHED)(self._whole_table)
-        self._in_order = lru_cache(_CACHED)(self._new_order)
 
     def block_sizes(
         self, allocation: Allocation, table: TableKey, layers: int, reserved_res: int
@@ -152,7 +150,8 @@ class CandidateCache:
         _set_waterfalls(candidates, self.cer_table.waterfalls, np.ascontiguousarray(rising_db))
         return candidates
 
-    def _new_order(self, table: TableKey, mcs_indices: tuple[int, ...]) -> Ints:
+    @cached_by_owner(_CACHED)
+    def _in_order(self, table: TableKey, mcs_indices: tuple[int, ...]) -> Ints:
         rows = self.mcs_rows[table].tolist()
         return np.array(sorted(mcs_indices, key=rows.__getitem__))
 
@@ -161,7 +160,8 @@ class CandidateCache:
     ) -> Records[McsCandidate]:
         return _with_targets(whole, indices, float(ue.target_bler), self.is_target_per_code_block)
 
-    def _whole_table(
+    @cached_by_owner(_CACHED)
+    def whole_table(
         self, allocation: Allocation, table: TableKey, layers: int, reserved_res: int = 0
     ) -> Records[McsCandidate]:
         """By MCS index."""

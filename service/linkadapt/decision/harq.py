@@ -8,12 +8,12 @@ table's decoder. Density evolution then tells how much more information these ro
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from linkadapt.arrays import Real
+from linkadapt.caching import cached_by_owner
 from linkadapt.decision.soft_buffer import (
     MAX_SNR_DB,
     Coverage,
@@ -45,7 +45,7 @@ class _Pattern(NamedTuple):
     efficiency: float  # the share of that with which density evolution converges
 
 
-@lru_cache(_CACHED_PATTERNS)
+@cached_by_owner(_CACHED_PATTERNS)
 def _pattern(table: CerTable, code: Code, rounds: tuple[Sent, ...]) -> _Pattern:
     coverage, order = Coverage.of(code, rounds), max(rounds[0].modulation_order, 2)
     covered = max(round(coverage.bits.sum()), math.ceil(code.info_bits / MAX_EFFECTIVE_RATE))

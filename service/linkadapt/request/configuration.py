@@ -3,10 +3,10 @@ receiver that they run in."""
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cache, lru_cache
 from typing import NamedTuple
 
 from linkadapt import checks
+from linkadapt.caching import cached_by_owner
 from linkadapt.channel.estimation_error import ReceiverLaw
 from linkadapt.channel.receiver import Receiver
 from linkadapt.decision.candidates import CandidateCache, UeConstraints
@@ -33,7 +33,7 @@ class PlanBasis(NamedTuple):
     search: Search
 
     def plan(self) -> GroupPlan:
-        return self.configuration.plan_of(self)
+        return self.configuration.plan_of(*self[1:])
 
     def max_layers(self) -> int:
         """That every named detector serves, or with none named, any enabled one."""
@@ -62,8 +62,6 @@ class Configuration:
         self.candidates = CandidateCache(bundle.table, with_custom_tables(mcs_tables))
         self.receiver = ReceiverLaw.of(checks.check_receiver(receiver or Receiver()))
         self._search = checks.one_of("search", search, Search)
-        self.plan_of = lru_cache(_CACHED_GROUPS)(self._new_plan)
-        self._detector = cache(self._new_detector)
 
     def plan(
         self,
@@ -91,16 +89,25 @@ class Configuration:
         names = checks.known_names("detectors", detectors, self.detectors, "those enabled are")
         return PlanBasis(self, allocation, ues, names, weight, search)
 
-    def _new_plan(self, basis: PlanBasis) -> GroupPlan:
-        mcs = GroupCandidates.of(self.candidates, basis.allocation, basis.ues)
+    @cached_by_owner(_CACHED_GROUPS)
+    def plan_of(
+        self,
+        allocation: Allocation,
+        ues: tuple[UeConstraints, ...],
+        detectors: tuple[str, ...],
+        efficiency_weight: float,
+        search: Search,
+    ) -> GroupPlan:
+        """For the checked fields of a `PlanBasis`."""
+        mcs = GroupCandidates.of(self.candidates, allocation, ues)
         usable = self.usable_detectors(
             "detectors",
-            basis.detectors,
+            detectors,
             layers=sum(mcs.layers_per_ue),
             can_share_order=mcs.can_share_order,
             precoded=mcs.precoded is not None,
         )
-        return GroupPlan(mcs, usable, basis.efficiency_weight, basis.search)
+        return GroupPlan(mcs, usable, efficiency_weight, search)
 
     def usable_detectors(
         self,
@@ -129,5 +136,6 @@ class Configuration:
             raise InvalidInputError(field, "; ".join(refusals))
         return tuple(usable)
 
-    def _new_detector(self, name: str, max_layers: int) -> Detector:
+    @cached_by_owner(None)
+    def _detector(self, name: str, max_layers: int) -> Detector:
         return Detector.of(self.bundle.detectors[name], max_layers, self._costs[name])

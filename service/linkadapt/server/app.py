@@ -15,6 +15,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2_grpc
 
 from linkadapt import wire
+from linkadapt.decision.plan import batch_detectors
 from linkadapt.engine import Engine
 from linkadapt.errors import InvalidInputError
 from linkadapt.server import logs
@@ -114,6 +115,7 @@ class Server:
             )
             return
         self.handlers.use(configuration)
+        batch_detectors.cache_clear()  # or it would keep the old networks
         self._tls.current = certificates
         self._metrics.count_reload(True)
         _log.info("reloaded", extra={"fields": {"model_version": self.model_version}})
@@ -133,7 +135,10 @@ class Server:
 @contextmanager
 def _in_the_background() -> Iterator[None]:
     """Lets calls go first. One gives up the GIL a dozen times, for kernels, and must each time
-    get it back from this thread. So this one mostly sleeps, and else is quick to yield."""
+    get it back from this thread. So this one mostly sleeps, and else is quick to yield.
+
+    The garbage collector rests too. It would hold the GIL to walk a table's many short-lived parts.
+    """
     usual, rested_at = sys.getswitchinterval(), time.perf_counter()
 
     def rest(*_: object) -> None:
@@ -143,11 +148,13 @@ def _in_the_background() -> Iterator[None]:
             rested_at = time.perf_counter()
 
     sys.setswitchinterval(_SWITCH_SECONDS)
+    gc.disable()
     sys.setprofile(rest)  # which Python calls at each function of this thread
     try:
         yield
     finally:
         sys.setprofile(None)
+        gc.enable()
         sys.setswitchinterval(usual)
 
 

@@ -5,12 +5,12 @@ allocation that still meets its target. Real decisions calibrate these curves as
 """
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real, Records
+from linkadapt.caching import cached_by_owner
 from linkadapt.channel.linalg import error_covariance
 from linkadapt.decision.block_sizes import tbs_by_size
 from linkadapt.decision.candidates import CandidateCache, UeConstraints
@@ -39,7 +39,7 @@ class Demands(NamedTuple):
     mcs_indices: Ints  # [MCS candidates]
 
 
-@lru_cache(_CACHED)
+@cached_by_owner(_CACHED)
 def first_demands(cache: CandidateCache, widest: Allocation, ue: UeConstraints) -> Demands:
     """The table gives the needs at the widest allocation. Shorter blocks need a little more."""
     own = cache.for_ue(widest, ue)
