@@ -16,7 +16,9 @@ Bits = NDArray[np.uint8]
 Flags = NDArray[np.bool_]
 
 _R = TypeVar("_R")
-_LARGE_BYTES = 1 << 18
+_LARGE_BYTES = 1 << 16
+# Also the size of the 16 float32 that a kernel loads at once. A load across two lines costs two.
+CACHE_LINE_BYTES = 64
 
 
 class Record:
@@ -69,8 +71,22 @@ def _new_dtype(kind: type) -> np.dtype[Any]:
         return cast(np.dtype[Any], np.dtype(cast(Any, kind).__metadata__[0]))
     if kind in (int, float, bool):
         return np.dtype(kind)
-    fields = get_type_hints(kind, include_extras=True)
-    return np.dtype([(name, dtype_of(own)) for name, own in fields.items()], align=True)
+    fields = {n: dtype_of(own) for n, own in get_type_hints(kind, include_extras=True).items()}
+    offsets, end = [], 0
+    for field in fields.values():
+        offsets.append(end + -end % _alignment(field))
+        end = offsets[-1] + field.itemsize
+    size = end + -end % max(map(_alignment, fields.values()))
+    layout = {"names": [*fields], "formats": [*fields.values()], "offsets": offsets}
+    return cast(np.dtype[Any], np.dtype(cast(Any, layout | {"itemsize": size}), align=True))
+
+
+def _alignment(dtype: np.dtype[Any]) -> int:
+    """As in C, but that whole cache lines of float32 start one."""
+    if dtype.base.fields is not None:
+        return max(_alignment(own) for own, *_ in dtype.base.fields.values())
+    is_lines = dtype.base == np.float32 and dtype.itemsize % CACHE_LINE_BYTES == 0
+    return CACHE_LINE_BYTES if is_lines else dtype.alignment
 
 
 def zeros(kind: type[_R], *shape: int) -> Records[_R]:

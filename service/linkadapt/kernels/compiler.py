@@ -5,12 +5,16 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.cpu import CPUContext
 from numba.core.types import unliteral
 from numba.extending import register_jitable
 
+from linkadapt.arrays import CACHE_LINE_BYTES
 from linkadapt.kernels.cache import KernelCache
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+# Arrays that kernels make then start a cache line. numba's own start only half of one.
+CPUContext.get_preferred_array_alignment = lambda *_: CACHE_LINE_BYTES
 
 
 def _cached(function: _F, **options: object) -> _F:

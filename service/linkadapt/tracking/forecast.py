@@ -58,7 +58,7 @@ class Workspace(NamedTuple):
 
 def new_workspace() -> Workspace:
     sizes = (MAX_TAPS, HYPOTHESES, HYPOTHESES, HYPOTHESES)
-    rooms = (np.empty(size, np.float32) for size in sizes)
+    rooms = (simd.aligned(np.zeros(size)) for size in sizes)
     return Workspace(kriging.correlations(), kriging.new_factors(), *rooms)
 
 

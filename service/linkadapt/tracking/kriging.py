@@ -90,7 +90,8 @@ def as_table(columns: Sequence[Real]) -> Real:
     """For `predict`, from correlations that leave the noise out at lag 0."""
     table = np.column_stack(columns)
     table[0] = 1
-    return np.where(table < 1e-9, 0, table).astype(np.float32)  # denormal products are slow
+    table[table < 1e-9] = 0  # denormal products are slow
+    return simd.aligned(table).reshape(table.shape)
 
 
 @inline

@@ -86,7 +86,7 @@ class Room(NamedTuple):
 
 
 def new_room() -> Room:
-    return Room(*(np.empty(size, np.float32) for size in (CELLS, CELLS, ROWS, ROWS * CELLS)))
+    return Room(*(simd.aligned(np.zeros(size)) for size in (CELLS, CELLS, ROWS, ROWS * CELLS)))
 
 
 @inline

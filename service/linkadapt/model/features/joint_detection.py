@@ -28,6 +28,8 @@ class Layer(Record):
     order: Feature
     half_spacing: Feature  # between neighbouring amplitudes
     num_levels: Feature  # on each axis
+    per_half_spacing: Feature  # the inverses of those two, since a division is slow
+    per_level: Feature
 
     prior_precision: Feature  # of `soft_cancel`
     column_re: Feature  # its copy of a column of the posterior covariance
@@ -142,7 +144,7 @@ def _follow(
         layer = layers[k]
         re = simd.full(first_re) if k == start else _nearest_steps(get(layer.pulled_re), layer)
         im = simd.full(first_im) if k == start else _nearest_steps(get(layer.pulled_im), layer)
-        step, per_level = get(layer.half_spacing), 1 / get(layer.num_levels)
+        step, per_level = get(layer.half_spacing), get(layer.per_level)
         off_re, off_im = re * step - get(layer.pulled_re), im * step - get(layer.pulled_im)
         surprise = (off_re * off_re + off_im * off_im) * get(pairs[k, k].pull_re)
         distance += (surprise - (re * re + im * im) * step * step) * per_gain
@@ -161,4 +163,4 @@ def _follow(
 def _nearest_steps(wanted: Vec, layer: Layer) -> Vec:
     """How many steps along one axis of the layer's constellation come nearest `wanted`."""
     most = get(layer.num_levels) - 1
-    return simd.clip(simd.rint(wanted / get(layer.half_spacing)), 0 - most, most)
+    return simd.clip(simd.rint(wanted * get(layer.per_half_spacing)), 0 - most, most)

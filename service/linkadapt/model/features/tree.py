@@ -100,6 +100,8 @@ def _put_block(
         num_levels = simd.two_to(get(layers[i].order) * 0.5)
         put(layers[i].num_levels, num_levels)
         put(layers[i].half_spacing, simd.sqrt(1.5 / (num_levels * num_levels - 1)))
+        put(layers[i].per_half_spacing, 1 / get(layers[i].half_spacing))
+        put(layers[i].per_level, 1 / num_levels)
     joint_detection.near_errors(layers, pairs, get(levels[0].gain))
     for i in range(n):
         _put_levels(rows[i], get(layers[i].order), levels[i], awgn)
