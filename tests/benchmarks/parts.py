@@ -18,10 +18,12 @@ import prometheus_client
 
 from linkadapt import Grant
 from linkadapt.bench.loaded_cell import LoadedCell
-from linkadapt.server.scanning import Scanned
+from linkadapt.decided import _ue_ids_of as ue_ids_of
+from linkadapt.request.patterns import UNKNOWN
+from linkadapt.server.scanning.slot import outline_of
 from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
-from serving import new_handlers
+from serving import new_handlers, scan_nothing
 
 TURNS, SLOTS, FIRST_SLOTS = 20, 150, 1500
 GRANT_FIELDS = [field.name for field in fields(Grant)][1:-1]
@@ -29,23 +31,33 @@ COUNTED = cache(prometheus_client.Counter("counted", "", ["key"], registry=None)
 OFFSETS = prometheus_client.Histogram("offsets", "", buckets=range(-6, 6), registry=None)
 
 
-def fill_by_protobuf(message, decided, detector, _):
-    message.detector, message.out_of_range = (
-        decided.name_of(detector),
-        decided.is_out_of_range(detector),
-    )
-    ue_ids = decided.batch.ue_ids[decided.ues].tolist()
-    for ue_id, row in zip(ue_ids, decided.grants_of(detector).tolist(), strict=True):
-        grant = message.grants.add()
-        grant.ue_id = ue_id
-        for name, value in zip(GRANT_FIELDS, row, strict=False):
-            setattr(grant, name, value)
+def reply_by_protobuf(writer, batch, head):
+    reply = pb.SlotResponse(slot=head.slot, applied=head.applied, draining=head.draining)
+    chosen, grants = batch.choices.chosen.tolist(), batch.choices.grants.tolist()
+    ue_ids, size = ue_ids_of(batch.prepared.asked).tolist(), len(grants[0]) // len(chosen)
+    for place, detector in enumerate(chosen):
+        decision = reply.results.add().decision
+        decision.detector = batch.prepared.detectors.names[detector]
+        decision.decision_id, decision.model_version = batch.first_id + place, writer.model_version
+        for ue in range(place * size, (place + 1) * size):
+            grant = decision.grants.add(ue_id=ue_ids[ue])
+            for name, value in zip(GRANT_FIELDS, grants[detector][ue], strict=False):
+                setattr(grant, name, value)
+    return reply.SerializeToString()
 
 
-def count_decisions(_, decisions):
-    for one in decisions:
-        COUNTED(one.chosen).inc()
-        for key, count in Counter(one.grants_of(one.chosen)["mcs_index"].tolist()).items():
+def outline_only(content, library, num_patterns):
+    """As `scan_nothing`, without the work that it throws away."""
+    outline, blank = outline_of(content), scan_nothing(b"", library, num_patterns)
+    return blank._replace(outline=outline, by_group=np.full(outline.num_groups, UNKNOWN))
+
+
+def count_batch(_, batch):
+    chosen = batch.choices.chosen.tolist()
+    by_group = batch.choices.grants["mcs_index"].reshape(-1, len(chosen), 4).tolist()
+    for place, detector in enumerate(chosen):
+        COUNTED(detector).inc()
+        for key, count in Counter(by_group[detector][place]).items():
             COUNTED(key).inc(count)
 
 
@@ -57,13 +69,13 @@ def count_feedback(_, applied):
 VARIANTS = {
     "as shipped": {},
     "ONNX Runtime": {"model.predictor.network.as_dense": lambda *_: None},
-    "protobuf's fields": {
-        "server.slots.scan": lambda request: Scanned(None, [None] * len(request.groups)),
-        "server.encoding._encoded": lambda *_: None,
-        "server.encoding._fill": fill_by_protobuf,
+    "reading protobuf's fields": {
+        "server.slots.scan": outline_only,
+        "server.reading.GroupReader.remember": lambda *_: None,
     },
+    "setting protobuf's fields": {"server.encoding.DecisionWriter.whole_reply": reply_by_protobuf},
     "prometheus_client": {
-        "server.tallies.Tallies.count_decisions": count_decisions,
+        "server.tallies.Tallies.count_batch": count_batch,
         "server.tallies.Tallies.count_feedback": count_feedback,
     },
 }
@@ -84,9 +96,9 @@ def timed_slots(patches):
             handlers, seconds = handlers or new_handlers(Settings()), []
             for _ in range(count):
                 content, start = cell.following(answers), time.perf_counter()
-                answers = [handlers.StreamSlots(pb.SlotRequest.FromString(content), lambda: True)]
-                answers[0].SerializeToString()
+                reply = handlers.StreamSlots(content, lambda: True)
                 seconds.append(time.perf_counter() - start)
+                answers = [pb.SlotResponse.FromString(reply)]
                 assert answers[0].results[0].decision.grants
         count = SLOTS
         yield np.median(seconds)

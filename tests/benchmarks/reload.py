@@ -2,13 +2,14 @@
 
     python tests/benchmarks/reload.py
 
-One caller asks without pause. Spells with a reload and without one take turns, and are equally
-long. Each reload finds another table and other networks than the one before.
+One caller asks without pause. A spell that lasts a whole reload takes turns with an equally long one
+without. Each reload finds another table and other networks than the one before.
 """
 
 import hashlib
 import json
 import os
+import select
 import shutil
 import signal
 import subprocess
@@ -26,8 +27,8 @@ from linkadapt.bench.load import unary_caller
 from linkadapt.bench.traffic import multipath_channels, requests_for
 from linkadapt.model.bundle.loading import shipped_folder
 
-TURNS, SPELL_SECONDS = 12, 2.5
-SPIN = "import time\nend = time.time() + 90\nwhile time.time() < end: pass"
+TURNS = 12
+SPIN = "import time\nend = time.time() + 400\nwhile time.time() < end: pass"
 ONNX_DOC_STRING = b"\x32\x01x"  # a field that may be appended to a model
 
 
@@ -42,21 +43,23 @@ def change(folder):
     (folder / "manifest.json").write_text(json.dumps(manifest))
 
 
-def slowest_ms(call):
-    end, seconds = time.perf_counter() + SPELL_SECONDS, []
-    while time.perf_counter() < end:
+def slowest_ms(call, is_over):
+    seconds = []
+    while not is_over():
         seconds += call(10)
-    return 1e3 * max(seconds)
+    return 1e3 * max(seconds + call(10))
 
 
 def measure(name, server, call, folder):
     plain, reloading = [], []
     for _ in range(TURNS):
         change(folder)
-        plain.append(slowest_ms(call))
+        start = time.perf_counter()
         server.send_signal(signal.SIGHUP)
-        reloading.append(slowest_ms(call))
+        reloading.append(slowest_ms(call, lambda: select.select([server.stderr], [], [], 0)[0]))
         assert json.loads(server.stderr.readline())["message"] == "reloaded"
+        end = 2 * time.perf_counter() - start
+        plain.append(slowest_ms(call, lambda end=end: time.perf_counter() > end))
     for measure_of, word in ((np.median, "usually"), (max, "at worst")):
         print(
             f"{name}, the slowest call of a spell, {word}: "

@@ -25,9 +25,14 @@ from linkadapt.bench.traffic import multipath_channels, requests_for
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from release.compare import check_out
 
-TURNS, SLOTS, FIRST_SLOTS = 15, 200, 1500
+TURNS, SLOTS, FIRST_SLOTS = 40, 100, 1500
 # By name: the slots in flight, and the seconds from one to the next.
-PACES = {"400 a second": (1, 1 / 400), "flat out": (4, 0.0)}
+PACES = {"400 a second": (1, 1 / 400), "one after another": (1, 0.0), "flat out": (4, 0.0)}
+IN_THE_PUBLIC_WAY = """
+import runpy, linkadapt.server.streaming
+linkadapt.server.streaming._exchange_on = lambda context: None
+runpy.run_module("linkadapt", run_name="__main__")
+"""
 
 
 class Served:
@@ -73,13 +78,19 @@ def main(commit, stack):
     }
     (request,) = requests_for(multipath_channels(1, 24, 16, 4, rng), [])
     slot = pb.SlotRequest.FromString(LoadedCell(2, [], rng).following([]))
+    servers["public"] = Served(
+        stack, running([sys.executable, "-c", IN_THE_PUBLIC_WAY, *SERVE[3:]])
+    )
     servers["empty"] = Served(stack, empty_server(ours.channel, request, slot))
     for pace, options in PACES.items():
         turns = [[one.run(SLOTS, *options) for one in servers.values()] for _ in range(TURNS)]
-        own, released, empty = 1e6 * np.median(turns, axis=0)
+        own, released, public, empty = 1e6 * np.median(turns, axis=0)
         print(f"{pace}: {own:.0f} µs, {commit} {released:.0f}, an empty server {empty:.0f}")
         above = (own - empty) / (released - empty)
         print(f"  {own / released:.2f} of the release's, and {above:.2f} above the empty server")
+        print(
+            f"  in grpcio's public way {public:.0f} µs, of which ours saves {1 - own / public:.0%}"
+        )
 
 
 if __name__ == "__main__":

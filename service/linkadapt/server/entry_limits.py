@@ -75,14 +75,13 @@ class EntryLimits:
 
     def check(self, content: bytes) -> None:
         """Raises `InvalidInputError` or `DecodeError`."""
-        if len(content) <= checks.MAX_ITEMS:  # every entry takes a byte
+        # Every entry takes a byte.
+        if len(content) <= checks.MAX_ITEMS or _is_sound(content, self._rules):
             return
         counts, path = np.zeros((_MAX_DEPTH, _NUMBERS), np.int64), np.zeros(_MAX_DEPTH, np.int64)
         found = _Found(*_count(np.frombuffer(content, np.uint8), self._rules, counts, path))
         if found.verdict == _MALFORMED:
             raise DecodeError
-        if found.verdict == _SOUND:
-            return
         if found.verdict == _TOO_MANY_FIELDS:
             cause = f"has more than the limit of {MAX_FIELDS} fields and entries in all"
             raise InvalidInputError("request", cause)
@@ -98,6 +97,13 @@ class EntryLimits:
         many = f"at least {count}" if count >= MAX_FIELDS else count
         cause = f"has {many} entries, and the limit is {self._limit(field)}"
         return InvalidInputError(".".join([*names, field.name]), cause)
+
+
+@one_type_kernel
+def _is_sound(content: bytes, rules: Records[FieldRule]) -> bool:
+    """As `_count`, for the usual message, whose counts Python need not see."""
+    counts, path = np.zeros((_MAX_DEPTH, _NUMBERS), np.int64), np.zeros(_MAX_DEPTH, np.int64)
+    return _count(np.frombuffer(content, np.uint8), rules, counts, path)[0] == _SOUND
 
 
 @one_type_kernel

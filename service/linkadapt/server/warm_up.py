@@ -3,8 +3,9 @@
 from contextlib import suppress
 
 import numpy as np
+from google.protobuf.message import DecodeError
 
-from linkadapt import wire
+from linkadapt import checks, wire
 from linkadapt.channel.estimate import ChannelEstimate, Source
 from linkadapt.engine import Engine
 from linkadapt.errors import InvalidInputError
@@ -40,8 +41,8 @@ def warm_up(configuration: Configuration) -> None:
     _warm_up_stream(handlers)
     _warm_up_choices(handlers)
     _warm_up_rare_paths(handlers)
-    padded = pb.StoreSrsRequest(reports=[_REPORT] * 200)
-    EntryLimits(padded.DESCRIPTOR, {}).check(padded.SerializeToString())
+    with suppress(DecodeError):
+        EntryLimits(pb.StoreSrsRequest.DESCRIPTOR, {}).check(bytes(2 * checks.MAX_ITEMS))
     handlers.SetCellState(handlers.GetCellState(pb.GetCellStateRequest(), bool), bool)
     handlers.SetCellState(pb.CellState(format_version=1, ues=[pb.UeState(nacks=1)]), bool)
     for layers, noise, precoded in (
