@@ -178,14 +178,22 @@ class Engine:
 
     def _take_in(self, slot: Slot) -> tuple[Applied | None, list[InvalidInputError]]:
         """The feedback, then the released UEs, then the reports."""
-        applied = None
+        usual, taken, applied, num_stored = slot.usual, None, None, 0
         refusals: list[InvalidInputError] = []
-        if slot.feedback and len(slot.feedback.entries):
+        if usual and slot.feedback and not slot.released_ue_ids:
+            taken = self.tracker.take_usual(usual, slot.feedback.entries)
+        if taken:
+            applied, num_stored = taken
+        elif slot.feedback and len(slot.feedback.entries):
             applied = self.tracker.learn(slot.cell_id, *slot.feedback)
             refusals += [applied.refusal.within("feedback")] if applied.refusal else []
         if slot.released_ue_ids:
             self.tracker.release(slot.cell_id, slot.released_ue_ids)
-        for new in [*self._store_usual(slot.usual), *slot.reports]:
+        reports = slot.reports
+        if usual and num_stored < usual.num_reports:
+            left = range(num_stored, usual.num_reports)
+            reports = [*(NewReport(f"srs_reports[{i}]", *usual.report(i)) for i in left), *reports]
+        for new in reports:
             try:
                 report = self.scaled(slot.cell_id, new)
                 try:
@@ -195,13 +203,6 @@ class Engine:
             except InvalidInputError as error:
                 refusals.append(error)
         return applied, refusals
-
-    def _store_usual(self, usual: Usual | None) -> list[NewReport]:
-        """Returns the reports that the short cut leaves to the ordinary way."""
-        if usual is None or usual.num_reports == 0:
-            return []
-        left = range(self.tracker.store_usual(usual), usual.num_reports)
-        return [NewReport(f"srs_reports[{index}]", *usual.report(index)) for index in left]
 
     def scaled(self, cell_id: int, new: NewReport) -> Records[Piece]:
         """A report with no SNR takes its scale from the mean of its UE's measured SINRs."""

@@ -2,8 +2,8 @@
 
     python tests/benchmarks/reload.py
 
-One caller asks without pause. A spell that lasts a whole reload takes turns with an equally long one
-without. Each reload finds another table and other networks than the one before.
+One caller asks without pause. A spell that lasts a whole reload takes turns with an equally long
+one without. Each reload finds another table and other networks than the one before.
 """
 
 import hashlib

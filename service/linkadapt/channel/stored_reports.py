@@ -10,11 +10,12 @@ import numpy as np
 from linkadapt.arrays import Flags, Ints, Real, Records, dtype_of
 from linkadapt.channel.batch import fits_one_batch
 from linkadapt.channel.estimation_error import Pilots
-from linkadapt.channel.pieces import Piece, count_of_first_ue
+from linkadapt.channel.pieces import Piece, Report, count_of_first_ue
 from linkadapt.channel.quality import LayerQuality
 from linkadapt.channel.soundings import Reports
 from linkadapt.channel.whitening import Gathered, Source
 from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.kernels.prefetching import prefetch_bytes
 from linkadapt.nr.tbs import MAX_PRBS
 
 _SOURCE, _QUALITY = dtype_of(Source), dtype_of(LayerQuality)
@@ -70,10 +71,19 @@ def _mark_edges(pieces: Records[Piece], source: Source, is_edge: Flags) -> tuple
         if first < end:
             served_prbs, newest_slot = served_prbs + end - first, max(newest_slot, report.slot)
             is_edge[first - source.start_prb] = True
+            _prefetch_matrix(report, first, end)
             first_prg_edge = first + (report.start_prb - first) % report.prg_size
             for prb in range(first_prg_edge, end, report.prg_size):
                 is_edge[prb - source.start_prb] = True
     return served_prbs, newest_slot
+
+
+@inline
+def _prefetch_matrix(report: Report, first_prb: int, end_prb: int) -> None:
+    prg_bytes = 4 * report.num_ports * report.num_antennas
+    first_prg = (first_prb - report.start_prb) // report.prg_size
+    num_prgs = (end_prb - first_prb) // report.prg_size + 2  # with a part of one at each end
+    prefetch_bytes(report.iq_address + first_prg * prg_bytes, num_prgs * prg_bytes)
 
 
 @inline

@@ -41,6 +41,7 @@ class Pattern(Record):
     key_bytes: int
     key: Annotated[Bits, (np.uint8, (MAX_KEY_BYTES,))]  # its request, without what changes
     planned: PlannedGroup  # whose UEs and candidates are counted in the library
+    num_candidates: int
     pilots: Pilots
 
 
@@ -85,6 +86,7 @@ class Library:
             hashes[index], own["key_bytes"], own["key"][0, : len(key)] = _hash(key), len(key), key
             own["planned"], own["pilots"] = request.plan.alone.arrays.groups, request.pilots
             own["planned"]["first_ue"], own["planned"]["first_candidate"] = first_ue, first
+            own["num_candidates"] = mcs.num_candidates
             own_ues["planned"] = from_bytes(PlannedUe, [mcs.ues])
             own_ues["asked"] = from_bytes(AskedUe, [packed_ues_of(request)])
             own_ues["weights"] = from_bytes(Weights, weights)

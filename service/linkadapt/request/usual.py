@@ -24,6 +24,7 @@ from linkadapt.decision.plan import (
 )
 from linkadapt.kernels.compiler import one_type_kernel
 from linkadapt.kernels.handles import Handle
+from linkadapt.kernels.prefetching import prefetch
 from linkadapt.request.asked import Asked, AskedGroup, AskedUe
 from linkadapt.request.feedback import NO_SLOT
 from linkadapt.request.group import GroupRequest
@@ -128,6 +129,8 @@ def begin_usual(
             like, at = library.ues[pattern.planned.first_ue + ue], first_ue + ue
             planned_ues[at], asked_ues[at], weights[at] = like.planned, like.asked, like.weights
         first_ue += pattern.planned.num_ues
+        first = pattern.planned.first_candidate
+        prefetch(library.candidates, first, first + pattern.num_candidates)
     gathered, newest_slots, all_fit = gather_stored(sounded, Reports(pieces, weights))
     for index in range(num_groups):
         asked[index].measured_at = newest_slots[index]

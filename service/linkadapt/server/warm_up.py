@@ -75,6 +75,7 @@ def _warm_up_stream(handlers: Handlers) -> None:
         group = pb.SelectMcsRequest(allocation=pb.Allocation(num_prbs=4), ues=[pb.Ue(ue_id=ue_id)])
         slot = pb.SlotRequest(slot=4, feedback=[ack], srs_reports=[report], groups=[group])
         handlers.StreamSlots(slot.SerializeToString(), lambda: True)
+    handlers.ReportFeedback(pb.ReportFeedbackRequest(feedback=[ack]), bool)
     handlers.ReleaseUes(pb.ReleaseUesRequest(ue_ids=[1]), bool)
 
 

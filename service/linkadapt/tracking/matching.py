@@ -10,6 +10,7 @@ from linkadapt.decision.block_sizes import BlockFormat
 from linkadapt.decision.candidates import CandidateCache
 from linkadapt.kernels.compiler import one_type_kernel
 from linkadapt.kernels.handles import Handle
+from linkadapt.kernels.prefetching import prefetch
 from linkadapt.request.feedback import NO_MCS, FeedbackEntry, UsedAllocation
 from linkadapt.tracking.in_flight import GrantInFlight, InFlight, find_place, still_waits
 from linkadapt.tracking.ue_table import UeArrays
@@ -52,12 +53,14 @@ def match(
     """Also whether they are complete. If not, some lack their `row`, or have only `is_changed` of
     their `change`."""
     feedback: Any = np.zeros(len(entries), _TOLD)
-    ues, is_complete = table.value.ues, True
+    arrays, is_complete = table.value, True
+    ues, loops = arrays.ues, arrays.loops
     for index in range(len(entries)):
         told, entry = feedback[index], entries[index]
         place = find_place(in_flight, ues, cell_id, entry.decision_id, entry.ue_id)
         if place >= 0 and still_waits(in_flight.ring[place], ues, now):
             waiting = in_flight.ring[place]
+            prefetch(loops, waiting.row, waiting.row + 1)
             has_other_mcs = entry.used_mcs != NO_MCS and entry.used_mcs != waiting.grant.mcs_index
             told.change.is_changed = has_other_mcs or entry.used_allocation.num_prbs > 0
             told.place, told.is_unplaced = place, not ues[waiting.row].is_kept

@@ -31,7 +31,7 @@ from linkadapt.tracking.measured_sinr import power_split_db
 from linkadapt.tracking.rooms import new_rooms
 from linkadapt.tracking.steering import Cells, steer
 from linkadapt.tracking.ue_table import StateLimits, UeTable
-from linkadapt.tracking.usual_slot import OneCell, steer_usual, store_usual
+from linkadapt.tracking.usual_slot import OneCell, steer_usual, take_usual
 
 # Grants between two searches for the passing UEs that are gone, each of which reads every row.
 _FORGET_EVERY = 1024
@@ -161,12 +161,30 @@ class Tracker:
             self._table.keep_reports(cell_id, changed, now)
             return len(changed)
 
-    def store_usual(self, usual: Usual) -> int:
-        """Returns how many of its reports it took. The rest are for `store_reports`."""
-        most_bytes = self.limits.max_srs_mib << 20
+    def take_usual(
+        self, usual: Usual, entries: Records[FeedbackEntry]
+    ) -> tuple[Applied, int] | None:
+        """`learn` and then `store_reports`, in one kernel. Also returns how many of the reports it
+        took. If an entry is of a new UE or of a changed block, it does nothing and returns None."""
+        table, most_bytes = self._table, self.limits.max_srs_mib << 20
         with self._lock:
-            now = self._now()
-            return store_usual(usual.handle, self._table.handle, most_bytes, now)
+            now, cell = self._now(), table.cells.of_cell(usual.cell_id)
+            taken = take_usual(
+                usual.handle,
+                entries,
+                self._in_flight,
+                table.handle,
+                cell,
+                self._rooms,
+                most_bytes,
+                now,
+            )
+            if taken is None:
+                return None
+            if len(taken.lessons):
+                table.cells.teach(usual.cell_id, taken.lessons)
+            counts, detectors = (taken.num_entries, taken.num_measurements), tuple(table.detectors)
+        return Applied(*counts, taken.crcs, detectors, None), taken.num_reports
 
     def stored_reports(self, cell_id: int, ue_ids: Iterable[int]) -> list[Hops | None]:
         with self._lock:
