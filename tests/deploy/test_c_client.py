@@ -3,10 +3,13 @@
 import json
 import os
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
-from serving import ServerProcess, metric, until
+import trustme
+
+from serving import ServerProcess, metric, serving, until
 
 BUILD = Path(__file__).parents[2] / "deploy/cpp/build"
 
@@ -39,6 +42,23 @@ def test_the_loaded_cell_is_served_over_a_unix_socket():
         assert metric(own, "linkadapt_part_errors_total") == 0
         assert metric(own, "linkadapt_ues") == 64
     assert (result["slots"], result["replica"]) == (300, 0)
+
+
+def test_mutual_tls(tmp_path):
+    authority, ca = trustme.CA(), tmp_path / "ca.crt"
+    authority.cert_pem.write_to_path(ca)
+    issued, cert, key = authority.issue_cert("127.0.0.1"), tmp_path / "a.crt", tmp_path / "a.key"
+    issued.cert_chain_pems[0].write_to_path(cert)
+    issued.private_key_pem.write_to_path(key)
+
+    def connects(address, seconds, *pems):
+        script, library = Path(__file__).with_name("connects.py"), BUILD / "liblinkadapt_client.so"
+        command = [sys.executable, script, library, address, str(seconds), *pems]
+        return subprocess.check_output(command, text=True, timeout=120).strip()
+
+    with serving(tls_cert=cert, tls_key=key, tls_client_ca=ca) as (own, _):
+        assert connects(own.address, 60, ca, cert, key) == "True"
+        assert [connects(own.address, 1, *pems) for pems in ([ca], [])] == ["False", "False"]
 
 
 def test_the_next_replica_serves_at_once_when_one_is_killed(server):
