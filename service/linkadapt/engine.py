@@ -53,7 +53,8 @@ class Slot(NamedTuple):
     with_candidates: bool = True  # or else only the chosen detector's grants are sure to be filled
     # Called before each batch. What it raises is the result of that batch's groups.
     check_in_time: Callable[[], None] = lambda: None
-    # Further reports, which come before `reports`, and groups, which say where they stand.
+    # Further reports, which come before `reports`, and further groups, which say where they stand
+    # among `groups`. A slot that has this has `feedback` too, if only with no entries.
     usual: Usual | None = None
 
 
@@ -178,21 +179,10 @@ class Engine:
 
     def _take_in(self, slot: Slot) -> tuple[Applied | None, list[InvalidInputError]]:
         """The feedback, then the released UEs, then the reports."""
-        usual, taken, applied, num_stored = slot.usual, None, None, 0
-        refusals: list[InvalidInputError] = []
-        if usual and slot.feedback and not slot.released_ue_ids:
-            taken = self.tracker.take_usual(usual, slot.feedback.entries)
-        if taken:
-            applied, num_stored = taken
-        elif slot.feedback and len(slot.feedback.entries):
-            applied = self.tracker.learn(slot.cell_id, *slot.feedback)
-            refusals += [applied.refusal.within("feedback")] if applied.refusal else []
+        applied, reports = self._learn(slot)
+        refusals = [applied.refusal.within("feedback")] if applied and applied.refusal else []
         if slot.released_ue_ids:
             self.tracker.release(slot.cell_id, slot.released_ue_ids)
-        reports = slot.reports
-        if usual and num_stored < usual.num_reports:
-            left = range(num_stored, usual.num_reports)
-            reports = [*(NewReport(f"srs_reports[{i}]", *usual.report(i)) for i in left), *reports]
         for new in reports:
             try:
                 report = self.scaled(slot.cell_id, new)
@@ -203,6 +193,21 @@ class Engine:
             except InvalidInputError as error:
                 refusals.append(error)
         return applied, refusals
+
+    def _learn(self, slot: Slot) -> tuple[Applied | None, Sequence[NewReport]]:
+        """Also returns the reports that are still to be stored. With no release before them, the
+        short cut stores the usual ones together with the feedback."""
+        usual, feedback, taken = slot.usual, slot.feedback, None
+        if feedback is None:
+            return None, slot.reports
+        if usual and not slot.released_ue_ids:
+            taken = self.tracker.take_usual(usual, feedback.entries)
+        applied, num_stored = taken or (self.tracker.learn(slot.cell_id, *feedback), 0)
+        if usual is None or num_stored == usual.num_reports:
+            return applied, slot.reports
+        left = range(num_stored, usual.num_reports)
+        usual_reports = [NewReport(f"srs_reports[{index}]", *usual.report(index)) for index in left]
+        return applied, [*usual_reports, *slot.reports]
 
     def scaled(self, cell_id: int, new: NewReport) -> Records[Piece]:
         """A report with no SNR takes its scale from the mean of its UE's measured SINRs."""

@@ -108,6 +108,22 @@ def test_each_report_ages_from_its_own_slot(stub, cell):
     assert (stale.forecast_db, fresh.forecast_db) == pytest.approx((rise_db, 0), abs=0.05)
 
 
+def test_a_stated_noise_leaves_the_forecast_to_the_whole_report(stub, cell):
+    """The allocation moves, so a forecast of its own PRBs would have no history."""
+    forecasts = {}
+    for slot in range(0, 400, 4):
+        source = pb.SrsSource(
+            report=exact(H[..., :1] * np.float32(1 + 0.3 * np.sin(slot / 15)), slot=slot)
+        )
+        for ue_id, noise in enumerate((None, {"noise_power": 2})):
+            request = from_reports(source, num_prbs=1, cell_id=cell, slot=slot + 4)
+            request.allocation.start_prb, request.ues[0].ue_id = slot // 4 % len(H), ue_id
+            request.MergeFrom(pb.SelectMcsRequest(channel=noise))
+            forecasts[ue_id] = stub.SelectMcs(request).grants[0].forecast_db
+    assert abs(forecasts[0]) > 0.1
+    assert forecasts[1] == pytest.approx(forecasts[0], abs=0.01)
+
+
 def test_reports_get_what_a_channel_from_srs_gets(stub):
     h = measure_srs(multipath(0, 24, 8, 4, 8), 1, np.random.default_rng(0))
     snrs_db = 10 * np.log10(np.mean(abs(h) ** 2, axis=(0, 1)) - 1 / 6)

@@ -31,11 +31,6 @@ class GroupChannel(NamedTuple):
     source: Matrices | Soundings
     model: LossModel | None  # None takes the channel as given
 
-    @property
-    def has_pieces(self) -> bool:
-        """Whether kernels read it straight from its reports."""
-        return isinstance(self.source, Soundings) and self.source.whitening is None
-
 
 class Source(NamedTuple):
     """A `GroupChannel`, for kernels."""

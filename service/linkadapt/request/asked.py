@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from linkadapt.channel.soundings import Soundings
 from linkadapt.arrays import Ints, Records, from_bytes, packer
 from linkadapt.channel.pieces import Piece
 from linkadapt.request.feedback import NO_SLOT
@@ -35,9 +36,12 @@ class Asked(NamedTuple):
     pieces: Records[Piece]  # of the UEs of every group that has reports, one after another
 
     @classmethod
-    def of(cls, groups: Sequence[Group], pieces: Records[Piece]) -> "Asked":
-        packed_groups, packed_ues, ue_ids = [], [], list[int]()
+    def of(cls, groups: Sequence[Group]) -> "Asked":
+        packed_groups, packed_ues, pieces, ue_ids = [], [], [], list[int]()
         for request, estimate in groups:
+            source = estimate.channel.source
+            if isinstance(source, Soundings):
+                pieces.append(source.pieces)
             packed_groups.append(
                 _pack_group(
                     request.cell_id,
@@ -45,7 +49,7 @@ class Asked(NamedTuple):
                     NO_SLOT if estimate.measured_at is None else estimate.measured_at,
                     request.start_prb,
                     not estimate.is_measured_sinr,
-                    estimate.channel.has_pieces,
+                    isinstance(source, Soundings),
                 )
             )
             packed_ues.append(packed_ues_of(request))
@@ -54,7 +58,7 @@ class Asked(NamedTuple):
             from_bytes(AskedGroup, packed_groups),
             from_bytes(AskedUe, packed_ues),
             np.array(ue_ids, np.int64),
-            pieces,
+            from_bytes(Piece, pieces),
         )
 
 

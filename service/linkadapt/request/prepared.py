@@ -27,8 +27,7 @@ class Prepared(NamedTuple):
     def of(cls, groups: Sequence[Group], receiver: ReceiverLaw) -> "Prepared":
         requests, estimates = zip(*groups, strict=True)
         plan, detectors, precoded = BatchPlan.of([one.plan for one in requests])
-        gathered = gather([one.channel for one in estimates])
-        asked = Asked.of(groups, gathered.reports.pieces)
+        gathered, asked = gather([one.channel for one in estimates]), Asked.of(groups)
         begun = begin_tracked(plan, detectors.arrays, gathered, asked, receiver)
         return cls(*begun, detectors, precoded, [one.cell_id for one in requests])
 
