@@ -2,8 +2,9 @@
 
     PYTHONPATH=tests python tests/benchmarks/slot.py 5aee53d
 
-`bench/loaded_cell.py` describes the cell. The servers take turns, so drift hits them alike. The
-time is that of the whole process, gRPC included. Linux only.
+`bench/loaded_cell.py` describes the cell. The servers take turns, so drift hits them alike, and
+a ratio is the median of the turns'. The time is that of the whole process, gRPC included.
+Linux only.
 """
 
 import ctypes
@@ -84,13 +85,14 @@ def main(commit, stack):
     servers["empty"] = Served(stack, empty_server(ours.channel, request, slot))
     for pace, options in PACES.items():
         turns = [[one.run(SLOTS, *options) for one in servers.values()] for _ in range(TURNS)]
-        own, released, public, empty = 1e6 * np.median(turns, axis=0)
-        print(f"{pace}: {own:.0f} µs, {commit} {released:.0f}, an empty server {empty:.0f}")
-        above = (own - empty) / (released - empty)
-        print(f"  {own / released:.2f} of the release's, and {above:.2f} above the empty server")
+        own, released, public, empty = 1e6 * np.transpose(turns)
+        own_us, released_us, empty_us = np.median([own, released, empty], axis=1)
         print(
-            f"  in grpcio's public way {public:.0f} µs, of which ours saves {1 - own / public:.0%}"
+            f"{pace}: {own_us:.0f} µs, {commit} {released_us:.0f}, an empty server {empty_us:.0f}"
         )
+        share, above = np.median([own / released, (own - empty) / (released - empty)], axis=1)
+        print(f"  {share:.3f} of the release's, and {above:.3f} above the empty server")
+        print(f"  {1 - np.median(own / public):.0%} less than in grpcio's public way")
 
 
 if __name__ == "__main__":

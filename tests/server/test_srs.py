@@ -111,7 +111,7 @@ def test_each_report_ages_from_its_own_slot(stub, cell):
 def test_a_stated_noise_leaves_the_forecast_to_the_whole_report(stub, cell):
     """The allocation moves, so a forecast of its own PRBs would have no history."""
     forecasts = {}
-    for slot in range(0, 400, 4):
+    for slot in range(0, 380, 4):
         source = pb.SrsSource(
             report=exact(H[..., :1] * np.float32(1 + 0.3 * np.sin(slot / 15)), slot=slot)
         )
@@ -120,8 +120,8 @@ def test_a_stated_noise_leaves_the_forecast_to_the_whole_report(stub, cell):
             request.allocation.start_prb, request.ues[0].ue_id = slot // 4 % len(H), ue_id
             request.MergeFrom(pb.SelectMcsRequest(channel=noise))
             forecasts[ue_id] = stub.SelectMcs(request).grants[0].forecast_db
-    assert abs(forecasts[0]) > 0.1
-    assert forecasts[1] == pytest.approx(forecasts[0], abs=0.01)
+    rise_db = 20 * np.log10((1 + 0.3 * np.sin(380 / 15)) / (1 + 0.3 * np.sin(376 / 15)))
+    assert list(forecasts.values()) == pytest.approx([rise_db] * 2, abs=0.05)
 
 
 def test_reports_get_what_a_channel_from_srs_gets(stub):

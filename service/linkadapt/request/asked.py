@@ -5,9 +5,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from linkadapt.channel.soundings import Soundings
 from linkadapt.arrays import Ints, Records, from_bytes, packer
 from linkadapt.channel.pieces import Piece
+from linkadapt.channel.soundings import Soundings
 from linkadapt.request.feedback import NO_SLOT
 from linkadapt.request.group import Group, GroupRequest
 
