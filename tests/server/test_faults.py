@@ -162,6 +162,12 @@ def test_stopping_answers_every_accepted_call_and_message():
         busy.__exit__()
 
 
+def other_thread_of(process):
+    """Linux hands a signal that is sent to this id to that thread, and not to the main one."""
+    tasks = Path(f"/proc/{process.pid}/task")
+    return max((int(one.name) for one in tasks.glob("*")), default=process.pid)
+
+
 def test_a_reload_frees_the_old_bundle_with_no_garbage_collection():
     with serving() as (server, stub):
         stub.SelectMcs(raw_request())
@@ -203,7 +209,7 @@ def test_sighup_under_load_and_then_sigterm(server, bundle_copy):
         process.send_signal(signal.SIGHUP)
         new = process.log_line()["model_version"]
         (bundle_copy / "lmmse.16.onnx").write_bytes(b"damaged")
-        process.send_signal(signal.SIGHUP)
+        os.kill(other_thread_of(process), signal.SIGHUP)
         assert "lmmse.16.onnx: damaged" in process.log_line()["cause"]
         done.set()
         for caller in callers:

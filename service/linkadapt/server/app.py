@@ -2,13 +2,13 @@
 
 import gc
 import logging
+import os
 import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from queue import SimpleQueue
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -176,13 +176,17 @@ def _add_health_and_reflection(server: grpc.Server) -> health.HealthServicer:
 def serve(settings: Settings, after_warm_up: Callable[[], None]) -> None:
     """Runs until SIGINT or SIGTERM, and reloads the bundle and the certificates on SIGHUP."""
     logs.configure(settings.log_level)
-    signals = SimpleQueue[int]()
-    signal.signal(signal.SIGHUP, lambda number, _: signals.put(number))
+    # Each signal's number goes into a pipe. A handler in Python runs only when this thread wakes,
+    # so it would miss a signal that another thread gets, or that comes just before the wait.
+    signals, wake_up = os.pipe()
+    os.set_blocking(wake_up, False)
+    signal.set_wakeup_fd(wake_up)
+    signal.signal(signal.SIGHUP, lambda *_: None)
     # As a container's first process, it would otherwise ignore a SIGTERM during its start.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     server = Server(settings, after_warm_up)
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda number, _: signals.put(number))
+        signal.signal(number, lambda *_: None)
     # A full collection would otherwise stall a call while it walks numba's many objects.
     gc.collect()
     gc.freeze()
@@ -194,7 +198,7 @@ def serve(settings: Settings, after_warm_up: Callable[[], None]) -> None:
         "tls": settings.tls_cert is not None,
     }
     _log.info("serving on %s", server.address, extra={"fields": fields})
-    while signals.get() == signal.SIGHUP:
+    while os.read(signals, 1)[0] == signal.SIGHUP:
         server.reload()
     _log.info("draining")
     server.stop()

@@ -47,7 +47,8 @@ def enter(directory: Handle[Directory], cell_id: np.uint64, ue_id: int, row: int
 @one_type_kernel
 def remove(directory: Handle[Directory], cell_id: np.uint64, ue_id: int) -> None:
     rows, reports, _ = directory.value
-    put_reports(directory, rows.pop((cell_id, ue_id)), reports[BLANK_ROW])
+    put_reports(directory, rows[cell_id, ue_id], reports[BLANK_ROW])
+    del rows[cell_id, ue_id]
 
 
 @one_type_kernel
