@@ -12,12 +12,10 @@ demo: $(VENV)/.serving
 test: $(VENV)/.developing
 	$(BIN)/pytest -q
 
-# The request path again, with numba checking every index and every argument's type. The tests of
-# transport and start-up reach no further kernel.
+# The request path again, with numba checking every index and every argument's type.
 test-bounds: $(VENV)/.developing
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q tests/channel tests/decision tests/tracking \
-		tests/shaping tests/server tests/model tests/release/test_grants.py \
-		$(foreach name,faults network settings tls unix_socket,--ignore tests/server/test_$(name).py)
+		tests/shaping tests/server tests/model tests/release/test_grants.py
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .
