@@ -33,7 +33,9 @@ class PlanBasis(NamedTuple):
     search: Search
 
     def plan(self) -> GroupPlan:
-        return self.configuration.plan_of(*self[1:])
+        return self.configuration.plan_of(
+            self.allocation, self.ues, self.detectors, self.efficiency_weight, self.search
+        )
 
     def max_layers(self) -> int:
         """That every named detector serves, or with none named, any enabled one."""

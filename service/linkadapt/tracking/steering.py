@@ -15,11 +15,10 @@ from linkadapt.request.feedback import NO_SLOT
 from linkadapt.tracking import measured_sinr, series, ue_offsets
 from linkadapt.tracking.ageing import Histories, add_forecasts, copy_of
 from linkadapt.tracking.cell_losses import rank_class_of
-from linkadapt.tracking.directory import BLANK_ROW, find_row
 from linkadapt.tracking.receiver_table import CellLoss, knot_of
 from linkadapt.tracking.rooms import Rooms
 from linkadapt.tracking.ue_offsets import Circumstances, Learner
-from linkadapt.tracking.ue_table import UeArrays
+from linkadapt.tracking.ue_table import UeArrays, kept_row
 
 
 class Cells(NamedTuple):
@@ -48,8 +47,7 @@ def steer(
         group, planned = given.groups[index], deciding.plan.groups[index]
         is_ageing |= group.slot != NO_SLOT and group.measured_at != NO_SLOT
         for ue in range(planned.first_ue, planned.first_ue + planned.num_ues):
-            row = find_row(arrays.directory, np.uint64(group.cell_id), given.ue_ids[ue])
-            rows[ue] = row if arrays.ues[row].is_kept else BLANK_ROW
+            rows[ue] = kept_row(table, np.uint64(group.cell_id), given.ue_ids[ue])
             if not dry_run:
                 arrays.ues[rows[ue]].used_at = now
     if is_ageing:

@@ -224,21 +224,23 @@ class Tracker:
     def remember(self, prepared: Prepared, only: OnlyGroup | None = None) -> int:
         """Keeps the chosen grants for their feedback and retransmissions: those of all groups, or
         of one `only`. Returns the first group's decision id; the rest count up."""
-        table, (batch, asked, detectors, _, cell_ids) = self._table, prepared
-        groups = (0, len(cell_ids)) if only is None else (only.place, only.place + 1)
+        table, batch, asked = self._table, prepared.batch, prepared.asked
+        num_groups, detectors = len(prepared.cell_ids), prepared.detectors
+        first_group, end_group = (0, num_groups) if only is None else (only.place, only.place + 1)
         with self._lock:
             now, before, first_id = self._now(), self._in_flight, self._next_decision_id
-            new = NewGrants(first_id, *groups, self._columns(detectors.names), now)
+            new = NewGrants(first_id, first_group, end_group, self._columns(detectors.names), now)
             if (count := in_flight.add(before, table.handle, batch, asked, new)) < 0:
-                for cell_id, ue_id in ue_keys_of(batch, asked, *groups):
+                # Some UEs are new, and become passing ones.
+                for cell_id, ue_id in ue_keys_of(batch, asked, first_group, end_group):
                     table.any_row(cell_id, ue_id)
                 count = in_flight.add(before, table.handle, batch, asked, new)
             for ue, resend in enumerate(() if only is None else only.resends):
                 if resend is not None:
                     place = (before.num_grants + ue) % len(before.ring)
-                    self._resends[place] = first_id + new.first_group, resend
+                    self._resends[place] = first_id + first_group, resend
             self._in_flight = InFlight(before.ring, count)
-            self._next_decision_id += len(cell_ids)
+            self._next_decision_id += num_groups
             if count // _FORGET_EVERY > before.num_grants // _FORGET_EVERY:
                 table.forget_passing(oldest_grant=count - len(before.ring))
         return first_id

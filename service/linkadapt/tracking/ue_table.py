@@ -166,7 +166,8 @@ class UeTable:
 
     def forget_passing(self, oldest_grant: int) -> None:
         """Frees the rows of passing UEs that have no grant from this number on."""
-        if len(self.ues) - 1 - len(self._free) == self.num_kept:  # there are none
+        rows_in_use = len(self.ues) - len(self._free) - 1  # but for BLANK_ROW
+        if rows_in_use == self.num_kept:
             return
         is_passing = (self.ues["serial"] > 0) & ~self.ues["is_kept"]
         over = is_passing & (self.ues["last_grant"] < oldest_grant)
@@ -174,9 +175,8 @@ class UeTable:
 
     def _free_rows(self, rows: Collection[int]) -> None:
         freed = self.ues[indices := np.array(list(rows), np.int64)]
-        for cell_id, ue_id, is_kept in freed.view(np.ndarray)[
-            ["cell_id", "ue_id", "is_kept"]
-        ].tolist():
+        columns = [freed[name].tolist() for name in ("cell_id", "ue_id", "is_kept")]
+        for cell_id, ue_id, is_kept in zip(*columns, strict=True):
             directory.remove(self.directory, np.uint64(cell_id), ue_id)
             if is_kept:
                 self._leave_cell(cell_id)
