@@ -16,6 +16,7 @@ Bits = NDArray[np.uint8]
 Flags = NDArray[np.bool_]
 
 _R = TypeVar("_R")
+# Below this, a call to the system costs more than it saves. The tracker's tables are above it.
 _LARGE_BYTES = 1 << 16
 # Also the size of the 16 float32 that a kernel loads at once. A load across two lines costs two.
 CACHE_LINE_BYTES = 64

@@ -36,8 +36,8 @@ class Hops:
         self._held, self.pieces, self._runs = pieces, pieces.tobytes(), list[_Run]()
         # The edges are the PRBs whose channel is not that of the one below.
         self.served_prbs = self.edge_prbs = 0
-        for start_prb, end_prb, *_, fields in pieces.tolist():
-            report = Report._make(fields)
+        for piece in map(Piece._make, pieces.tolist()):
+            start_prb, end_prb, report = piece.start_prb, piece.end_prb, Report._make(piece.report)
             self._runs.append(_Run(start_prb, end_prb, report))
             self.served_prbs |= prbs_between(start_prb, end_prb)
             self.edge_prbs |= _edges(start_prb, end_prb, report.start_prb, report.prg_size)
