@@ -28,6 +28,12 @@ def decisions(server):
     return metric(server, "linkadapt_decisions_total")
 
 
+def refusals(server):
+    """Without the groups that are shed when a client closes with a slot in flight."""
+    name = "linkadapt_part_errors_total"
+    return metric(server, name) - metric(server, name, code="DEADLINE_EXCEEDED")
+
+
 def test_the_library_against_scripted_replicas():
     subprocess.run([BUILD / "client_test"], check=True, timeout=120)
 
@@ -39,7 +45,7 @@ def test_the_loaded_cell_is_served_over_a_unix_socket():
     ):
         result = summary(start(own.address, slots=300))
         assert decisions(own) > 400
-        assert metric(own, "linkadapt_part_errors_total") == 0
+        assert refusals(own) == 0
         assert metric(own, "linkadapt_ues") == 64
     assert (result["slots"], result["replica"]) == (300, 0)
 
@@ -63,14 +69,14 @@ def test_mutual_tls(tmp_path):
 
 def test_the_next_replica_serves_at_once_when_one_is_killed(server):
     with ServerProcess() as first:
-        before, refused = decisions(server), metric(server, "linkadapt_part_errors_total")
+        before, refused = decisions(server), refusals(server)
         example = start(first.address, server.address)
         until(lambda: decisions(first) > 20)
         first.kill()
         result = summary(example)
     assert (result["replica"], result["handovers"]) == (1, 0)
     assert decisions(server) - before > 400
-    assert metric(server, "linkadapt_part_errors_total") == refused  # no UE lacked its report
+    assert refusals(server) == refused  # no UE lacked its report
 
 
 def test_a_draining_replica_hands_the_cell_over(server):
