@@ -11,14 +11,18 @@ from numba.extending import register_jitable
 
 from linkadapt.arrays import CACHE_LINE_BYTES
 from linkadapt.kernels.cache import KernelCache
+from linkadapt.kernels.helper_code import HelperCompiler
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 # Arrays that kernels make then start a cache line. numba's own start only half of one.
 CPUContext.get_preferred_array_alignment = lambda *_: CACHE_LINE_BYTES
+# No C code calls them, and a wrapper for it would hold a second copy of each.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_HELPER_OPTIONS = _OPTIONS | {"_nrt": False, "pipeline_class": HelperCompiler}
 
 
 def _cached(function: _F, **options: object) -> _F:
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS, **options)(function)
     dispatcher._cache = KernelCache(dispatcher)  # where `cache=True` would put numba's own
     return cast(_F, dispatcher)
 
@@ -67,10 +71,10 @@ def inline(function: _F) -> _F:
     It counts no references to its arrays, which would cost more than its arithmetic. So it must not
     allocate, and may return an array, even inside a tuple, only to another such helper.
     """
-    return cast(_F, register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function))
+    return cast(_F, register_jitable(forceinline=True, **_HELPER_OPTIONS)(function))
 
 
 def helper(function: _F) -> _F:
     """As `inline`, for a long one that many places call. They share its code, which then compiles
     sooner and stays in the processor's cache."""
-    return cast(_F, register_jitable(error_model="numpy", _nrt=False)(function))
+    return cast(_F, register_jitable(**_HELPER_OPTIONS)(function))
