@@ -7,6 +7,7 @@ import pytest
 
 from helpers import rayleigh
 from linkadapt import Allocation, LinkAdapter, Ue
+from linkadapt.model.features.rows import rows_of
 from linkadapt.model.predictor import network as network_module
 from linkadapt.model.predictor.dense import run_dense
 from linkadapt.model.predictor.network import INPUT, Predictor
@@ -22,7 +23,10 @@ def test_each_shipped_network_gives_what_onnx_runtime_does(bundle):
             rows = rng.uniform(described.input_low, described.input_high, size).astype("f4")
             (expected,) = session.run(None, {INPUT: rows})
             np.testing.assert_allclose(
-                run_dense(predictor.in_kernel.network, rows), expected, rtol=1e-4, atol=1e-3
+                run_dense(predictor.in_kernel.network, rows_of(rows)),
+                expected,
+                rtol=1e-4,
+                atol=1e-3,
             )
 
 

@@ -130,32 +130,6 @@ def _gather_pairs(typing: Any, array: Any, indices: Any) -> Any:
     return (types.UniTuple(_vec, 2)(array, _vec), emit) if _holds(array, types.float32) else None
 
 
-def _transpose(typing: Any, source: Any, first: Any, out: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def row(array: int, start: Any, number: int) -> Any:
-            own = types.void(signature.args[array], types.intp)
-            index = builder.add(start, cgutils.intp_t(number * LANES))
-            return _pointer(context, builder, own, (values[array], index), _FLOATS)
-
-        rows, half = [builder.load(row(0, values[1], n), align=4) for n in range(LANES)], LANES // 2
-        for _ in range(half.bit_length()):  # so many perfect shuffles are a transposition
-            rows = [
-                _picked(
-                    builder,
-                    rows[n],
-                    rows[n + half],
-                    [start + at // 2 + at % 2 * LANES for at in range(LANES)],
-                )
-                for n in range(half)
-                for start in (0, half)
-            ]
-        for number, value in enumerate(rows):
-            builder.store(value, row(2, cgutils.intp_t(0), number), align=4)
-
-    fits = _holds(source, types.float32) and _holds(out, types.float32)
-    return (types.void(source, types.intp, out), emit) if fits else None
-
-
 def _picked(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
     """These lanes of `a` and `b` in a row."""
     return builder.shuffle_vector(a, b, _INTS(list(lanes)))
@@ -169,12 +143,12 @@ def _if_equal(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_ordered("==", a, b), then, otherwise)
 
 
-def _any_less(typing: Any, a: Any, b: Any) -> Any:
+def _lanes_less(typing: Any, a: Any, b: Any) -> Any:
     def emit(builder: Any, a: Any, b: Any) -> Any:
         mask = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", mask, mask.type(0))
+        return builder.zext(mask, ir.IntType(64))
 
-    return types.boolean(a, b), _lanewise(emit)
+    return types.int64(a, b), _lanewise(emit)
 
 
 def _over_lanes(combine: Callable[..., Any]) -> Any:
@@ -218,8 +192,6 @@ store = intrinsic(_store)
 load_field = intrinsic(_load_field)
 # gather_pairs(array, indices): each lane's own element, and the one after it.
 gather_pairs = intrinsic(_gather_pairs)
-# transpose(source, first, out): the LANES × LANES numbers from `first` on, into the start of `out`.
-transpose = intrinsic(_transpose)
 lane_numbers = intrinsic(lambda typing: (_vec(), lambda *_: _FLOATS(list(range(LANES)))))
 absolute = _builtin("fabs")
 rint = _builtin("rint")
@@ -234,7 +206,8 @@ shifted_down = _binary(lambda builder, a, b: _picked(builder, a, b, range(1, LAN
 # if_less(a, b, x, y): x where a < b, and y elsewhere.
 if_less = intrinsic(lambda typing, a, b, x, y: (_vec(a, b, x, y), _lanewise(_if_less)))
 if_equal = intrinsic(lambda typing, a, b, x, y: (_vec(a, b, x, y), _lanewise(_if_equal)))
-any_less = intrinsic(_any_less)
+# lanes_less(a, b): an integer whose bit i is set if a < b in lane i.
+lanes_less = intrinsic(_lanes_less)
 total = _over_lanes(lambda builder, a, b: builder.fadd(a, b))
 least = _over_lanes(lambda builder, a, b: _if_less(builder, a, b, a, b))
 # tag(a, number, mask): a with `number` in the mantissa bits of `mask`, so a minimum knows its row.

@@ -15,6 +15,7 @@ from linkadapt.channel.separation import as_equalised
 from linkadapt.kernels.compiler import one_type_kernel
 from linkadapt.model.curves.awgn import AwgnCurves, awgn_curves
 from linkadapt.model.features import linear, tree, tree_factors
+from linkadapt.model.features.rows import FeatureRows, as_matrix, rows_of
 from linkadapt.model.features.tree_factors import Factors
 
 # "linear": a layer's BMDR does not depend on the others' modulations.
@@ -57,11 +58,11 @@ def prepare_features(kind: RowKind, channels: ChannelBatch, groups: Ints) -> Fac
 @one_type_kernel
 def feature_rows(
     channels: ChannelBatch, factors: Factors, awgn: AwgnCurves, orders: Ints, groups: Ints
-) -> Real:
-    """The network's inputs [rows, width] for the `groups` with these rising indices: by group, then
-    by sample, then by layer. `orders` is [all groups, layers]."""
+) -> FeatureRows:
+    """The network's inputs for the `groups` with these rising indices: by group, then by sample,
+    then by layer. `orders` is [all groups, layers]."""
     if len(factors.blocks) == 0:
-        return linear.linear_rows(channels, awgn, orders, groups)
+        return rows_of(linear.linear_rows(channels, awgn, orders, groups))
     return tree.tree_rows(factors, awgn, orders, groups)
 
 
@@ -77,4 +78,4 @@ def features(kind: FeatureKind, gram: Complex, orders: Ints) -> Real:
         orders,
         groups,
     )
-    return rows.reshape(-1, gram.shape[-1], WIDTHS[kind])
+    return as_matrix(rows).reshape(-1, gram.shape[-1], WIDTHS[kind])

@@ -25,7 +25,7 @@ WIDTH = width_of(_ROW)
 
 @one_type_kernel
 def linear_rows(channels: ChannelBatch, awgn: AwgnCurves, orders: Ints, groups: Ints) -> Real:
-    """As `kinds.feature_rows`."""
+    """As `kinds.feature_rows`, but as a matrix [rows, WIDTH]."""
     count = 0
     for index in groups:
         count += channels.groups[index].num_samples * channels.groups[index].num_layers

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from linkadapt.arrays import Flags, Ints, Real, Records, dtype_of
+from linkadapt.arrays import Flags, Ints, Records, dtype_of
 from linkadapt.channel.batch import decibels
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline, one_type_kernel
@@ -18,45 +18,50 @@ from linkadapt.model.features.common import DB_UNIT, width_of
 from linkadapt.model.features.joint_detection import FAR, ComplexLanes, Layer
 from linkadapt.model.features.lanes import get, in_lanes, on_curve, put
 from linkadapt.model.features.neighbours import put_interference_sums, put_neighbour
+from linkadapt.model.features.rows import FeatureRows
 from linkadapt.model.features.tree_factors import Block, Factors, LayerLevels, LayerPair
 from linkadapt.model.features.tree_row import TreeRow, headroom
 
 WIDTH = width_of(dtype_of(TreeRow))
+_TILE = WIDTH * LANES
 _ROW, _LAYER, _COMPLEX = (in_lanes(dtype_of(kind)) for kind in (TreeRow, Layer, ComplexLanes))
 _AMPLE_HEADROOM = 0.7  # more than this in one layer does not make up for another
 _MANY_BITS = 12  # with this many before a layer, any list of paths is full
 
 
 @one_type_kernel
-def tree_rows(factors: Factors, awgn: AwgnCurves, orders: Ints, groups: Ints) -> Real:
-    """As `kinds.feature_rows`."""
+def tree_rows(factors: Factors, awgn: AwgnCurves, orders: Ints, groups: Ints) -> FeatureRows:
+    """As `kinds.feature_rows`. Each layer of each block makes one tile of [WIDTH, LANES] values."""
     blocks, most = factors.blocks, factors.levels.shape[1]
-    is_wanted, count = np.zeros(len(orders), np.bool_), 0
+    is_wanted, num_rows, num_tiles = np.zeros(len(orders), np.bool_), 0, 0
     for group in groups:
         is_wanted[group] = True
     for at in range(len(blocks)):
-        count += _wanted_lanes(blocks[at], is_wanted) * blocks[at].num_layers
-    matrix, done = np.empty((count, WIDTH), np.float32), 0
-    columns = np.empty((most, WIDTH, LANES), np.float32)
-    tile = np.empty((LANES, LANES), np.float32)
-    rows: Any = columns.reshape(-1).view(_ROW)
+        lanes, n = _wanted_lanes(blocks[at], is_wanted), blocks[at].num_layers
+        num_rows, num_tiles = num_rows + lanes * n, num_tiles + (n if lanes else 0)
+    values = np.empty(num_tiles * _TILE, np.float32)
+    starts, as_stored = np.empty(num_rows, np.int64), np.empty(num_rows, np.int64)
+    result = FeatureRows(values, starts, LANES, WIDTH, as_stored)
+    first_row = first_tile = 0
+    tiles: Any = values.view(_ROW)
     layers: Any = np.empty(most, _LAYER)
     posterior: Any = np.empty((most, most), _COMPLEX)
     for at in range(len(blocks)):
         block, n, detection_order = blocks[at], blocks[at].num_layers, factors.detection_order[at]
-        if _wanted_lanes(block, is_wanted) == 0:
+        lanes = _wanted_lanes(block, is_wanted)
+        if lanes == 0:
             continue
-        columns[:n] = 0
+        values[first_tile * _TILE : (first_tile + n) * _TILE] = 0
         for i in range(n):
             put(layers[i].order, 2.0)  # any valid order, for the lanes that are not wanted
             for lane in range(block.num_lanes):
                 if is_wanted[block.group[lane]]:
                     layers[i].order[lane] = orders[block.group[lane], detection_order[lane, i]]
-        _put_block(
-            rows[:n], layers[:n], factors.levels[at, :], factors.pairs[at, :], posterior, awgn
-        )
-        done += _write_rows(block, is_wanted, detection_order, columns, tile, matrix[done:])
-    return matrix
+        rows = tiles[first_tile : first_tile + n]
+        _put_block(rows, layers[:n], factors.levels[at, :], factors.pairs[at, :], posterior, awgn)
+        _list_rows(block, is_wanted, detection_order, first_tile, first_row, result)
+        first_row, first_tile = first_row + lanes * n, first_tile + n
+    return result
 
 
 @inline
@@ -68,22 +73,23 @@ def _wanted_lanes(block: Block, is_wanted: Flags) -> int:
 
 
 @inline
-def _write_rows(
-    block: Block, is_wanted: Flags, detection_order: Ints, columns: Real, tile: Real, matrix: Real
-) -> int:
-    """From `columns` [layers as detected, WIDTH, LANES] to the first rows of `matrix`, by sample
-    and then by layer. Returns how many those are."""
-    done = 0
+def _list_rows(
+    block: Block,
+    is_wanted: Flags,
+    detection_order: Ints,
+    first_tile: int,
+    first_row: int,
+    out: FeatureRows,
+) -> None:
+    """Enters the wanted lanes of the block's tiles in `out`, by sample and then by layer."""
+    stored = first_row
     for step in range(block.num_layers):
-        for start in range(0, WIDTH, LANES):
-            first, done = min(start, WIDTH - LANES), 0  # the last tile overlaps the one before
-            simd.transpose(columns, (step * WIDTH + first) * LANES, tile)
-            for lane in range(block.num_lanes):
-                if is_wanted[block.group[lane]]:
-                    row = done + detection_order[lane, step]
-                    simd.store(matrix, row * WIDTH + first, simd.load(tile, lane * LANES))
-                    done += block.num_layers
-    return done
+        sample_row = first_row
+        for lane in range(block.num_lanes):
+            if is_wanted[block.group[lane]]:
+                row = sample_row + detection_order[lane, step]
+                out.starts[row], out.as_stored[stored] = (first_tile + step) * _TILE + lane, row
+                stored, sample_row = stored + 1, sample_row + block.num_layers
 
 
 @inline

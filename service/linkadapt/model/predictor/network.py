@@ -21,6 +21,7 @@ from linkadapt.model.features.kinds import (
     prepare_features,
     seen_by,
 )
+from linkadapt.model.features.rows import FeatureRows, as_matrix, feature_of, rows_of
 from linkadapt.model.predictor.dense import Dense, as_dense, run_dense
 from linkadapt.model.predictor.description import Network
 from linkadapt.model.predictor.onnx_file import has_external_data
@@ -93,7 +94,7 @@ class Predictor:
     def _run(self, rows: Real) -> Real:
         """From [rows, width] to [rows, (correction, log of the deviation)]."""
         if self.in_kernel is not None:
-            return run_dense(self.in_kernel.network, rows)
+            return run_dense(self.in_kernel.network, rows_of(rows))
         outputs: Real = self._session.run([OUTPUT], {INPUT: rows})[0]
         return outputs
 
@@ -106,10 +107,10 @@ class Predictor:
 
         def predict(orders: Ints, asked: Ints) -> SampleBmdr:
             rows = feature_rows(known, factors, awgn, orders, asked)
+            matrix = as_matrix(rows)
             if any_outside:
-                self._move_into_range(rows, channels, outside, asked)
-            outputs = self._run(rows)
-            return to_bmdr(rows, outputs, channels, outside, awgn, orders, asked)
+                self._move_into_range(matrix, channels, outside, asked)
+            return to_bmdr(rows, self._run(matrix), channels, outside, awgn, orders, asked)
 
         return Prepared(predict, groups_outside)
 
@@ -148,7 +149,7 @@ class Predictor:
 
 @one_type_kernel
 def to_bmdr(
-    rows: Real,
+    rows: FeatureRows,
     outputs: Real,
     channels: ChannelBatch,
     outside: Flags,
@@ -161,22 +162,22 @@ def to_bmdr(
     No BMDR is above that of the layer alone. Out of range, none is above the LMMSE formula's.
     """
     bmdr, std, row = np.empty(channels.snr_db.shape), np.empty(channels.snr_db.shape), 0
-    widths = np.zeros(len(rows) + LANES, np.float32)
-    for at in range(len(rows)):
+    widths = np.zeros(len(outputs) + LANES, np.float32)
+    for at in range(len(outputs)):
         widths[at] = outputs[at, 1]
-    for at in range(0, len(rows), LANES):
+    for at in range(0, len(outputs), LANES):
         simd.store(widths, at, simd.exp(simd.clip(simd.load(widths, at), *LOG_STD_RANGE)))
     for index in groups:
         group = channels.groups[index]
         for sample in range(group.first_sample, group.first_sample + group.num_samples):
             widening = _OUT_OF_RANGE_WIDENING if outside[sample] else 1.0
             for layer in range(group.num_layers):
-                scale = output_scale(rows[row, _LMMSE_BMDR])
-                ceiling = rows[row, _INTERFERENCE_FREE]
+                scale = output_scale(feature_of(rows, row, _LMMSE_BMDR))
+                ceiling = feature_of(rows, row, _INTERFERENCE_FREE)
                 if outside[sample]:
                     lmmse_db = channels.lmmse_sinr_db[sample, layer]
                     ceiling = bmdr_at(awgn, orders[index, layer], lmmse_db)
-                value = rows[row, _CLOSED_FORM] + scale * outputs[row, 0]
+                value = feature_of(rows, row, _CLOSED_FORM) + scale * outputs[row, 0]
                 bmdr[sample, layer] = max(min(value, ceiling), MIN_BMDR)
                 std[sample, layer] = widening * scale * widths[row]
                 row += 1

@@ -131,4 +131,4 @@ def _iterate(
                 zero = load(scratch, 4 * i * LANES) * (1 + new)
                 belief = zero / (load(scratch, (4 * i + 1) * LANES) * (1 - new))
                 store(beliefs, places[np.uint64(i)], simd.clip(belief, 1 / _CERTAIN, _CERTAIN))
-    return bool(simd.any_less(agreement, 0.8))
+    return bool(simd.lanes_less(agreement, 0.8))
