@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Real, Record, Records, from_columns, zeros
+from linkadapt.arrays import Complex, Real, Record, Records, dtype_of
 from linkadapt.channel import blocks
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline, one_type_kernel
@@ -40,6 +40,9 @@ class LayerLoss(Record):
     floor_exposure: float
 
 
+_SPAN, _LOSS = dtype_of(GroupSpan), dtype_of(LayerLoss)
+
+
 class ChannelBatch(NamedTuple):
     """Channels H at white noise of power 1. A detector's BMDR depends on H only through HᴴH.
 
@@ -62,17 +65,7 @@ class ChannelBatch(NamedTuple):
     @classmethod
     def of_equal_groups(cls, gram: Complex) -> "ChannelBatch":
         """From HᴴH as [groups, samples, layers, layers], with samples of equal weight."""
-        count, samples, layers, _ = gram.shape
-        flat = np.require(gram, np.complex128, ["C", "W"]).reshape(-1, layers, layers)
-        weight, losses = np.full(len(flat), 1 / samples), zeros(LayerLoss, count, layers)
-        return equalise(equal_spans(count, samples, layers), weight, losses, flat)
-
-
-def equal_spans(count: int, samples: int, layers: int) -> Records[GroupSpan]:
-    starts = np.arange(count) * samples
-    return from_columns(
-        GroupSpan, count, first_sample=starts, num_samples=samples, num_layers=layers
-    )
+        return equalise_alike(np.require(gram, np.complex128, ["C", "W"]))
 
 
 @inline
@@ -141,3 +134,16 @@ def equalise(
     for at in range(0, 2 * size, LANES):
         simd.store(ratios, at, decibels(simd.load(ratios, at)))
     return ChannelBatch(groups, weight, losses, gram, covariance, snr, sinr, ends)
+
+
+@one_type_kernel
+def equalise_alike(gram: Complex) -> ChannelBatch:
+    """As `ChannelBatch.of_equal_groups`, for a contiguous array that we made ourselves."""
+    count, samples, layers, _ = gram.shape
+    spans: Any = np.empty(count, _SPAN)
+    for index in range(count):
+        span = spans[index]
+        span.first_sample, span.num_samples, span.num_layers = index * samples, samples, layers
+    losses: Any = np.zeros((count, layers), _LOSS)
+    weight = np.full(count * samples, 1 / samples)
+    return equalise(spans, weight, losses, gram.reshape(count * samples, layers, layers))

@@ -18,11 +18,12 @@ _LEAST_NOISE = 1e-300  # so that its inverse is finite
 def whitened_grams(h: Complex, noise_powers: ArrayLike) -> Complex:
     """[groups, samples, layers, layers], from `many_in_white_noise`."""
     powers = np.full(len(h), noise_powers, np.float64)
-    return _of_equal_groups(np.require(h, np.complex64, ["C", "W"]), powers)
+    return equal_grams(np.require(h, np.complex64, ["C", "W"]), powers)
 
 
 @one_type_kernel
-def _of_equal_groups(h: Complex, noise_powers: Real) -> Complex:
+def equal_grams(h: Complex, noise_powers: Real) -> Complex:
+    """The same, for contiguous complex64 and a noise power for each group."""
     groups, samples, _, layers = h.shape
     gram = np.empty((groups, samples, layers, layers), np.complex128)
     for group in range(groups):

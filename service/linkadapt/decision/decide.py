@@ -6,12 +6,12 @@ from functools import lru_cache
 import numpy as np
 
 from linkadapt.arrays import Complex, Flags, Ints, Real, Records, empty
-from linkadapt.channel.batch import ChannelBatch, equal_batches
-from linkadapt.channel.gram import whitened_grams
+from linkadapt.channel.batch import ChannelBatch, equal_batches, equalise_alike
+from linkadapt.channel.gram import equal_grams
 from linkadapt.decision.deciding import Deciding, begin, choices_of, opened
 from linkadapt.decision.detector_choice import choose_detectors
 from linkadapt.decision.grants import Choices, GrantRecord
-from linkadapt.decision.plan import BatchDetectors, BatchPlan, GroupPlan
+from linkadapt.decision.plan import BatchDetectors, BatchPlan, DetectorArrays, GroupPlan, PlanArrays
 from linkadapt.decision.search.loop import search
 from linkadapt.kernels.compiler import one_type_kernel
 from linkadapt.kernels.handles import Handle
@@ -60,8 +60,7 @@ def decide_alike(
     chosen = np.empty(len(h), np.int64)
     for span in equal_batches(h.shape):
         arrays, detectors, precoded = _repeated(plan, len(h[span]))
-        channels = ChannelBatch.of_equal_groups(whitened_grams(h[span], noise_powers[span]))
-        batch = begin(arrays, detectors.arrays, channels, False)
+        batch = _begin_alike(arrays, detectors.arrays, h[span], noise_powers[span])
         if any(bmdr_offsets):
             by_group = opened(batch).offsets.reshape(len(plan.detectors), -1, len(bmdr_offsets))
             by_group["bmdr_offset"] = bmdr_offsets
@@ -82,6 +81,13 @@ def decide_alike(
 @lru_cache(_CACHED_BATCHES)
 def _repeated(plan: GroupPlan, count: int) -> BatchPlan:
     return BatchPlan.of([plan] * count)
+
+
+@one_type_kernel
+def _begin_alike(
+    plan: PlanArrays, detectors: DetectorArrays, h: Complex, noise_powers: Real
+) -> Handle[Deciding]:
+    return begin(plan, detectors, equalise_alike(equal_grams(h, noise_powers)), False)
 
 
 @one_type_kernel

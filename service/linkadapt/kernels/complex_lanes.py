@@ -27,6 +27,7 @@ class Cell(Record):
 
 CELL = dtype_of(Cell)
 _PART = ir.VectorType(ir.DoubleType(), WIDTH)
+_SINGLES = ir.VectorType(ir.FloatType(), WIDTH)
 _BOTH = ir.LiteralStructType([_PART, _PART])
 _ZEROS = _PART([0.0] * WIDTH)
 ComplexLanesType = type("ComplexLanesType", (types.Type,), {"__module__": __name__})
@@ -83,8 +84,10 @@ def _multiply(builder: Any, a: _Parts, b: _Parts) -> _Parts:
     return builder.fsub(re_re, im_im, flags=_FLAGS), builder.fadd(re_im, im_re, flags=_FLAGS)
 
 
-def _larger(builder: Any, a: _Parts, b: _Parts) -> _Parts:
-    return builder.select(builder.fcmp_ordered("<", a[0], b[0]), b[0], a[0]), _ZEROS
+def _if_less(builder: Any, a: _Parts, b: _Parts, then: _Parts, otherwise: _Parts) -> _Parts:
+    is_less = builder.fcmp_ordered("<", a[0], b[0])
+    re, im = (builder.select(is_less, *both) for both in zip(then, otherwise, strict=True))
+    return re, im
 
 
 def _overload(name: str, emit: Callable[..., _Parts]) -> None:
@@ -125,6 +128,20 @@ def _put(typing: Any, cell: Any, value: Any) -> Any:
             builder.store(part, at, align=8)
 
     return (types.void(cell, value), emit) if _is_cell(cell) else None
+
+
+def _store_real(typing: Any, array: Any, first: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        out = context.make_array(array)(context, builder, values[0])
+        if context.enable_boundscheck:
+            last = builder.add(values[1], cgutils.intp_t(WIDTH - 1))
+            cgutils.do_boundscheck(context, builder, last, out.nitems)
+        pointer = builder.bitcast(builder.gep(out.data, [values[1]]), _SINGLES.as_pointer())
+        narrow = builder.fptrunc(builder.extract_value(values[2], 0), _SINGLES)
+        builder.store(narrow, pointer, align=4)
+
+    fits = array.dtype == types.float32 and array.layout == "C"
+    return (types.void(array, types.intp, _cvec), emit) if fits else None
 
 
 def _across(typing: Any, array: Any) -> Any:
@@ -189,9 +206,14 @@ spread_out = intrinsic(_spread_out)
 across = intrinsic(_across)
 get = intrinsic(_get)
 put = intrinsic(_put)
+# store_real(array, first, value): its real parts, in single precision, from `first` on.
+store_real = intrinsic(_store_real)
 full = _unary(lambda builder, a: a)
 real = _unary(lambda builder, a: (a[0], _ZEROS))
+imag = _unary(lambda builder, a: (a[1], _ZEROS))
 conj = _unary(lambda builder, a: (a[0], builder.fneg(a[1], flags=_FLAGS)))
+# if_less(a, b, x, y): x where the real part of a is below that of b, and y elsewhere.
+if_less = intrinsic(lambda typing, a, b, x, y: (_cvec(a, b, x, y), _lanewise(_if_less)))
 # These two take the real parts.
-maximum = _binary(_larger)
+maximum = _binary(lambda builder, a, b: (_if_less(builder, a, b, b, a)[0], _ZEROS))
 reciprocal = _unary(lambda builder, a: (builder.fdiv(_PART([1.0] * WIDTH), a[0]), _ZEROS))

@@ -70,6 +70,9 @@ class UeTrial(Record):
     # For the joint search's upper bounds:
     margin: float  # what that candidate kept back, the forecast's part aside
     interference_loss: float  # the BMDR lost to the other layers, if their orders bear on that
+    best_case_score: float  # at its order on trial, whatever its partners' orders are
+    # By order index: the BMDR with no interference, which the first trial finds for all.
+    alone_bmdr: Annotated[Real, (np.float32, (NUM_ORDERS,))]
     # By order index: the BMDR less that margin, if the equivalent SNRs stayed the same.
     usable_bmdr: Annotated[Real, (np.float64, (NUM_ORDERS,))]
 
@@ -172,8 +175,11 @@ def judge(
         summarise_ue(samples, weight, traits.calibration, own.bmdr, cumulative)
         own.interference_loss = 0.0
         if not traits.is_linear:
-            find_mean_bmdrs(snr_db, weight, 0.0, awgn, scratch.by_order)
-            own.interference_loss = scratch.by_order[index] - cumulative[-1]
+            if last == NO_SET:
+                find_mean_bmdrs(snr_db, weight, 0.0, awgn, scratch.by_order)
+                for other in range(NUM_ORDERS):
+                    own.alone_bmdr[other] = scratch.by_order[other]
+            own.interference_loss = own.alone_bmdr[index] - cumulative[-1]
         find_equivalent_snrs(
             bmdr, group.lmmse_sinr_db[:, layers], snr_db, order, awgn, equivalent_db
         )

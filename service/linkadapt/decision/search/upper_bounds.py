@@ -30,6 +30,7 @@ _MAX_CROWDING = 0.8  # the most that crowding adds to a share
 _SHARED_RELIEF = 0.7  # what is left of a partner's relief when several go down at once
 _BMDR_SLACK = 0.002  # the BMDR at another order may be this much higher than estimated,
 _MARGIN_SLACK = 0.3  # and its margin smaller by this share
+_ROUNDING = 1e-9  # more than the order of a sum can change a BMDR or a score by
 
 
 class _Shares(NamedTuple):
@@ -96,6 +97,10 @@ def offer_neighbours(
     several = _Shares(_SHARED_RELIEF * single.partner_relief, single.own_growth)
     no_relief = _Shares(0.0, single.own_growth)
     for ue in range(len(trial)):
+        own, index = trial[ue], order_index(tried, ue)
+        most_bmdr = own.usable_bmdr[index] + max(own.interference_loss, 0.0) * single.partner_relief
+        own.best_case_score = max(own.score, score_at(group, ue, index, most_bmdr + _ROUNDING))
+    for ue in range(len(trial)):
         best_alone = total_score(trial)
         for index in range(NUM_ORDERS):
             if index != order_index(tried, ue) and may_use(group.ues[ue], index):
@@ -122,6 +127,8 @@ def _offer(
     progress: Progress,
 ) -> float:
     """Returns the set's bound. A set that is offered again keeps its highest."""
+    if _is_hopeless(group, trial, moved, progress.modulations):
+        return -np.inf
     bound = _upper_bound(group, trial, moved, shares, progress)
     if bound > to_beat:
         for at in range(progress.frontier_size):
@@ -131,6 +138,18 @@ def _offer(
                 return bound
         add_to_frontier(moved, bound, progress)
     return bound
+
+
+@inline
+def _is_hopeless(group: GroupView, trial: Records[UeTrial], moved: int, tried: int) -> bool:
+    """Whether it would score less than the set `tried` even if each UE that moves got the top MCS
+    of its new order. That rules out most sets, sooner than their bounds would."""
+    gain = 0.0
+    for ue in range(len(trial)):
+        new, own = order_index(moved, ue), trial[ue]
+        top = group.candidates[group.ues[ue].candidate_starts[new + 1] - 1].spectral_efficiency
+        gain += (own.best_case_score if new == order_index(tried, ue) else top) - own.score
+    return gain < -_ROUNDING
 
 
 @inline

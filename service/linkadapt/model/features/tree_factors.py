@@ -10,17 +10,13 @@ import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real, Record, Records, dtype_of
 from linkadapt.channel.batch import ChannelBatch, decibels
-from linkadapt.channel.linalg import cancel_successively, error_covariance
-from linkadapt.kernels import simd
+from linkadapt.kernels import complex_lanes, simd
 from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.kernels.complex_lanes import CELL, WIDTH, Cell, CVec, imag, reciprocal, store_real
 from linkadapt.kernels.simd import LANES
-from linkadapt.model.features.common import Feature, width_of
+from linkadapt.model.features.common import Feature
 from linkadapt.model.features.lanes import get, in_lanes, put
-
-# A plain QR knows no noise. It is the MMSE one of a channel that is this much stronger,
-_ZERO_FORCING_GAIN = 1e3
-# but no stronger than this, beyond which double precision loses the identity in HᴴH + I.
-_MAX_SCALED_POWER = 1e12
+from linkadapt.model.features.tree_order import Sorted, sort_and_cancel
 
 
 class Block(Record):
@@ -68,7 +64,6 @@ class Factors(NamedTuple):
 
 _BLOCK = dtype_of(Block)
 _LEVELS, _PAIR = in_lanes(dtype_of(LayerLevels)), in_lanes(dtype_of(LayerPair))
-_LEVELS_WIDTH, _PAIR_WIDTH = width_of(_LEVELS), width_of(_PAIR)
 
 
 @inline
@@ -95,68 +90,69 @@ def factor(channels: ChannelBatch, groups: Ints, by_norm: bool) -> Factors:
     for index in groups:
         most = max(most, channels.groups[index].num_layers)
     detection_order = np.empty((count, LANES, most), np.int64)
-    # Ones, so that a lane with no sample computes nothing infinite.
-    ones = np.ones(count * most * _LEVELS_WIDTH, np.float32)
-    levels: Any = ones.view(_LEVELS).reshape(count, most)
-    ones = np.ones(count * most * most * _PAIR_WIDTH, np.float32)
-    pairs: Any = ones.view(_PAIR).reshape(count, most, most)
-    scaled, tree = np.empty((most, most), np.complex128), np.empty((most, most), np.complex128)
-    error = np.empty(most)
+    levels: Any = np.empty((count, most), _LEVELS)
+    pairs: Any = np.empty((count, most, most), _PAIR)
+    matrices: Any = np.empty((3, most, most), CELL)
+    layers: Any = np.empty(most, CELL)
+    own, gain = Sorted(matrices[0], matrices[1], matrices[2], layers), complex_lanes.full(1.0)
     for at in range(count):
         block, n = blocks[at], blocks[at].num_layers
-        for lane in range(block.num_lanes):
-            gram = channels.gram[block.sample[lane]]
-            covariance = channels.error_covariance[block.sample[lane]]
-            order = detection_order[at, lane, :n]
-            gain = _cancel(gram, covariance, by_norm, scaled, tree, order, error)
-            for i in range(n):
-                layer, own = np.uint64(order[i]), levels[at, i]
-                precision = 1 / error[layer]
-                own.lmmse_sinr[lane] = 1 / covariance[layer, layer].real - 1
-                own.snr[lane], own.gain[lane] = gram[layer, layer].real, gain
-                own.cancelled_sinr[lane] = (precision - 1) / gain
-                for j in range(n):
-                    other = np.uint64(order[j])
-                    pull = tree[other, layer] * precision if j > i else precision + 0j
-                    _put_pair(
-                        pairs[at, i, j], lane, gram[layer, other], covariance[layer, other], pull
-                    )
+        for first in range(0, LANES, WIDTH):
+            if first < block.num_lanes:  # Or else the spare lanes repeat those before.
+                _load(channels, block, first, own)
+                gain = sort_and_cancel(own, n, by_norm)
+            _put_sorted(own, n, gain, first, levels[at], pairs[at], detection_order[at])
         _couple(pairs[at], n)
         _rank(pairs[at], n)
     return Factors(blocks[:count], detection_order, levels, pairs)
 
 
 @inline
-def _cancel(
-    gram: Complex,
-    covariance: Complex,
-    by_norm: bool,
-    scaled: Complex,
-    tree: Complex,
-    order: Ints,
-    error: Real,
-) -> float:
-    """Fills `order`, `error` and `tree` by `cancel_successively`. Returns the gain that it used."""
-    n, total = len(order), 1.0
-    for i in range(n):
-        total += gram[i, i].real
-    gain = min(_ZERO_FORCING_GAIN, _MAX_SCALED_POWER / total) if by_norm else 1.0
-    for i in range(n):
-        for j in range(n):
-            scaled[i, j], tree[i, j] = gram[i, j] * gain, covariance[i, j]
-    if by_norm:
-        error_covariance(scaled, n, tree)
-    cancel_successively(scaled, tree, by_norm, order, error)
-    return gain
+def _load(channels: ChannelBatch, block: Block, first: int, own: Sorted) -> None:
+    """The block's WIDTH samples from its lane `first` on. Spare lanes repeat the last."""
+    for lane in range(WIDTH):
+        sample = block.sample[min(first + lane, block.num_lanes - 1)]
+        _load_lane(channels.gram[sample], block.num_layers, lane, own.gram)
+        _load_lane(channels.error_covariance[sample], block.num_layers, lane, own.covariance)
 
 
 @inline
-def _put_pair(
-    pair: LayerPair, lane: int, gram: complex, covariance: complex, pull: complex
+def _load_lane(matrix: Complex, n: int, lane: int, cells: Records[Cell]) -> None:
+    for i in range(n):
+        for j in range(n):
+            cells[i, j].re[lane], cells[i, j].im[lane] = matrix[i, j].real, matrix[i, j].imag
+
+
+@inline
+def _put_sorted(
+    own: Sorted,
+    n: int,
+    gain: CVec,
+    first: int,
+    levels: Records[LayerLevels],
+    pairs: Records[LayerPair],
+    detection_order: Ints,
 ) -> None:
-    pair.gram_re[lane], pair.gram_im[lane] = gram.real, gram.imag
-    pair.covariance_re[lane], pair.covariance_im[lane] = covariance.real, covariance.imag
-    pair.pull_re[lane], pair.pull_im[lane] = pull.real, pull.imag
+    """Into one block's WIDTH lanes from `first` on."""
+    read = complex_lanes.get
+    for i in range(n):
+        for lane in range(WIDTH):
+            detection_order[first + lane, i] = int(own.layers[i].re[lane])
+        store_real(levels[i].lmmse_sinr, first, reciprocal(read(own.covariance[i, i])) - 1)
+        store_real(levels[i].snr, first, read(own.gram[i, i]))
+        store_real(levels[i].cancelled_sinr, first, (read(own.tree[i, i]) - 1) * reciprocal(gain))
+        store_real(levels[i].gain, first, gain)
+        for j in range(n):
+            pair = pairs[i, j]
+            _store(pair.gram_re, pair.gram_im, first, read(own.gram[i, j]))
+            _store(pair.covariance_re, pair.covariance_im, first, read(own.covariance[i, j]))
+            _store(pair.pull_re, pair.pull_im, first, read(own.tree[max(i, j), i]))
+
+
+@inline
+def _store(re: Real, im: Real, first: int, value: CVec) -> None:
+    store_real(re, first, value)
+    store_real(im, first, imag(value))
 
 
 @inline
