@@ -1,5 +1,7 @@
 """Our network kernel, against ONNX Runtime."""
 
+from itertools import pairwise
+
 import numpy as np
 import onnx
 import onnxruntime
@@ -9,8 +11,9 @@ from helpers import rayleigh
 from linkadapt import Allocation, LinkAdapter, Ue
 from linkadapt.model.features.rows import rows_of
 from linkadapt.model.predictor import network as network_module
-from linkadapt.model.predictor.dense import run_dense
+from linkadapt.model.predictor.dense import as_dense, run_dense
 from linkadapt.model.predictor.network import INPUT, Predictor
+from linkadapt.offline.training.onnx_export import export_onnx
 
 
 def test_each_shipped_network_gives_what_onnx_runtime_does(bundle):
@@ -48,3 +51,16 @@ def test_any_other_graph_is_left_to_onnx_runtime(bundle, change):
     else:
         model.graph.node[0].attribute.append(onnx.helper.make_attribute("alpha", 1.00001))
     assert Predictor(model.SerializeToString(), "linear", network).in_kernel is None
+
+
+@pytest.mark.parametrize("widths", [(5, 2), (5, 1, 2), (17, 70, 33, 16, 2)])
+def test_any_widths_and_silent_layers_give_the_plain_product(widths):
+    rng, fit = np.random.default_rng(0), {}
+    rows = expected = rng.standard_normal((43, widths[0]), "f4")
+    rows[8:24] = 0  # with the negative biases, whole sets of rows then have no hidden output
+    for index, shape in enumerate(pairwise(widths)):
+        weights, biases = rng.standard_normal(shape, "f4"), -rng.random(shape[1], "f4")
+        fit |= {f"weight{index}": weights, f"bias{index}": biases}
+        expected = (expected.clip(0) if index else expected) @ weights + biases
+    dense = as_dense(export_onnx(fit), rows, expected)
+    np.testing.assert_allclose(run_dense(dense, rows_of(rows)), expected, rtol=1e-4, atol=1e-3)

@@ -56,22 +56,19 @@ def cancel_successively(
     for step in range(n):
         best, least = step, np.inf
         for position in range(step, n):
-            i = np.uint64(order[position])
+            i = order[position]
             key = gram[i, i].real if by_norm else covariance[i, i].real
             if key < least:
                 best, least = position, key
-        k = np.uint64(order[best])
+        k = order[best]
         for position in range(best, step, -1):
             order[position] = order[position - 1]
         order[step] = k
         error[k] = max(covariance[k, k].real, 1 / (1 + gram[k, k].real))
-        precision = 1 / error[k]
         for a in range(step + 1, n):
-            i = np.uint64(order[a])
-            factor = covariance[i, k] * precision
+            factor = covariance[order[a], k] * (1 / error[k])
             for b in range(step + 1, n):
-                j = np.uint64(order[b])
-                covariance[i, j] -= factor * covariance[k, j]
+                covariance[order[a], order[b]] -= factor * covariance[k, order[b]]
 
 
 @kernel

@@ -80,7 +80,7 @@ def in_row(link: Link, row: int) -> Decoding:
 @inline
 def failures(decoding: Decoding, first: int) -> Vec:
     """P(NACK) of a block that is heard, in the LANES cells from `first`. It is exact near 0."""
-    per_db = decoding.gain / math.log(2)
+    per_db = decoding.gain * (1 / math.log(2))
     log_odds = simd.load(decoding.cells_db, first) * per_db + decoding.headroom_db * per_db
     odds = simd.rough_exp2(simd.clip(log_odds, -_MOST_LOG_ODDS, _MOST_LOG_ODDS))
     return decoding.cap / (1 + odds) + (1 - decoding.cap)
@@ -90,8 +90,10 @@ def failures(decoding: Decoding, first: int) -> Vec:
 def mendable_bler(belief: Belief, link: Link, by_hypothesis: Real) -> float:
     """The BLER of the blocks that are not lost anyway. Fills `by_hypothesis` with each one's."""
     failed = heard = simd.full(0.0)
+    # All ROWS first, so that their roots and divisions overlap.
+    rows = in_row(link, 0), in_row(link, 1), in_row(link, 2), in_row(link, 3), in_row(link, 4)
     for row in range(ROWS):
-        decoding = in_row(link, row)
+        decoding = rows[row]
         for first in range(0, CELLS, LANES):
             at, fails = row * CELLS + first, failures(decoding, first)
             simd.store(by_hypothesis, at, fails)

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Records, from_bytes, packer
+from linkadapt.arrays import Ints, Records, from_bytes, packer, zeros
 from linkadapt.channel.pieces import Piece
 from linkadapt.channel.soundings import Soundings
 from linkadapt.request.feedback import NO_SLOT
@@ -58,11 +58,12 @@ class Asked(NamedTuple):
             from_bytes(AskedGroup, packed_groups),
             from_bytes(AskedUe, packed_ues),
             np.array(ue_ids, np.int64),
-            from_bytes(Piece, pieces),
+            from_bytes(Piece, pieces) if pieces else _NO_PIECES,
         )
 
 
 _pack_group, _pack_ue = packer(AskedGroup), packer(AskedUe)
+_NO_PIECES = zeros(Piece, 0)
 
 
 def packed_ues_of(request: GroupRequest) -> bytes:

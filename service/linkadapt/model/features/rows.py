@@ -1,6 +1,6 @@
 """A network's inputs, left where they were computed. Copying them into a matrix is slow."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,8 @@ class FeatureRows(NamedTuple):
 
 
 @inline
-def feature_of(rows: FeatureRows, row: int, column: int) -> np.float32:
-    return np.float32(rows.values[np.uint64(rows.starts[row] + column * rows.step)])
+def feature_of(rows: FeatureRows, row: int, column: int) -> Any:
+    return rows.values[np.uint64(rows.starts[row] + column * rows.step)]
 
 
 @one_type_kernel
