@@ -1,7 +1,7 @@
 """The settings that describe a base station's receiver."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 EstimatorKind = Literal["wiener", "filter", "ideal"]
 
@@ -24,3 +24,6 @@ class Receiver:
     smoothing_floor: float = 0.0
     noise_rise_db: float = 0.0
     evm_percent: float = 0.0
+
+    # The oldest pydantic that we allow would ignore a misspelt field in the settings.
+    __pydantic_config__: ClassVar[dict[str, str]] = {"extra": "forbid"}
