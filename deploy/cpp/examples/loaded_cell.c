@@ -21,7 +21,9 @@ static const char USAGE[] = "usage: loaded_cell UPLINK_SLOTS_A_SECOND SLOTS ADDR
 
 static int16_t matrices[UES][ANTENNAS][PRGS][2];
 static la_srs_report reports[UES];
-static la_feedback feedback[LA_MAX_FEEDBACK]; /* for the next slot */
+/* These wait until the client has taken a slot with them. */
+static bool is_report_new[UES];
+static la_feedback feedback[LA_MAX_FEEDBACK];
 static size_t num_feedback;
 static long there_after[DUE_SLOTS + 1], fallback_groups, mcs_sum;
 
@@ -73,9 +75,15 @@ static void submit(la_client* client, long now) {
     groups[group] = (la_group){.allocation = allocation, .ues = &ues[group * UES_IN_GROUP], .num_ues = UES_IN_GROUP};
     start_prb += allocation.num_prbs;
   }
-  const size_t num_sounded = now == 0 ? UES : UES / SRS_PERIOD;
-  la_srs_report* sounded = &reports[now % SRS_PERIOD * (UES / SRS_PERIOD)];
-  for (size_t index = 0; index < num_sounded; ++index) sounded[index].slot = (uint64_t)now;
+  la_srs_report sounded[UES];
+  size_t num_sounded = 0;
+  for (int ue = 0; ue < UES; ++ue) {
+    if (now == 0 || now % SRS_PERIOD == ue / (UES / SRS_PERIOD)) {
+      reports[ue].slot = (uint64_t)now;
+      is_report_new[ue] = true;
+    }
+    if (is_report_new[ue]) sounded[num_sounded++] = reports[ue];
+  }
   const la_slot slot = {
       .slot = (uint64_t)now + GRANT_DELAY_SLOTS,
       .feedback = feedback,
@@ -85,7 +93,9 @@ static void submit(la_client* client, long now) {
       .groups = groups,
       .num_groups = GROUPS,
   };
-  if (la_submit(client, &slot) == LA_OK) num_feedback = 0;
+  if (la_submit(client, &slot) != LA_OK) return;
+  num_feedback = 0;
+  memset(is_report_new, 0, sizeof is_report_new);
 }
 
 /* A real scheduler builds the DCIs here, and keeps each decision's id with its HARQ processes. */
