@@ -1,7 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(abspath $(VENV))/lowest
 STUBS_OUT ?= service
+# Modules are compiled to bytecode at their first import, and not all of them at the install.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-bounds lint stubs check-stubs check-packages check-deploy check-image models
 
@@ -12,10 +15,11 @@ demo: $(VENV)/.serving
 test: $(VENV)/.developing
 	$(BIN)/pytest -q
 
-# The request path again, with numba checking every index and every argument's type.
-test-bounds: $(VENV)/.developing
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q tests/channel tests/decision tests/tracking \
-		tests/shaping tests/server tests/model tests/release/test_grants.py
+# The request path again, with numba checking every index and every argument's type, and with the
+# lowest versions of the serving dependencies.
+test-bounds: $(VENV)/.developing $(VENV)/.lowest
+	PYTHONPATH=$(LOWEST) NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q tests/channel tests/decision \
+		tests/tracking tests/shaping tests/server tests/model tests/release/test_grants.py
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .
@@ -65,5 +69,11 @@ $(VENV)/.serving: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.developing: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	touch $@ $(VENV)/.serving
+
+$(VENV)/.lowest: pyproject.toml | $(BIN)/pip
+	rm -rf $(LOWEST)
+	$(BIN)/pip install --quiet --no-compile --no-warn-conflicts --target $(LOWEST) \
+		$$($(BIN)/python .ci/lowest_versions.py)
+	touch $@

@@ -258,8 +258,6 @@ def test_the_client_carries_on_with_the_other_replica_when_one_is_killed(server)
 @pytest.mark.usefixtures("server")  # so that the cache is warm
 def test_no_call_after_readiness_compiles_or_loads_a_kernel():
     script = Path(__file__).with_name("first_calls.py")
-    subprocess.run(
-        [sys.executable, script],
-        check=True,
-        env=os.environ | {"PYTHONPATH": str(script.parents[1])},
-    )
+    paths = filter(None, [str(script.parents[1]), os.environ.get("PYTHONPATH")])
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+    subprocess.run([sys.executable, script], check=True, env=env)
