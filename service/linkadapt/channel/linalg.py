@@ -1,4 +1,4 @@
-"""Small dense kernels on one Gram matrix HᴴH, shared by the detectors and the features."""
+"""Small dense kernels on one Gram matrix HᴴH, one sample at a time."""
 
 import numpy as np
 

@@ -1,6 +1,6 @@
 """The short cut for what a cell sends in most slots: SRS reports with an SNR, and usual groups.
 
-`server/scanning.py` reads them, and kernels take them on from there, with no Python for each UE or
+`server/scanning/` reads them, and kernels take them on from there, with no Python for each UE or
 group. At any fault they give up, and the ordinary way puts it into words.
 """
 

@@ -70,7 +70,7 @@ class UeTrial(Record):
     # For the joint search's upper bounds:
     margin: float  # what that candidate kept back, the forecast's part aside
     interference_loss: float  # the BMDR lost to the other layers, if their orders bear on that
-    best_case_score: float  # at its order on trial, whatever its partners' orders are
+    best_case_score: float  # the most that any change of its partners' orders may bring
     # By order index: the BMDR with no interference, which the first trial finds for all.
     alone_bmdr: Annotated[Real, (np.float32, (NUM_ORDERS,))]
     # By order index: the BMDR less that margin, if the equivalent SNRs stayed the same.

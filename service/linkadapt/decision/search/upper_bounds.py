@@ -126,7 +126,7 @@ def _offer(
     to_beat: float,
     progress: Progress,
 ) -> float:
-    """Returns the set's bound. A set that is offered again keeps its highest."""
+    """Returns the set's bound, or −∞ if it is hopeless. One offered again keeps its highest."""
     if _is_hopeless(group, trial, moved, progress.modulations):
         return -np.inf
     bound = _upper_bound(group, trial, moved, shares, progress)

@@ -1,7 +1,7 @@
 """The part of the tree features that no modulation changes, done once for a whole search.
 
-Each sample's matrices are factored in double precision, and then put into a SIMD lane with their
-layers in the order of detection. A block of lanes may hold samples of several groups.
+`tree_order` factors each sample's matrices in double precision. They are then kept in a SIMD lane,
+with their layers in the order of detection. A block may hold samples of several groups.
 """
 
 from typing import Annotated, Any, NamedTuple

@@ -102,11 +102,8 @@ def _first_layer(network: Dense, rows: FeatureRows, starts: Ints, y: _Signals) -
 @inline
 def _later_layer(network: Dense, layer: int, at: int, x: _Signals, y: _Signals) -> int:
     """The same for a layer whose values start `at`, and whose inputs are in `x`."""
-    values, inputs, has_relu = (
-        network.values,
-        network.widths[layer - 1],
-        layer + 1 < len(network.widths),
-    )
+    values, inputs = network.values, network.widths[layer - 1]
+    has_relu = layer + 1 < len(network.widths)
     for column in range(0, network.widths[layer], LANES):
         a = b = c = d = e = f = g = h = simd.load(values, at)
         for vector in range((inputs + LANES - 1) // LANES):
