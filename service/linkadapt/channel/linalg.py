@@ -40,11 +40,8 @@ def error_covariance(gram: Complex, n: int, out: Complex) -> None:
 
 
 @inline
-def cancel_successively(
-    gram: Complex, covariance: Complex, by_norm: bool, order: Ints, error: Real
-) -> None:
-    """Fills `order` with the layers as they are detected, and `error` with each one's mean squared
-    error once those before it are cancelled. Consumes `covariance`, the LMMSE error's.
+def cancel_successively(gram: Complex, covariance: Complex, by_norm: bool, order: Ints) -> None:
+    """Fills `order` with the layers as they are detected. Consumes `covariance`, the LMMSE error's.
 
     The next layer is the one left with the best LMMSE SINR, or with `by_norm` the weakest
     column: a QR with the strongest column first is searched from its last row.
@@ -64,9 +61,9 @@ def cancel_successively(
         for position in range(best, step, -1):
             order[position] = order[position - 1]
         order[step] = k
-        error[k] = max(covariance[k, k].real, 1 / (1 + gram[k, k].real))
+        error = max(covariance[k, k].real, 1 / (1 + gram[k, k].real))
         for a in range(step + 1, n):
-            factor = covariance[order[a], k] * (1 / error[k])
+            factor = covariance[order[a], k] * (1 / error)
             for b in range(step + 1, n):
                 covariance[order[a], order[b]] -= factor * covariance[k, order[b]]
 
@@ -76,10 +73,10 @@ def detection_order(gram: Complex, by_norm: bool) -> Ints:
     """[samples, layers]: the layers of each Gram matrix, first detected first."""
     samples, n, _ = gram.shape
     order = np.empty((samples, n), np.int64)
-    covariance, error = np.empty((n, n), np.complex128), np.empty(n)
+    covariance = np.empty((n, n), np.complex128)
     for sample in range(samples):
         error_covariance(gram[sample], n, covariance)
-        cancel_successively(gram[sample], covariance, by_norm, order[sample], error)
+        cancel_successively(gram[sample], covariance, by_norm, order[sample])
     return order
 
 
