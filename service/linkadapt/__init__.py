@@ -4,8 +4,13 @@ The names in `__all__` and the generated `linkadapt.v1` are the public Python AP
 module may change.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING
+
+# ONNX Runtime uploads telemetry unless this is set before it loads. Every module of the package,
+# and so every command and worker, runs this line first.
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 if TYPE_CHECKING:
     from linkadapt.adapter import LinkAdapter

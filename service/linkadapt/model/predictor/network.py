@@ -27,6 +27,9 @@ from linkadapt.model.predictor.description import Network
 from linkadapt.model.predictor.onnx_file import has_external_data
 from linkadapt.model.predictor.training_range import TrainingRange, find_outside, with_stand_ins
 
+# For a program that loaded ONNX Runtime before this package, this is all that can still be done.
+onnxruntime.disable_telemetry_events()
+
 INPUT, OUTPUT = "features", "correction_and_log_std"
 # Labels are cut off here. Below 0 a detector's LLRs do harm, which a decision must still see.
 MIN_BMDR = -1.0
