@@ -20,7 +20,7 @@ from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
 from linkadapt.server.scanning.slot import scan
 from linkadapt.server.settings import Settings
-from linkadapt.tracking.tracker import Tracker
+from linkadapt.learning.tracker import Tracker
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
 

@@ -1,41 +1,36 @@
 """Link adaptation and PHY abstraction as plain Python calls. The server runs this same code."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
-from functools import partial
 from pathlib import Path
 
 from numpy.typing import ArrayLike
 
 from linkadapt import checks
+from linkadapt.cell.cells import Cells
+from linkadapt.cell.quota import StateLimits
 from linkadapt.channel.estimate import ChannelEstimate, many_in_white_noise
-from linkadapt.channel.estimation_error import Pilots
 from linkadapt.channel.gram import whitened_grams
 from linkadapt.channel.receiver import Receiver
+from linkadapt.columns import NONE
+from linkadapt.configuration import Configuration
 from linkadapt.decision.decide import decide_alike
-from linkadapt.engine import Engine, NewReport, Slot
+from linkadapt.engine import Engine, Slot
 from linkadapt.errors import InvalidInputError
+from linkadapt.kernels.loading import compile_missing_kernels
 from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.nr.tbs import Allocation
-from linkadapt.request import links
-from linkadapt.request.configuration import Configuration
-from linkadapt.request.feedback import as_records, entry_of
-from linkadapt.request.group import (
-    FromReports,
-    GroupRequest,
-    check_layers,
-    given_estimate,
-)
-from linkadapt.request.many_links import checked_links
-from linkadapt.request.open_request import check_openings, has_needs
-from linkadapt.request.sources import CheckedSource, check_report, check_source
-from linkadapt.tracking.tracker import Tracker
-from linkadapt.tracking.ue_table import StateLimits
+from linkadapt.slot import links
+from linkadapt.slot.batching import plan_of
+from linkadapt.slot.fields import FEEDBACK, SRS_REPORT
+from linkadapt.slot.given_channel import check_layers
+from linkadapt.slot.groups import read_group
+from linkadapt.slot.many_links import checked_links
 from linkadapt.values import (
     DEFAULT_DETECTORS,
     Decision,
     Decisions,
     Feedback,
+    Group,
     LinkMapping,
     LinkPrediction,
     LinkPredictions,
@@ -44,9 +39,6 @@ from linkadapt.values import (
     Transmission,
     Ue,
 )
-
-_STORED_REPORT = CheckedSource()
-_FEEDBACK_FIELDS = tuple(field.name for field in fields(Feedback))
 
 
 class LinkAdapter:
@@ -70,11 +62,12 @@ class LinkAdapter:
         self._configuration = Configuration(
             load_bundle(models), detectors, mcs_tables or {}, costs or {}, search, receiver
         )
-        self._engine = Engine(Tracker(StateLimits()), self._configuration.receiver)
+        self._engine = Engine(self._configuration, Cells(StateLimits()))
+        compile_missing_kernels()
 
     @property
     def detectors(self) -> tuple[str, ...]:
-        return self._configuration.detectors
+        return self._configuration.detectors.names
 
     @property
     def model_version(self) -> str:
@@ -92,63 +85,39 @@ class LinkAdapter:
         cell_id: int = 0,
         slot: int | None = None,
         min_prbs: int | None = None,
+        max_layers: int | None = None,
     ) -> Decision:
         """An MCS for each UE and one detector for the group, for a transmission in `slot`.
 
         With no `channel`, it comes from the UEs' SRS reports, or from a lone UE's measured SINR.
         """
-        cell_id, slot = checks.check_cell_and_slot(cell_id, slot)
-        choice, openings = (detectors, efficiency_weight, search), None
-        checks.check_group_size(len(ues))
-        sources = _checked_sources(ues, has_channel=channel is not None)
-        if min_prbs is not None or any(map(has_needs, ues)) or any(one.codebook for one in sources):
-            openings = check_openings(self._configuration, allocation, ues, min_prbs, *choice)
-        plan = (
-            openings.stand_in() if openings else self._configuration.plan(allocation, ues, *choice)
+        cell_id = checks.check_cell_id(cell_id)
+        slot = NONE if slot is None else checks.whole_number("slot", slot, 0, checks.MAX_SLOT)
+        given = Group(
+            allocation, ues, channel, detectors, efficiency_weight, search, min_prbs, max_layers
         )
-        ue_ids, offsets = checks.identities(ues)
-        pilots = Pilots.of(allocation)
-        request = GroupRequest(
-            plan=plan,
-            cell_id=cell_id,
-            slot=slot,
-            start_prb=int(allocation.start_prb),
-            pilots=pilots,
-            ue_ids=ue_ids,
-            bmdr_offsets=offsets,
-            channel=FromReports(sources, None)
-            if channel is None
-            else given_estimate(channel, plan, pilots, slot),
-            openings=openings,
+        result = self._engine.run(
+            Slot(cell_id, groups=[read_group(given, self._configuration, slot)])
         )
-        return self._engine.run(Slot([request])).only_group().as_decision(self.model_version)
+        return result.only_group().as_decision(self.model_version)
 
     def report_feedback(self, feedback: Sequence[Feedback], *, cell_id: int = 0) -> int:
         """Takes CRCs and measured SINRs. Returns how many entries were learnt from."""
-        cell_id, _ = checks.check_cell_and_slot(cell_id, None)
-        checks.check_feedback(feedback)
-        entries = [entry_of(*[getattr(one, name) for name in _FEEDBACK_FIELDS]) for one in feedback]
-        candidates = self._configuration.candidates
-        applied = self._engine.tracker.learn(cell_id, as_records(entries), candidates)
-        return applied.count_or_refusal()
+        entries = FEEDBACK.read_each("feedback", feedback, checks.MAX_ITEMS)
+        return self._engine.run(
+            Slot(checks.check_cell_id(cell_id), entries)
+        ).applied.count_or_refusal()
 
     def store_srs(self, reports: Sequence[SrsReport], *, cell_id: int = 0) -> int:
         """Keeps them for requests with no channel. Returns how many UEs got a new one."""
-        cell_id, _ = checks.check_cell_and_slot(cell_id, None)
-        checks.check_count("reports", len(reports), checks.MAX_ITEMS)
-        scaled = []
-        for index, one in enumerate(reports):
-            report = check_report(field := f"reports[{index}]", one)
-            ue_id = checks.whole_number(f"{field}.ue_id", one.ue_id, 0, checks.MAX_UINT32)
-            scaled.append((ue_id, self._engine.scaled(cell_id, NewReport(field, ue_id, report))))
-        return self._engine.tracker.store_reports(cell_id, scaled)
+        rows = SRS_REPORT.read_each("reports", reports, checks.MAX_ITEMS)
+        return self._engine.store_reports(checks.check_cell_id(cell_id), rows)
 
     def release_ues(self, ue_ids: Sequence[int], *, cell_id: int = 0) -> int:
         """Forgets these UEs. Returns how many of them were known."""
-        cell_id, _ = checks.check_cell_and_slot(cell_id, None)
         checks.check_count("ue_ids", len(ue_ids), checks.MAX_ITEMS)
         ids = [checks.whole_number("ue_ids", ue_id, 0, checks.MAX_UINT32) for ue_id in ue_ids]
-        return self._engine.tracker.release(cell_id, ids)
+        return self._engine.release(checks.check_cell_id(cell_id), ids)
 
     def select_batch(
         self,
@@ -165,15 +134,18 @@ class LinkAdapter:
 
         `h` and `noise_power` are as in `predict_links`.
         """
-        plan = self._configuration.plan(allocation, ues, detectors, efficiency_weight, search)
+        configuration = self._configuration
+        given = Group(allocation, ues, None, detectors, efficiency_weight, search)
+        group = read_group(given, configuration)
         for index, ue in enumerate(ues):
             for name in ("srs", "power_headroom", "buffer_bytes", "retransmission"):
                 if getattr(ue, name) is not None:
                     raise InvalidInputError(f"ues[{index}].{name}", "is not for select_batch")
-        _, requested = checks.identities(ues)
         channels, noise_powers = many_in_white_noise(h, noise_power)
-        check_layers("h", channels.shape[-1], plan.mcs.layers_per_ue)
-        return decide_alike(plan, channels, noise_powers, [offset or 0.0 for offset in requested])
+        check_layers("h", channels.shape[-1], group.num_layers)
+        return decide_alike(
+            plan_of([group], configuration), configuration.detectors, channels, noise_powers
+        )
 
     def predict_link(
         self,
@@ -186,10 +158,8 @@ class LinkAdapter:
         cell_id: int = 0,
     ) -> tuple[LinkPrediction, ...]:
         """The error rates of one group. Each UE has its `fixed_mcs`, or is a retransmission."""
-        resends_of = partial(self._engine.resends, checks.check_cell_and_slot(cell_id, None)[0])
-        return links.predict_group(
-            self._configuration, channel, allocation, ues, detector, mapping, resends_of
-        )
+        group = links.read_links(Group(allocation, ues, channel), self._configuration)
+        return self._engine.predict_link(checks.check_cell_id(cell_id), group, detector, mapping)
 
     def predict_links(
         self,
@@ -217,13 +187,3 @@ class LinkAdapter:
             self._configuration, gram, allocation, mcs, layers_per_ue, mcs_table, rv, earlier
         )
         return links.predict(self._configuration, given, detector, mapping)
-
-
-def _checked_sources(ues: Sequence[Ue], has_channel: bool) -> list[CheckedSource]:
-    sources = [_STORED_REPORT] * len(ues)
-    for index, ue in enumerate(ues):
-        if ue.srs is not None:
-            if has_channel:
-                raise InvalidInputError(f"ues[{index}].srs", "cannot be set with channel")
-            sources[index] = check_source(f"ues[{index}].srs", ue.srs)
-    return sources

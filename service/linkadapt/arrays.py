@@ -1,10 +1,20 @@
 """The names of array types, and arrays of records, which kernels read by field name."""
 
-import math
-import mmap
 import struct
-from collections.abc import Callable, Iterator, Sequence
-from typing import Annotated, Any, Protocol, TypeVar, cast, get_origin, get_type_hints, overload
+from collections.abc import Iterable, Sequence
+from functools import cache
+from operator import attrgetter
+from typing import (
+    Annotated,
+    Any,
+    NamedTuple,
+    Protocol,
+    TypeVar,
+    cast,
+    get_origin,
+    get_type_hints,
+    overload,
+)
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,26 +25,49 @@ Ints = NDArray[np.integer[Any]]
 Bits = NDArray[np.uint8]
 Flags = NDArray[np.bool_]
 
+
+class Layout(NamedTuple):
+    """Of a C-contiguous array. A kernel is compiled for the layouts that its annotations name."""
+
+    dtype: type | None  # None for records, whose class tells it
+    ndim: int
+
+
+Doubles1D = Annotated[Real, Layout(np.float64, 1)]
+Doubles2D = Annotated[Real, Layout(np.float64, 2)]
+Doubles3D = Annotated[Real, Layout(np.float64, 3)]
+Doubles4D = Annotated[Real, Layout(np.float64, 4)]
+Singles1D = Annotated[Real, Layout(np.float32, 1)]
+Singles2D = Annotated[Real, Layout(np.float32, 2)]
+Singles3D = Annotated[Real, Layout(np.float32, 3)]
+Ints1D = Annotated[Ints, Layout(np.int64, 1)]
+Ints2D = Annotated[Ints, Layout(np.int64, 2)]
+Ints3D = Annotated[Ints, Layout(np.int64, 3)]
+Shorts1D = Annotated[Ints, Layout(np.int16, 1)]
+Flags1D = Annotated[Flags, Layout(np.bool_, 1)]
+Flags2D = Annotated[Flags, Layout(np.bool_, 2)]
+ComplexDoubles2D = Annotated[Complex, Layout(np.complex128, 2)]
+ComplexDoubles3D = Annotated[Complex, Layout(np.complex128, 3)]
+ComplexSingles1D = Annotated[Complex, Layout(np.complex64, 1)]
+ComplexSingles3D = Annotated[Complex, Layout(np.complex64, 3)]
+ComplexSingles4D = Annotated[Complex, Layout(np.complex64, 4)]
+
 _R = TypeVar("_R")
-# Below this, a call to the system costs more than it saves. The tracker's tables are above it.
-_LARGE_BYTES = 1 << 16
-# Also the size of the 16 float32 that a kernel loads at once. A load across two lines costs two.
-CACHE_LINE_BYTES = 64
 
 
 class Record:
-    """Describes an element of a structured NumPy array. It is never instantiated.
+    """Describes an element of a structured NumPy array.
 
     A field is annotated with `int`, `float`, `bool`, another record, or `Annotated[type, dtype]`.
     A kernel reads `grants[ue].mcs_index`, and Python reads the column `grants["mcs_index"]`.
-    A NamedTuple with such annotations describes a record too, and Python can make one by itself.
+    Python may also fill instances one by one, and make an array of them with `from_rows`.
     """
 
 
 class Records(Protocol[_R]):
     """A structured NumPy array, as mypy sees it: it then checks the field names in kernels.
 
-    One that a kernel allocates by itself is `Any` until it is passed on.
+    It has one axis in a kernel's signature. One that a kernel allocates is `Any` until passed on.
     """
 
     @property
@@ -54,90 +87,87 @@ class Records(Protocol[_R]):
     def view(self, dtype: Any) -> Any: ...
 
 
+Records2D = Annotated[Records[_R], Layout(None, 2)]
+Records3D = Annotated[Records[_R], Layout(None, 3)]
+
+
+class _Element(np.void):  # type: ignore[misc]
+    """Gives Python the fields of an array's element as attributes, as numba gives a kernel."""
+
+    def __getattribute__(self, name: str) -> Any:
+        is_field = name in np.void.__getattribute__(self, "dtype").fields
+        return self[name] if is_field else np.void.__getattribute__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+
+def structured(fields: Iterable[tuple[str, Any]]) -> np.dtype[Any]:
+    """From each field's name and dtype, laid out as in C."""
+    names, formats = zip(*fields, strict=True)
+    offsets, end = [], 0
+    for dtype in formats:
+        offsets.append(end + -end % _alignment(dtype))
+        end = offsets[-1] + dtype.itemsize
+    size = end + -end % max(map(_alignment, formats))
+    layout: Any = {"names": names, "formats": formats, "offsets": offsets, "itemsize": size}
+    return np.dtype((_Element, np.dtype(layout, align=True)))
+
+
+def _alignment(dtype: np.dtype[Any]) -> int:
+    """NumPy forgets that of a record once it has `_Element`s."""
+    if dtype.base.fields is None:
+        return dtype.alignment
+    return max(_alignment(field) for field, *_ in dtype.base.fields.values())
+
+
+@cache
 def dtype_of(kind: type) -> np.dtype[Any]:
-    """The structured dtype of a record, or the plain dtype of one of its fields."""
-    return _DTYPES[kind]
-
-
-class _Dtypes(dict[type, np.dtype[Any]]):
-    def __missing__(self, kind: type) -> np.dtype[Any]:
-        return self.setdefault(kind, _new_dtype(kind))
-
-
-_DTYPES = _Dtypes()
-
-
-def _new_dtype(kind: type) -> np.dtype[Any]:
+    """The structured dtype of a `Record` or a NamedTuple, or the plain one of a field."""
     if get_origin(kind) is Annotated:
         return cast(np.dtype[Any], np.dtype(cast(Any, kind).__metadata__[0]))
     if kind in (int, float, bool):
         return np.dtype(kind)
-    fields = {n: dtype_of(own) for n, own in get_type_hints(kind, include_extras=True).items()}
-    offsets, end = [], 0
-    for field in fields.values():
-        offsets.append(end + -end % _alignment(field))
-        end = offsets[-1] + field.itemsize
-    size = end + -end % max(map(_alignment, fields.values()))
-    layout = {"names": [*fields], "formats": [*fields.values()], "offsets": offsets}
-    return cast(np.dtype[Any], np.dtype(cast(Any, layout | {"itemsize": size}), align=True))
-
-
-def _alignment(dtype: np.dtype[Any]) -> int:
-    """As in C, but that whole cache lines of float32 start one."""
-    if dtype.base.fields is not None:
-        return max(_alignment(own) for own, *_ in dtype.base.fields.values())
-    is_lines = dtype.base == np.float32 and dtype.itemsize % CACHE_LINE_BYTES == 0
-    return CACHE_LINE_BYTES if is_lines else dtype.alignment
+    hints = get_type_hints(kind, include_extras=True)
+    return structured((name, dtype_of(hint)) for name, hint in hints.items())
 
 
 def zeros(kind: type[_R], *shape: int) -> Records[_R]:
-    """A large array takes memory only for the pages that are used, and gives it back when it goes.
-    NumPy's own may fill all of them first, and is slow to zero records."""
-    size = math.prod(shape) * (dtype := _DTYPES[kind]).itemsize
-    room = bytearray(size) if size < _LARGE_BYTES else mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
-    return np.ndarray(shape, dtype, room)  # type: ignore[return-value]
-
-
-def empty(kind: type[_R], *shape: int) -> Records[_R]:
-    return np.empty(shape, _DTYPES[kind])  # type: ignore[return-value]
+    return np.zeros(shape, dtype_of(kind))  # type: ignore[return-value,arg-type]
 
 
 def from_columns(kind: type[_R], count: int, **columns: ArrayLike) -> Records[_R]:
-    """`count` records with these fields. The others are 0."""
+    """`count` records with these fields. The others take the class's defaults, or else 0."""
     array = zeros(kind, count)
+    for name in dtype_of(kind).names or ():  # type: ignore[arg-type]
+        if isinstance(default := getattr(kind, name, None), (int, float)):
+            array[name] = default
     for name, column in columns.items():
         array[name] = column
     return array
 
 
-def from_tuples(kind: type[_R], rows: Sequence[_R]) -> Records[_R]:
-    """From a list of the NamedTuple `kind`."""
-    return np.fromiter(rows, _DTYPES[kind], len(rows))  # type: ignore[return-value]
+def from_rows(kind: type[_R], rows: Sequence[_R]) -> Records[_R]:
+    """From instances of the record, several times as fast as NumPy's own way. A field that is not a
+    single number is left at 0."""
+    pack, values_of = _packing(kind)  # type: ignore[arg-type]
+    return from_bytes(kind, [pack(*values_of(row)) for row in rows])
 
 
-def packer(kind: type) -> Callable[..., bytes]:
-    """A function from a record's scalar fields, in order and with nested ones spread, to its bytes.
-
-    With `from_bytes`, that is several times as fast as `from_tuples`.
-    """
-    layout, size = "=", 0
-    for offset, code in _scalars(dtype_of(kind), 0):
-        layout += f"{offset - size}x{code}"
-        size = struct.calcsize(layout)
-    return struct.Struct(f"{layout}{dtype_of(kind).itemsize - size}x").pack
-
-
-def _scalars(dtype: np.dtype[Any], offset: int) -> Iterator[tuple[int, str]]:
-    """Each one's offset, and its code for `struct`."""
-    if dtype.subdtype is not None:
-        for index in range(dtype.shape[0]):
-            yield from _scalars(dtype.base, offset + index * dtype.base.itemsize)
-    elif dtype.fields is None:
-        yield offset, {"i8": "q", "u8": "Q", "f8": "d", "b1": "?"}[dtype.str[1:]]
-    for own, own_offset, *_ in (dtype.fields or {}).values():
-        yield from _scalars(own, offset + own_offset)
-
-
-def from_bytes(kind: type[_R], parts: Sequence[bytes]) -> Records[_R]:
+def from_bytes(kind: type[_R], parts: Iterable[bytes]) -> Records[_R]:
     """Joins arrays that were kept as their `tobytes`. `np.concatenate` is slow on records."""
-    return np.frombuffer(bytearray().join(parts), _DTYPES[kind])  # type: ignore[return-value]
+    return np.frombuffer(bytearray().join(parts), dtype_of(kind))  # type: ignore
+
+
+@cache
+def _packing(kind: type) -> tuple[Any, Any]:
+    """The functions from a record's values to its bytes, and from an instance to its values."""
+    dtype = dtype_of(kind)
+    codes = {"i8": "q", "u8": "Q", "f8": "d", "b1": "?"}
+    layout, names = "=", []
+    for name, (field, offset, *_) in (dtype.fields or {}).items():
+        if field.kind != "V":
+            layout += f"{offset - struct.calcsize(layout)}x{codes[field.str[1:]]}"
+            names.append(name)
+    layout += f"{dtype.itemsize - struct.calcsize(layout)}x"
+    return struct.Struct(layout).pack, attrgetter(*names)

@@ -1,97 +1,103 @@
 """Decided groups, as the engine hands them to the server and to the Python API."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import compress
+from typing import Any, NamedTuple
 
-from linkadapt.arrays import Ints, Records
-from linkadapt.decision.deciding import choices_of
-from linkadapt.decision.grants import Choices, GrantRecord, as_grants
-from linkadapt.kernels.compiler import one_type_kernel
-from linkadapt.kernels.handles import Handle
-from linkadapt.request.asked import Asked
-from linkadapt.request.group import GroupRequest
-from linkadapt.request.prepared import Prepared
-from linkadapt.values import Candidate, Decision
+from linkadapt.arrays import dtype_of
+from linkadapt.cell.cell import DecidedBatch
+from linkadapt.columns import NONE, GroupRow
+from linkadapt.decision.grants import GRANT_FIELDS, PUBLIC_PART
+from linkadapt.errors import InvalidInputError
+from linkadapt.values import Candidate, Decision, Grant
+
+GrantValues = tuple[Any, ...]  # those of GRANT_FIELDS, with NONE for no TPMI
+_PLACES = dtype_of(GroupRow)[["request", "first_ue", "num_ues", "num_prbs"]]
 
 
-@dataclass
-class DecidedBatch:
-    prepared: Prepared
-    first_id: int  # The groups' decision ids count up from it, unless it is 0.
+class DetectorGrants(NamedTuple):
+    """The fields of `Candidate`."""
 
-    @cached_property
-    def choices(self) -> Choices:
-        return choices_of(self.prepared.batch)
-
-    def by_group(self, requests: Iterable[GroupRequest]) -> list["Decided"]:
-        results, end_ue = [], 0
-        for place, request in enumerate(requests):
-            first_ue, end_ue = end_ue, end_ue + len(request.ue_ids)
-            results.append(Decided(self, place, slice(first_ue, end_ue), request.pilots.num_prbs))
-        return results
+    detector: str
+    spectral_efficiency: float
+    grants: Sequence[GrantValues]
+    out_of_range: bool
 
 
 class Decided(NamedTuple):
-    """One group of a batch. A detector is an index into the batch's."""
-
-    batch: DecidedBatch
-    place: int  # among the batch's groups
-    ues: slice  # among the batch's UEs
+    detector: str
+    grants: Sequence[GrantValues]
+    candidates: Sequence[DetectorGrants]  # if they were asked for
+    decision_id: int
     num_prbs: int
-    tpmis: Sequence[int | None] = ()  # by UE, if any was chosen
-
-    @property
-    def chosen(self) -> int:
-        """The detector."""
-        return int(self.batch.choices.chosen[self.place])
-
-    @property
-    def decision_id(self) -> int:
-        return self.batch.first_id and self.batch.first_id + self.place
-
-    @property
-    def detectors(self) -> list[int]:
-        """The group's own, in its order."""
-        own = self.batch.prepared.detectors.arrays.of_group[self.place]
-        return [one for one in own.tolist() if one >= 0]
-
-    def name_of(self, detector: int) -> str:
-        return self.batch.prepared.detectors.names[detector]
-
-    def grants_of(self, detector: int) -> Records[GrantRecord]:
-        return self.batch.choices.grants[detector, self.ues]
-
-    def efficiency_of(self, detector: int) -> float:
-        return float(sum(self.grants_of(detector)["spectral_efficiency"].tolist()))
-
-    def is_out_of_range(self, detector: int) -> bool:
-        return bool(self.batch.choices.out_of_range.item(detector, self.place))
+    out_of_range_for: Sequence[str]  # the detectors, among those that were searched
 
     def as_decision(self, model_version: str) -> Decision:
-        ue_ids = _ue_ids_of(self.batch.prepared.asked)[self.ues].tolist()
-        candidates = {
-            one: Candidate(
-                self.name_of(one),
-                self.efficiency_of(one),
-                as_grants(ue_ids, self.grants_of(one), self.tpmis),
-                self.is_out_of_range(one),
-            )
-            for one in self.detectors
-        }
-        chosen = candidates[self.chosen]
         return Decision(
-            detector=chosen.detector,
-            grants=chosen.grants,
-            candidates=tuple(candidates.values()),
+            detector=self.detector,
+            grants=_as_grants(self.grants),
+            candidates=tuple(
+                Candidate(
+                    one.detector, one.spectral_efficiency, _as_grants(one.grants), one.out_of_range
+                )
+                for one in self.candidates
+            ),
             decision_id=self.decision_id,
             model_version=model_version,
-            out_of_range=chosen.out_of_range,
+            out_of_range=self.detector in self.out_of_range_for,
             num_prbs=self.num_prbs,
         )
 
 
-@one_type_kernel
-def _ue_ids_of(asked: Handle[Asked]) -> Ints:
-    return asked.value.ue_ids
+def _as_grants(grants: Sequence[GrantValues]) -> tuple[Grant, ...]:
+    assert GRANT_FIELDS[-1] == "tpmi"
+    return tuple(Grant(*(*others, None if tpmi == NONE else tpmi)) for *others, tpmi in grants)
+
+
+def decided_groups(
+    batch: DecidedBatch, winners: Sequence[int], first_id: int, with_candidates: bool
+) -> dict[int, Decided | Exception]:
+    """For the batch's groups with these indices, by their `GroupRow.request`. The decision ids of
+    those that have a detector count up from `first_id`, unless it is 0."""
+    choices, names = batch.choices, batch.detectors.names
+    groups = batch.plan.groups.view(_PLACES).tolist()
+    chosen, out_of_range = choices.chosen.tolist(), choices.out_of_range.T.tolist()
+    grants = choices.chosen_grants.view(PUBLIC_PART)
+    results: dict[int, Decided | Exception] = {}
+    for index in winners:
+        request, first_ue, num_ues, num_prbs = groups[index]
+        if chosen[index] == NONE:
+            cause = "needs one modulation order that every UE may use"
+            allowed = ", ".join(names[one] for one in _allowed(batch, request))
+            results[request] = InvalidInputError("detectors", f"{allowed} {cause}")
+            continue
+        ues = slice(first_ue, first_ue + num_ues)
+        results[request] = Decided(
+            detector=names[chosen[index]],
+            grants=grants[ues].tolist(),
+            candidates=_candidates(batch, index, request, ues) if with_candidates else (),
+            decision_id=first_id,
+            num_prbs=num_prbs,
+            out_of_range_for=list(compress(names, out_of_range[index])),
+        )
+        first_id += first_id != 0
+    return results
+
+
+def _allowed(batch: DecidedBatch, request: int) -> list[int]:
+    return [one for one in batch.plan.allowed_detectors[request].tolist() if one != NONE]
+
+
+def _candidates(batch: DecidedBatch, index: int, request: int, ues: slice) -> list[DetectorGrants]:
+    choices, candidates = batch.choices, []
+    for detector in _allowed(batch, request):
+        if choices.is_candidate.item(detector, index):
+            grants = choices.grants[detector, ues]
+            candidate = DetectorGrants(
+                detector=batch.detectors.names[detector],
+                spectral_efficiency=sum(grants["spectral_efficiency"].tolist()),
+                grants=grants.view(PUBLIC_PART).tolist(),
+                out_of_range=choices.out_of_range.item(detector, index),
+            )
+            candidates.append(candidate)
+    return candidates

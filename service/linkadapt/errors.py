@@ -19,8 +19,9 @@ class InvalidInputError(LinkAdaptError, ValueError):
         return f"{self.field}: {self.cause}"
 
     def within(self, parent: str) -> "InvalidInputError":
-        """The same error, for a field that is part of `parent`."""
-        return type(self)(f"{parent}.{self.field}", self.cause)
+        """The same error, for a field that is part of `parent`. Either name may be empty."""
+        dot = "." if parent and self.field and not self.field.startswith("[") else ""
+        return type(self)(parent + dot + self.field, self.cause)
 
 
 class LimitError(InvalidInputError):

@@ -119,6 +119,7 @@ class Group:
     efficiency_weight: float = 1.0
     search: Search | None = None
     min_prbs: int | None = None
+    max_layers: int | None = None
 
 
 @dataclass(frozen=True, slots=True)

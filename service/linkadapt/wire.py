@@ -1,20 +1,18 @@
-"""Between protobuf messages and the public values, for the server and the client."""
+"""From the public values to requests, and from replies back, as the client needs them."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, fields, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from linkadapt.arrays import Complex
 from linkadapt.channel.estimate import ChannelEstimate, Source, complex_array, impairments
 from linkadapt.checks import instance, one_of
 from linkadapt.errors import InvalidInputError, quoted
 from linkadapt.nr.codebook import Coherence
-from linkadapt.nr.dmrs import MAX_DMRS_SYMBOLS, Dmrs
-from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, Allocation
+from linkadapt.nr.tbs import Allocation
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.values import (
     Candidate,
@@ -24,12 +22,9 @@ from linkadapt.values import (
     LinkMapping,
     LinkPrediction,
     Outcome,
-    PowerHeadroom,
-    Retransmission,
     Search,
     SrsReport,
     SrsSource,
-    Transmission,
     Ue,
 )
 
@@ -61,99 +56,8 @@ COHERENCES: dict[Coherence, pb.Coherence.ValueType] = {
     "partial": pb.COHERENCE_PARTIAL,
     "full": pb.COHERENCE_FULL,
 }
-_MAX_ROUNDS_READ = 64  # far more than are taken, so that a longer list is refused quickly
 GroupRequest = pb.SelectMcsRequest | pb.PredictLinkRequest
-_PAIRS = np.dtype("<c8")
-_T = TypeVar("_T")
 _GRANT_FIELDS = tuple(field.name for field in fields(Grant))
-
-
-def given(message: Any) -> dict[str, Any]:
-    """The fields that are set. Those that are not take the defaults of the Python types."""
-    return {descriptor.name: value for descriptor, value in message.ListFields()}
-
-
-def read_tensor(field: str, tensor: pb.ComplexTensor) -> Complex:
-    shape, data = tensor.shape[:5], tensor.data
-    if len(shape) not in (2, 3) or 0 in shape:
-        raise InvalidInputError(field, f"shape {shape} needs 2 or 3 axes, none of them empty")
-    if len(data) != (needed := 8 * math.prod(shape)):
-        cause = f"data has {len(data)} bytes, but shape {shape} needs {needed} (float32 pairs)"
-        raise InvalidInputError(field, cause)
-    return np.ndarray(shape, _PAIRS, data)
-
-
-def read_channel(message: pb.ChannelEstimate) -> ChannelEstimate:
-    if not message.HasField("h"):
-        raise InvalidInputError("channel.h", "is missing")
-    return ChannelEstimate(**_channel_fields(message))
-
-
-def read_noise(message: pb.ChannelEstimate) -> ChannelEstimate | None:
-    """Of a channel with no `h`, which the result leaves empty. None if it states nothing."""
-    values = _channel_fields(message)
-    for name in ("source", "slot", "estimate_noise"):
-        if name in values:
-            raise InvalidInputError("channel.h", f"is missing, and channel.{name} needs it")
-    return ChannelEstimate((), **values) if values else None
-
-
-def _channel_fields(message: pb.ChannelEstimate) -> dict[str, Any]:
-    values = given(message)
-    for name in ("h", "noise_covariance", "error_covariance"):
-        if name in values:
-            values[name] = read_tensor(f"channel.{name}", values[name])
-    if "source" in values:
-        values["source"] = read_enum("channel.source", values["source"], SOURCES)
-    return values
-
-
-def read_allocation(message: pb.Allocation) -> Allocation:
-    values = {"num_prbs": 0, **given(message)}
-    if "dmrs" in values:
-        values["dmrs"] = dmrs = Dmrs(**given(message.dmrs))
-        values.setdefault(
-            "dmrs_res_per_prb", min(dmrs.res_per_prb, SUBCARRIERS_PER_PRB * MAX_DMRS_SYMBOLS)
-        )
-    return Allocation(**values)
-
-
-def read_ue(message: pb.Ue) -> Ue:
-    values = {"ue_id": 0, **given(message)}
-    values.pop("srs", None)
-    if "power_headroom" in values:
-        values["power_headroom"] = PowerHeadroom(
-            message.power_headroom.db, message.power_headroom.num_prbs
-        )
-    if "retransmission" in values:
-        asked = message.retransmission
-        earlier = list(map(_read_transmission, asked.earlier[:_MAX_ROUNDS_READ]))
-        values["retransmission"] = Retransmission(asked.decision_id, asked.rv, earlier)
-    return Ue(**values)
-
-
-def _read_transmission(message: pb.Transmission) -> Transmission:
-    values = {"mcs_index": 0, "effective_sinr_db": None, **given(message)}
-    if "allocation" in values:
-        values["allocation"] = read_allocation(message.allocation)
-    return Transmission(**values)
-
-
-def read_codebook(field: str, message: pb.Codebook) -> Codebook:
-    coherence = read_enum(f"{field}.coherence", message.coherence, COHERENCES)
-    return Codebook(message.max_rank if message.HasField("max_rank") else None, coherence)
-
-
-def read_enum(field: str, value: int, numbers: Mapping[_T, int]) -> _T:
-    for name, number in numbers.items():
-        if number == value:
-            return name
-    raise InvalidInputError(field, f"{value} is not a known value")
-
-
-def write_links(links: Iterable[LinkPrediction], model_version: str) -> pb.PredictLinkResponse:
-    written = [pb.LinkPrediction(**asdict(link)) for link in links]
-    return pb.PredictLinkResponse(links=written, model_version=model_version)
 
 
 def read_links(reply: pb.PredictLinkResponse) -> tuple[LinkPrediction, ...]:

@@ -7,8 +7,8 @@ import pytest
 from linkadapt.arrays import zeros
 from linkadapt.decision import belief
 from linkadapt.decision.belief import CEILINGS_DB, CELLS, OFFSETS_DB, ROWS, Link
-from linkadapt.tracking import outer_loop
-from linkadapt.tracking.outer_loop import OuterLoop, Prior
+from linkadapt.learning import outer_loop
+from linkadapt.learning.outer_loop import OuterLoop, Prior
 
 LINK = Link(sinr_db=11.0, threshold_db=10.2, width_db=0.2, fading_db=0.4, doubt_db=0.5)
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import multipath
 from linkadapt import Allocation, ChannelEstimate, Feedback, LinkAdapter, Receiver, Ue
 from linkadapt.arrays import from_columns
-from linkadapt.tracking.cell_losses import CellLosses, Lesson
+from linkadapt.learning.cell_losses import CellLosses, Lesson
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from serving import NACK, feedback_for, metric, raw_request, serving
 

@@ -5,7 +5,7 @@ import pytest
 from helpers import fading, rayleigh
 from linkadapt import Allocation, ChannelEstimate, LinkAdapter, Ue
 from linkadapt.kernels import simd
-from linkadapt.tracking import kriging
+from linkadapt.learning import kriging
 
 
 @pytest.fixture

@@ -9,11 +9,11 @@ from linkadapt.engine import Engine, Slot
 from linkadapt.request.configuration import Configuration
 from linkadapt.request.feedback import FeedbackEntry, as_records, entry_of
 from linkadapt.request.group import GroupRequest, given_estimate
-from linkadapt.tracking import history, in_flight
-from linkadapt.tracking.learnt import MAX_DETECTOR_NAMES, LearntCell, LearntUe
-from linkadapt.tracking.stored import OUTER_LOOP
-from linkadapt.tracking.tracker import Tracker
-from linkadapt.tracking.ue_table import StateLimits
+from linkadapt.learning import history, in_flight
+from linkadapt.learning.learnt import MAX_DETECTOR_NAMES, LearntCell, LearntUe
+from linkadapt.learning.stored import OUTER_LOOP
+from linkadapt.learning.tracker import Tracker
+from linkadapt.learning.ue_table import StateLimits
 
 RECEIVER = ReceiverLaw.of(Receiver())
 

@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 
-from linkadapt.tracking.track_keys import NO_BAND, pair_key, partners_key
+from linkadapt.learning.track_keys import NO_BAND, pair_key, partners_key
 
 
 @numba.njit

@@ -1,27 +1,36 @@
 """The whitened channels of many groups, with the LMMSE quantities that detectors start from."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Real, Record, Records, dtype_of
+from linkadapt.arrays import (
+    Complex,
+    ComplexDoubles3D,
+    Doubles1D,
+    Record,
+    Records,
+    Records2D,
+    Singles2D,
+    from_columns,
+    zeros,
+)
 from linkadapt.channel import blocks
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import inline, one_type_kernel
-from linkadapt.kernels.complex_lanes import CELL, WIDTH, full
+from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.kernels.complex_lanes import STORED_LANES, WIDTH, full
 from linkadapt.kernels.simd import LANES, Vec
 
-_T = TypeVar("_T")
 # Samples × layers in one batch: about as many as keep a search within the processor's cache.
-_BATCH_SIZE = 4096
+BATCH_SIZE = 4096
 MAX_STD_DB = 6.0  # of an SINR of which nothing is known but the mean power
 _LEAST_RATIO = 1e-4  # −40 dB, where the AWGN curves start
 _GREATEST_RATIO = 1e30  # within single precision
 
 
-class GroupSpan(NamedTuple):
+class GroupSpan(Record):
     """Where a group lies in the arrays of a batch."""
 
     first_sample: int
@@ -38,9 +47,7 @@ class LayerLoss(Record):
     zero_forcing_loading: float
     # A further `smoothing_floor` of φ would take the factor 1 + φ × this off its SINR.
     floor_exposure: float
-
-
-_SPAN, _LOSS = dtype_of(GroupSpan), dtype_of(LayerLoss)
+    transform_precoding: bool  # Its loss to de-spreading is still to come: see `separation`.
 
 
 class ChannelBatch(NamedTuple):
@@ -51,13 +58,13 @@ class ChannelBatch(NamedTuple):
     """
 
     groups: Records[GroupSpan]
-    weight: Real  # each sample's share of its group's allocation, [samples]
-    losses: Records[LayerLoss]  # [groups, layers]
-    gram: Complex  # HᴴH, [samples, layers, layers]
-    error_covariance: Complex  # of the LMMSE estimate: C = (HᴴH + I)⁻¹, [samples, layers, layers]
-    snr_db: Real  # of a layer with no interference: (HᴴH)ᵢᵢ, [samples, layers]
-    lmmse_sinr_db: Real  # 1 / Cᵢᵢ − 1, [samples, layers]
-    ends: Real  # the running sum of `weight` within each group, [samples]
+    weight: Doubles1D  # each sample's share of its group's allocation, [samples]
+    losses: Records2D[LayerLoss]  # [groups, layers]
+    gram: ComplexDoubles3D  # HᴴH, [samples, layers, layers]
+    error_covariance: ComplexDoubles3D  # of the LMMSE estimate, C = (HᴴH + I)⁻¹, in the same shape
+    snr_db: Singles2D  # of a layer with no interference: (HᴴH)ᵢᵢ, [samples, layers]
+    lmmse_sinr_db: Singles2D  # 1 / Cᵢᵢ − 1, [samples, layers]
+    ends: Doubles1D  # the running sum of `weight` within each group, [samples]
 
     def with_gram(self, gram: Complex) -> "ChannelBatch":
         return equalise(self.groups, self.weight, self.losses, gram)
@@ -65,35 +72,22 @@ class ChannelBatch(NamedTuple):
     @classmethod
     def of_equal_groups(cls, gram: Complex) -> "ChannelBatch":
         """From HᴴH as [groups, samples, layers, layers], with samples of equal weight."""
-        return equalise_alike(np.require(gram, np.complex128, ["C", "W"]))
-
-
-@inline
-def fits_one_batch(samples: int, layers: int) -> bool:
-    return samples * layers <= _BATCH_SIZE
-
-
-def in_batches(groups: Iterable[_T], shape_of: Callable[[_T], Sequence[int]]) -> Iterator[list[_T]]:
-    """Cuts groups into runs that each make one batch. A busy cell's slot is a single run.
-
-    A group's shape starts with its samples and ends with its layers.
-    """
-    batch: list[_T] = []
-    samples = layers = 0
-    for group in groups:
-        shape = shape_of(group)
-        samples, layers = samples + shape[0], max(layers, shape[-1])
-        if batch and not fits_one_batch(samples, layers):
-            yield batch
-            batch, samples, layers = [], shape[0], shape[-1]
-        batch.append(group)
-    if batch:
-        yield batch
+        count, samples, layers, _ = gram.shape
+        spans = from_columns(
+            GroupSpan,
+            count,
+            first_sample=np.arange(count) * samples,
+            num_samples=samples,
+            num_layers=layers,
+        )
+        weight = np.full(count * samples, 1 / samples)
+        by_sample = np.require(gram, np.complex128, ["C", "W"]).reshape(-1, layers, layers)
+        return equalise(spans, weight, zeros(LayerLoss, count, layers), by_sample)
 
 
 def equal_batches(shape: Sequence[int]) -> list[slice]:
-    """As `in_batches`, for the groups of an array [groups, samples, ..., layers]."""
-    step = max(1, _BATCH_SIZE // (shape[1] * shape[-1]))
+    """Cuts the groups of an array [groups, samples, ..., layers] into batches."""
+    step = max(1, BATCH_SIZE // (shape[1] * shape[-1]))
     return [slice(first, first + step) for first in range(0, shape[0], step)]
 
 
@@ -107,43 +101,39 @@ def decibels(ratio: Vec) -> Vec:
     return 10 / math.log(10) * simd.log(simd.clip(ratio, _LEAST_RATIO, _GREATEST_RATIO))
 
 
-@one_type_kernel
 def equalise(
-    groups: Records[GroupSpan], weight: Real, losses: Records[LayerLoss], gram: Complex
+    groups: Records[GroupSpan], weight: Doubles1D, losses: Records2D[LayerLoss], gram: Complex
 ) -> ChannelBatch:
     """Adds the fields that follow from these."""
+    return ChannelBatch(groups, weight, losses, gram, *_equalise(groups, weight, gram))
+
+
+@kernel
+def _equalise(
+    groups: Records[GroupSpan], weight: Doubles1D, gram: ComplexDoubles3D
+) -> tuple[ComplexDoubles3D, Singles2D, Singles2D, Doubles1D]:
+    """The last four fields of a `ChannelBatch`."""
     samples, layers, _ = gram.shape
-    covariance, size = np.zeros_like(gram), samples * layers
+    covariance, ends = np.zeros_like(gram), np.empty(samples)
+    size = samples * layers
     ratios = np.ones(2 * size + LANES, np.float32)  # both, with room for a last SIMD step
     snr = ratios[:size].reshape(samples, layers)
     sinr = ratios[size : 2 * size].reshape(samples, layers)
-    ends = np.empty(samples)
-    block: Any = np.empty((layers, layers), CELL)
+    block: Any = np.empty((layers, layers), STORED_LANES)
     for index in range(len(groups)):
-        group, end = groups[index], 0.0
-        own, own_covariance = gram[samples_of(group)], covariance[samples_of(group)]
-        for first in range(0, len(own), WIDTH):
-            blocks.load(own[first:], group.num_layers, block)
+        group = groups[index]
+        group_gram, group_covariance = gram[samples_of(group)], covariance[samples_of(group)]
+        for first in range(0, group.num_samples, WIDTH):
+            blocks.load(group_gram[first:], group.num_layers, block)
             blocks.invert(block, group.num_layers, full(1.0))
-            blocks.store(block, group.num_layers, own_covariance[first:])
+            blocks.store(block, group.num_layers, group_covariance[first:])
+        end = 0.0
         for sample in range(group.first_sample, group.first_sample + group.num_samples):
-            ends[sample] = end = end + weight[sample]
+            end += weight[sample]
+            ends[sample] = end
             for layer in range(group.num_layers):
                 snr[sample, layer] = gram[sample, layer, layer].real
                 sinr[sample, layer] = 1 / covariance[sample, layer, layer].real - 1
     for at in range(0, 2 * size, LANES):
         simd.store(ratios, at, decibels(simd.load(ratios, at)))
-    return ChannelBatch(groups, weight, losses, gram, covariance, snr, sinr, ends)
-
-
-@one_type_kernel
-def equalise_alike(gram: Complex) -> ChannelBatch:
-    """As `ChannelBatch.of_equal_groups`, for a contiguous array that we made ourselves."""
-    count, samples, layers, _ = gram.shape
-    spans: Any = np.empty(count, _SPAN)
-    for index in range(count):
-        span = spans[index]
-        span.first_sample, span.num_samples, span.num_layers = index * samples, samples, layers
-    losses: Any = np.zeros((count, layers), _LOSS)
-    weight = np.full(count * samples, 1 / samples)
-    return equalise(spans, weight, losses, gram.reshape(count * samples, layers, layers))
+    return covariance, snr, sinr, ends

@@ -7,8 +7,8 @@ from linkadapt.arrays import Complex, Records
 from linkadapt.kernels.compiler import inline
 from linkadapt.kernels.complex_lanes import (
     WIDTH,
-    Cell,
     CVec,
+    StoredLanes,
     across,
     conj,
     get,
@@ -18,7 +18,7 @@ from linkadapt.kernels.complex_lanes import (
     reciprocal,
 )
 
-Block = Records[Cell]
+Block = Records[StoredLanes]
 
 
 @inline

@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Real as RealNumber
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from linkadapt.arrays import Complex, Flags, Real
+from linkadapt.arrays import Complex, Real
+from linkadapt.channel.covariance import Impairment, as_double, check_covariance, in_parts, peak_of
 from linkadapt.errors import InvalidInputError, quoted
 
 Source = Literal["srs", "dmrs"]
@@ -19,16 +20,8 @@ MAX_LAYERS = 16
 _AXES = (("samples", MAX_SAMPLES), ("antennas", MAX_ANTENNAS), ("layers", MAX_LAYERS))
 # 120 dB. Above it, noise is added: double precision could no longer tell HᴴH + I from HᴴH.
 MAX_SNR = 1e12
-# What float32 rounding may do to a covariance, relative to its largest entry.
-_ROUNDING = 1e-4
-# Of a noise covariance with a unit diagonal: an interferer 64 dB above the noise. Rounding to
-# float32 moves an eigenvalue of 0 by about 3e-8.
-_LEAST_EIGENVALUE = 4e-7
-_LEAST_FLOOR = 1e-12  # of white noise under interferers: 120 dB
-_EVEN_FLOOR = 1.01  # the most by which its directions differ
-# Powers and magnitudes are kept within these, so that their sums and inverses stay finite.
+# Powers are kept within this, so that their sums stay finite.
 _MAX_POWER = 1e300
-_TINY = 1e-300
 MAX_ESTIMATE_NOISE = 1e3  # a pilot 30 dB below the data
 _MAX_OVER_REPORTS = 1e10  # how far a stated noise may be from that of SRS reports
 
@@ -64,11 +57,6 @@ class Matrices(NamedTuple):
 
     h: Complex  # complex64, [samples, antennas, layers]
     noise_power: float
-    weight: Real | None = None  # each sample's share of the allocation, unless they are equal
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.h.shape
 
 
 def in_white_noise(channel: ChannelEstimate) -> Matrices:
@@ -79,7 +67,7 @@ def in_white_noise(channel: ChannelEstimate) -> Matrices:
     check_shape("channel.h", h.shape)
     power = channel.noise_power
     if not (type(power) is float and 0 < power < _MAX_POWER and channel.error_power is None):
-        power = _impairment(channel, 0, 0)[0]
+        power = impairment_of(channel, 0, 0).power
     h = np.ascontiguousarray(h)
     _check_finite("channel.h", h)
     return Matrices(h, power)
@@ -116,37 +104,41 @@ def _check_finite(field: str, values: Complex) -> None:
 
 def whiten(channel: ChannelEstimate) -> Complex:
     """`h` as seen at white noise of power 1."""
-    h = complex_array("channel.h", channel.h)
-    check_shape("channel.h", h.shape)
-    peak = _peak("channel.h", h)
-    power, covariance = _impairment(channel, *h.shape[:2])
+    given = numbers("channel.h", channel.h)
+    check_shape("channel.h", given.shape)
+    peak = max(peak_of("channel.h", part) for part in in_parts(given))
+    impairment = impairment_of(channel, *given.shape[:2])
+    h = given.astype(np.complex128, order="C")  # a copy
     if peak == 0:
         return h
     # Scales are kept apart from the arrays, so that no absolute scale overflows.
-    h = h / peak
-    if covariance is not None:
-        h = np.linalg.inv(_factor(covariance)) @ h
-    strongest = float((h.real**2 + h.imag**2).sum(1).max())
-    return h * min(peak / math.sqrt(power), math.sqrt(MAX_SNR / strongest))
+    h /= peak
+    for samples, whitening in impairment.whitenings():
+        h[samples] = whitening @ h[samples]
+    strongest = max(float((part.real**2 + part.imag**2).sum(1).max()) for part in in_parts(h))
+    h *= min(peak / math.sqrt(impairment.power), math.sqrt(MAX_SNR / strongest))
+    return h
 
 
 def whitening_for_reports(noise: ChannelEstimate, antennas: int, most_samples: int) -> Complex:
-    """W with W R Wᴴ = I, as [1 or samples, antennas, antennas], for the noise and error R of a
-    channel that has no `h`."""
+    """W with W R Wᴴ = I, as complex64 [1 or samples, antennas, antennas], for the noise and error R
+    of a channel that has no `h`."""
     if noise.noise_power is None and noise.noise_covariance is None:
         noise = replace(noise, noise_power=1.0)
     given = [
         np.shape(covariance) for *_, covariance in impairments(noise) if covariance is not None
     ]
     samples = min(max([shape[0] for shape in given if len(shape) == 3], default=1), most_samples)
-    power, covariance = _impairment(noise, samples, antennas)
-    if not 1 / _MAX_OVER_REPORTS <= power <= _MAX_OVER_REPORTS:
-        field = (
-            "channel.noise_power" if noise.noise_covariance is None else "channel.noise_covariance"
-        )
-        raise InvalidInputError(field, f"is {power:g}, on a scale on which the reports' noise is 1")
-    unit = np.eye(antennas) if covariance is None else np.linalg.inv(_factor(covariance))
-    return np.asarray(unit.reshape(-1, antennas, antennas) / math.sqrt(power), np.complex128)
+    impairment = impairment_of(noise, samples, antennas)
+    if not 1 / _MAX_OVER_REPORTS <= impairment.power <= _MAX_OVER_REPORTS:
+        name = "noise_power" if noise.noise_covariance is None else "noise_covariance"
+        cause = f"is {impairment.power:g}, on a scale on which the reports' noise is 1"
+        raise InvalidInputError(f"channel.{name}", cause)
+    whitenings = np.tile(np.eye(antennas, dtype=np.complex64), (samples, 1, 1))
+    for part, whitening in impairment.whitenings():
+        whitenings[part] = whitening
+    whitenings /= math.sqrt(impairment.power)
+    return whitenings
 
 
 def check_estimate_noise(field: str, value: float) -> float:
@@ -163,22 +155,18 @@ def check_shape(field: str, shape: tuple[int, ...]) -> None:
             raise InvalidInputError(field, f"has {size} {axis}, outside 1 to {limit}")
 
 
-def complex_array(field: str, values: ArrayLike) -> Complex:
+def numbers(field: str, values: ArrayLike) -> NDArray[Any]:
     try:
         array = np.asarray(values)
     except ValueError as error:
         raise InvalidInputError(field, "is not a rectangular array") from error
     if array.dtype.kind not in "cfiu":
         raise InvalidInputError(field, f"must hold numbers, not {quoted(array.dtype.name)}")
-    with np.errstate(invalid="ignore"):  # a signalling NaN is reported with the other ones
-        return array.astype(np.complex128, order="C", copy=False)
+    return array
 
 
-def _peak(field: str, values: Complex) -> float:
-    peak = float(np.abs(values.view(np.float64)).max())
-    if not math.isfinite(peak):
-        raise InvalidInputError(field, "holds NaN or infinity")
-    return peak if peak > _TINY else 0.0
+def complex_array(field: str, values: ArrayLike) -> Complex:
+    return as_double(numbers(field, values))
 
 
 def impairments(channel: ChannelEstimate) -> Iterator[tuple[str, float | None, ArrayLike | None]]:
@@ -194,27 +182,23 @@ def impairments(channel: ChannelEstimate) -> Iterator[tuple[str, float | None, A
         yield name, power, covariance
 
 
-def _impairment(
-    channel: ChannelEstimate, samples: int, antennas: int
-) -> tuple[float, Complex | None]:
-    """Noise plus estimation error, as a power times a covariance of about unit size."""
+def impairment_of(channel: ChannelEstimate, samples: int, antennas: int) -> Impairment:
+    """Its noise plus its estimation error, checked."""
     if channel.noise_power is None and channel.noise_covariance is None:
         raise InvalidInputError(
             "channel.noise_power",
             "is missing: give it (linear, not dB; 1 if h is whitened) or noise_covariance",
         )
-    white, coloured = 0.0, []
+    white, covariances, peaks = 0.0, [], []
     for name, power, covariance in impairments(channel):
         if power is not None:
             white += _power(f"channel.{name}_power", power, may_vanish=name == "error")
         elif covariance is not None:
             field = f"channel.{name}_covariance"
-            coloured.append(_covariance(field, covariance, samples, antennas, name == "error"))
-    if not coloured:
-        return white, None
-    scale = max(white, *(float(np.abs(matrix).max()) for matrix in coloured))
-    identity = np.eye(antennas, dtype=np.complex128)
-    return scale, sum((matrix / scale for matrix in coloured), white / scale * identity)
+            matrices = numbers(field, covariance)
+            peaks.append(check_covariance(field, matrices, samples, antennas, name == "error"))
+            covariances.append(matrices)
+    return Impairment(max([white, *peaks]), white, covariances)
 
 
 def _power(field: str, value: float, may_vanish: bool) -> float:
@@ -224,73 +208,3 @@ def _power(field: str, value: float, may_vanish: bool) -> float:
         need = "must not be negative" if may_vanish else "must be positive"
         raise InvalidInputError(field, f"{need}, and is {float(value):g}: it is linear, not dB")
     return min(float(value), _MAX_POWER)
-
-
-def _covariance(
-    field: str, values: ArrayLike, samples: int, antennas: int, may_be_singular: bool
-) -> Complex:
-    matrix = complex_array(field, values)
-    if matrix.shape not in ((antennas, antennas), (samples, antennas, antennas)):
-        raise InvalidInputError(
-            field,
-            f"shape {quoted(matrix.shape)} is neither {(antennas, antennas)} "
-            f"nor {(samples, antennas, antennas)}",
-        )
-    _peak(field, matrix)
-    size = np.abs(matrix).max(axis=(-1, -2), keepdims=True)
-    unit = matrix / np.maximum(size, _TINY)
-    if np.abs(unit - unit.conj().swapaxes(-1, -2)).max() > _ROUNDING:
-        raise InvalidInputError(field, "is not Hermitian")
-    if not may_be_singular:
-        _check_conditioning(field, matrix)
-    elif not _is_definite(unit + _ROUNDING * np.eye(antennas)):
-        raise InvalidInputError(field, "is not positive semi-definite")
-    return matrix
-
-
-def _check_conditioning(field: str, covariance: Complex) -> None:
-    """Refuses a matrix [..., antennas, antennas] whose weakest direction may be only rounding.
-
-    Whitening would find no noise there, and so any SINR.
-    """
-    powers = np.diagonal(covariance, axis1=-2, axis2=-1).real
-    if (powers > _TINY).all() and (abs(covariance) <= 2 * powers.max(-1)[..., None, None]).all():
-        gains = np.sqrt(powers)  # of the antennas, which do not count
-        unit = covariance / gains[..., None] / gains[..., None, :]
-        if _is_definite(unit - _LEAST_EIGENVALUE * np.eye(unit.shape[-1])):
-            return
-        is_sound = np.linalg.eigvalsh(unit)[..., 0] > _LEAST_EIGENVALUE
-        if (is_sound | _has_white_floor(covariance / powers.max(-1)[..., None, None])).all():
-            return
-    raise InvalidInputError(
-        field,
-        "is not positive definite, or only by rounding. Estimate it from more samples than "
-        "antennas, or add the thermal noise to its diagonal",
-    )
-
-
-def _has_white_floor(covariance: Complex) -> Flags:
-    """Whether its two weakest directions have the same power, as under very strong interferers.
-    Rounding does not do that."""
-    eigenvalues = np.linalg.eigvalsh(covariance)
-    weakest, next_weakest = eigenvalues[..., 0], eigenvalues[..., 1]
-    return np.asarray((weakest > _LEAST_FLOOR) & (next_weakest < _EVEN_FLOOR * weakest))
-
-
-def _is_definite(matrix: Complex) -> bool:
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True
-
-
-def _factor(covariance: Complex) -> Complex:
-    """Cholesky. The loading only counts where a rounded, singular error dwarfs the noise."""
-    identity = np.eye(covariance.shape[-1])
-    for loading in (1e-30, 1e-7, 1e-5):
-        try:
-            return np.linalg.cholesky(covariance + loading * identity)
-        except np.linalg.LinAlgError:
-            continue
-    return np.linalg.cholesky(covariance + 2 * _ROUNDING * identity)

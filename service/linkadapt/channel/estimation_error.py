@@ -9,8 +9,8 @@ import math
 from typing import NamedTuple
 
 from linkadapt.channel.receiver import Receiver
+from linkadapt.columns import GroupRow
 from linkadapt.kernels.compiler import inline
-from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, Allocation
 
 # A Wiener filter with estimated statistics passes this much more noise than one with true ones.
 _WIENER_EXCESS = 1.3
@@ -54,11 +54,10 @@ class Pilots(NamedTuple):
     noise_per_prb: float  # of the mean of one layer's pilots in a PRB
     cover_prbs: float  # from one pilot of a cover code to the other
 
-    @classmethod
-    def of(cls, allocation: Allocation) -> "Pilots":
-        dmrs = allocation.dmrs_pattern
-        cover_prbs = dmrs.cover_spacing / SUBCARRIERS_PER_PRB
-        return cls(int(allocation.num_prbs), 1 / dmrs.energy_per_prb, cover_prbs)
+
+@inline
+def pilots_of(group: GroupRow, num_prbs: int) -> Pilots:
+    return Pilots(num_prbs, group.pilot_noise_per_prb, group.cover_prbs)
 
 
 @inline

@@ -5,12 +5,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from linkadapt.arrays import Complex, Real
+from linkadapt.arrays import Complex, ComplexSingles4D, Doubles1D
 from linkadapt.channel import blocks
 from linkadapt.channel.blocks import Block
 from linkadapt.channel.estimate import MAX_SNR
-from linkadapt.kernels.compiler import inline, one_type_kernel
-from linkadapt.kernels.complex_lanes import CELL, WIDTH, across, conj, full, get, put, spread_out
+from linkadapt.kernels.compiler import helper, inline, kernel
+from linkadapt.kernels.complex_lanes import (
+    STORED_LANES,
+    WIDTH,
+    across,
+    conj,
+    full,
+    get,
+    put,
+    spread_out,
+)
 
 _LEAST_NOISE = 1e-300  # so that its inverse is finite
 
@@ -18,38 +27,42 @@ _LEAST_NOISE = 1e-300  # so that its inverse is finite
 def whitened_grams(h: Complex, noise_powers: ArrayLike) -> Complex:
     """[groups, samples, layers, layers], from `many_in_white_noise`."""
     powers = np.full(len(h), noise_powers, np.float64)
-    return equal_grams(np.require(h, np.complex64, ["C", "W"]), powers)
+    return _equal_grams(np.require(h, np.complex64, ["C", "W"]), powers)
 
 
-@one_type_kernel
-def equal_grams(h: Complex, noise_powers: Real) -> Complex:
-    """The same, for contiguous complex64 and a noise power for each group."""
-    groups, samples, _, layers = h.shape
+@kernel
+def _equal_grams(h: ComplexSingles4D, noise_powers: Doubles1D) -> Complex:
+    groups, samples, antennas, layers = h.shape
     gram = np.empty((groups, samples, layers, layers), np.complex128)
+    values: Any = np.empty(antennas * layers, STORED_LANES)
+    block: Any = np.empty((layers, layers), STORED_LANES)
     for group in range(groups):
-        find_gram(h[group], noise_powers[group], gram[group])
+        find_gram(h[group], noise_powers[group], values, block, gram[group])
     return gram
 
 
-@one_type_kernel
-def find_gram(h: Complex, noise_power: float, gram: Complex) -> None:
+@helper
+def find_gram(h: Complex, noise_power: float, values: Block, block: Block, gram: Complex) -> None:
     """Fills the first rows and columns of `gram` from one group's [samples, antennas, layers]. The
-    noise is raised until no layer is above MAX_SNR."""
-    (samples, antennas, layers), strongest = h.shape, 0.0
-    values: Any = np.empty(antennas * layers, CELL)
+    noise is raised until no layer is above MAX_SNR.
+
+    `values` is room for [antennas × layers], and `block` for [layers, layers].
+    """
+    samples, antennas, layers = h.shape
     rows = h.reshape(samples, antennas * layers)
-    block: Any = np.empty((layers, layers), CELL)
     for first in range(0, samples, WIDTH):
         _load_samples(rows[first:], values)
         _multiply_out(values, antennas, block)
         blocks.store(block, layers, gram[first:])
+    strongest = 0.0
     for sample in range(samples):
         for layer in range(layers):
             strongest = max(strongest, gram[sample, layer, layer].real)
     scale = 1 / max(noise_power, strongest / MAX_SNR + _LEAST_NOISE)
-    parts = gram.reshape(-1).view(np.float64)
-    for at in range(len(parts) if scale != 1 else 0):
-        parts[at] *= scale
+    if scale != 1:
+        parts = gram.reshape(-1).view(np.float64)
+        for at in range(len(parts)):
+            parts[at] *= scale
 
 
 @inline

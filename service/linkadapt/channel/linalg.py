@@ -3,7 +3,7 @@
 import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real
-from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.kernels.compiler import generic_kernel, inline
 
 # Zero forcing adds this share of the trace of HᴴH to its diagonal, so that it can invert any.
 # Layers that cannot be told apart get that much SINR, which stays under −20 dB even at 120 dB.
@@ -68,7 +68,7 @@ def cancel_successively(gram: Complex, covariance: Complex, by_norm: bool, order
                 covariance[order[a], order[b]] -= factor * covariance[k, order[b]]
 
 
-@kernel
+@generic_kernel
 def detection_order(gram: Complex, by_norm: bool) -> Ints:
     """[samples, layers]: the layers of each Gram matrix, first detected first."""
     samples, n, _ = gram.shape
@@ -80,7 +80,7 @@ def detection_order(gram: Complex, by_norm: bool) -> Ints:
     return order
 
 
-@kernel
+@generic_kernel
 def lmmse_sinr(gram: Complex) -> Real:
     """[samples, layers]: the SINR after unbiased LMMSE equalisation."""
     samples, n, _ = gram.shape

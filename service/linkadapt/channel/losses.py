@@ -10,21 +10,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Real, Record, Records, dtype_of
+from linkadapt.arrays import (
+    Complex,
+    ComplexDoubles3D,
+    Doubles1D,
+    Real,
+    Record,
+    Records,
+    Records2D,
+    dtype_of,
+)
 from linkadapt.channel import blocks
-from linkadapt.channel.batch import MAX_STD_DB, LayerLoss
+from linkadapt.channel.batch import MAX_STD_DB, GroupSpan, LayerLoss, samples_of
 from linkadapt.channel.blocks import Block
 from linkadapt.channel.estimation_error import (
-    Pilots,
     ReceiverLaw,
     floor_share,
     further_floor_share,
     pilot_noise,
+    pilots_of,
 )
 from linkadapt.channel.quality import LEAST_POWER, LayerQuality
-from linkadapt.kernels.compiler import helper, inline, one_type_kernel
+from linkadapt.columns import GroupRow, UeRow
+from linkadapt.kernels.compiler import helper, inline, kernel
 from linkadapt.kernels.complex_lanes import (
-    CELL,
+    STORED_LANES,
     WIDTH,
     CVec,
     conj,
@@ -53,15 +63,6 @@ _DB_PER_NAT = 10 / math.log(10)
 _TINY = 1e-12  # share of a matrix's diagonal that is added to it, so that it can be inverted
 
 
-class LossyGroup(NamedTuple):
-    """A group that gets the model."""
-
-    num_antennas: int
-    num_layers: int
-    is_dmrs: bool  # its estimate is the receiver's own, so it has that one's noise
-    pilots: Pilots
-
-
 class _Layer(Record):
     noise: float  # of the estimate, at one antenna
     bias: float  # in each dimension that the layer keeps
@@ -76,40 +77,63 @@ class _Layer(Record):
 class _Work(NamedTuple):
     """Room for a block each."""
 
+    gram: Block
     middle: Block
     other: Block
 
 
 _LAYER = dtype_of(_Layer)
+_LOSS = dtype_of(LayerLoss)
 
 
-@one_type_kernel
-def apply_losses(
-    group: LossyGroup,
+@kernel
+def take_losses_off(
+    groups: Records[GroupRow],
+    ues: Records[UeRow],
     receiver: ReceiverLaw,
-    qualities: Records[LayerQuality],
-    weight: Real,
-    gram: Complex,
-    losses: Records[LayerLoss],
-) -> None:
-    """Changes the group's `gram` [samples, layers, layers], and fills `losses` [layers]."""
-    cells: Any = np.empty((3, group.num_layers, group.num_layers), CELL)
-    layers: Any = np.empty(group.num_layers, _LAYER)
-    block, work = cells[0], _Work(cells[1], cells[2])
-    _describe(group, receiver, qualities, gram, weight, layers)
-    for first in range(0, len(gram), WIDTH):
-        blocks.load(gram[first:], len(layers), block)
-        kept = _kept_in_samples(block, group.num_antennas, layers, work.middle)
-        _take_bias_off(block, kept, layers, work)
-        _add_capacities(block, weight[first:], layers, work.middle, True)
-        _through_receiver(block, kept, receiver, layers, work)
-        _add_capacities(block, weight[first:], layers, work.middle, False)
-        blocks.store(block, len(layers), gram[first:])
-    _report(group, qualities, layers, len(gram), losses)
+    spans: Records[GroupSpan],
+    weight: Doubles1D,
+    qualities: Records2D[LayerQuality],
+    gram: ComplexDoubles3D,
+) -> Records2D[LayerLoss]:
+    """Changes `gram` for each group that `has_losses`. The arrays are those of `Received`."""
+    losses: Any = np.zeros(qualities.shape, _LOSS)
+    for index in range(len(groups)):
+        group, samples = groups[index], samples_of(spans[index])
+        for ue in range(group.first_ue, group.first_ue + group.num_ues):
+            losses[index, ues[ue].first_layer].transform_precoding = ues[ue].transform_precoding
+        if group.has_losses:
+            room: Any = np.empty((3, group.num_layers, group.num_layers), STORED_LANES)
+            layers: Any = np.empty(group.num_layers, _LAYER)
+            _describe(group, receiver, qualities[index, :], gram[samples], weight[samples], layers)
+            work = _Work(room[0], room[1], room[2])
+            _transform(group, receiver, weight[samples], gram[samples], layers, work)
+            _report(group, qualities[index, :], layers, spans[index].num_samples, losses[index])
+    return losses  # type: ignore[no-any-return]
 
 
 @inline
-def _kept(group: LossyGroup, layers: Records[_Layer]) -> int:
+def _transform(
+    group: GroupRow,
+    receiver: ReceiverLaw,
+    weight: Real,
+    gram: Complex,
+    layers: Records[_Layer],
+    work: _Work,
+) -> None:
+    """Both steps on one group's `gram` [samples, layers, layers]."""
+    for first in range(0, len(gram), WIDTH):
+        blocks.load(gram[first:], len(layers), work.gram)
+        kept = _kept_in_samples(work.gram, group.num_antennas, layers, work.middle)
+        _take_bias_off(work.gram, kept, layers, work)
+        _add_capacities(work.gram, weight[first:], layers, work.middle, True)
+        _through_receiver(work.gram, kept, receiver, layers, work)
+        _add_capacities(work.gram, weight[first:], layers, work.middle, False)
+        blocks.store(work.gram, len(layers), gram[first:])
+
+
+@inline
+def _kept(group: GroupRow, layers: Records[_Layer]) -> int:
     return max(group.num_antennas - len(layers) + 1, 1)
 
 
@@ -129,28 +153,32 @@ def _kept_in_samples(gram: Block, antennas: int, layers: Records[_Layer], work: 
 
 @inline
 def _describe(
-    group: LossyGroup,
+    group: GroupRow,
     receiver: ReceiverLaw,
     qualities: Records[LayerQuality],
     gram: Complex,
     weight: Real,
     layers: Records[_Layer],
 ) -> None:
+    """Fills `layers` from the estimate's powers and qualities."""
+    pilots = pilots_of(group, group.num_prbs)
     for i in range(len(layers)):
-        layer, quality, measured = layers[i], qualities[i], 0.0
+        layer, quality = layers[i], qualities[i]
+        measured = 0.0
         for sample in range(len(gram)):
             measured += weight[sample] * gram[sample, i, i].real / group.num_antennas
         layer.snr = max(measured - quality.noise, LEAST_POWER)
         layer.nats_known = layer.nats_real = 0.0
-        layer.pilot_noise = pilot_noise(receiver, group.pilots, layer.snr, quality.selectivity)
-        layer.floor_share = floor_share(receiver, group.pilots, quality.selectivity, len(layers))
+        layer.pilot_noise = pilot_noise(receiver, pilots, layer.snr, quality.selectivity)
+        layer.floor_share = floor_share(receiver, pilots, quality.selectivity, len(layers))
         layer.further_floor_share = further_floor_share(
-            receiver, group.pilots, quality.selectivity, len(layers)
+            receiver, pilots, quality.selectivity, len(layers)
         )
         if group.is_dmrs:
             quality.noise = layer.pilot_noise
         noise_share = quality.noise / max(measured, quality.noise, LEAST_POWER)
-        layer.noise, layer.bias = quality.noise, quality.noise * (1 + _WEAK_ESTIMATE * noise_share)
+        layer.noise = quality.noise
+        layer.bias = quality.noise * (1 + _WEAK_ESTIMATE * noise_share)
 
 
 @inline
@@ -206,7 +234,7 @@ def _through_receiver(
 def _around_inverse(gram: Block, n: int, work: _Work) -> None:
     """G ← G Z⁻¹ G for Z in `work.middle`. With Z = LDLᴴ that is XᴴD⁻¹X for X = L⁻¹G, which
     rounding cannot make indefinite."""
-    middle, x = work
+    middle, x = work.middle, work.other
     blocks.copy(gram, n, x)
     for i in range(n):  # until the end, the diagonal of G holds each pivot's least value
         put(gram[i, i], _TINY * real(get(middle[i, i])) + 1e-30)
@@ -255,7 +283,7 @@ def _add_capacities(
 
 @inline
 def _report(
-    group: LossyGroup,
+    group: GroupRow,
     qualities: Records[LayerQuality],
     layers: Records[_Layer],
     samples: int,
@@ -266,7 +294,8 @@ def _report(
     hidden = total_snr = floor_noise = loading = slopes = 0.0
     for i in range(len(layers)):
         spread = qualities[i].selectivity * qualities[i].prbs_per_sample ** 2 / 12
-        hidden, total_snr = hidden + layers[i].snr * spread, total_snr + layers[i].snr
+        hidden += layers[i].snr * spread
+        total_snr += layers[i].snr
         floor_noise += layers[i].further_floor_share * layers[i].snr
         slopes += qualities[i].selectivity * layers[i].snr
         loading += (

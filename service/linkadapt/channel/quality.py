@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Record, Records
-from linkadapt.kernels.compiler import inline, kernel, summing_kernel
+from linkadapt.arrays import Complex, ComplexSingles3D, Real, Record, Records
+from linkadapt.kernels.compiler import inline, kernel, summing_helper
 
 _PILOTS_PER_PRB = 6  # of an SRS on comb 2. By default a sample is the mean of its pilots.
 _ONE_PILOT = 1.0  # the noise of the worst estimate
@@ -43,9 +43,10 @@ class LayerQuality(Record):
     prbs_per_sample: float
 
 
-@summing_kernel
+@summing_helper
 def differences_of(h: Complex) -> Differences:
-    (samples, values), parts = h.shape, h.reshape(-1).view(np.float32)
+    samples, values = h.shape
+    parts = h.reshape(-1).view(np.float32)
     # The real and imaginary parts from each sample on, and from the three after it.
     a, b, c, d = parts, parts[2 * values :], parts[4 * values :], parts[6 * values :]
     total = first = second = third = np.float32(0)
@@ -106,22 +107,26 @@ def selectivity_of(h: Complex, found: Differences, noise: float, prbs_per_sample
     return trust * measured + (1 - trust) * _USUAL_SELECTIVITY
 
 
-@summing_kernel
-def smooth(h: Complex, found: Differences, noise: float) -> float:
+@summing_helper
+def smooth(h: Complex, found: Differences, noise: float, padded: Real) -> float:
     """Takes noise out of `h`, keeps the channel's power, and returns the noise that is left.
 
     Each sample gains α × its second difference. α = 2 × noise / that difference's power gives the
-    least error, and 1/3 is the plain mean of three samples.
+    least error, and 1/3 is the plain mean of three samples. `padded` is float32 room for the real
+    and imaginary parts of `h` and of two more samples.
     """
     samples, values = h.shape
     if samples < 3 or noise == 0:
         return noise
     alpha = np.float32(2 * noise / max(found.second, 6 * noise))
-    parts, stride, total = h.reshape(-1).view(np.float32), 2 * values, np.float32(0)
-    padded = np.concatenate(
-        (parts[:stride], parts, parts[-stride:])
-    )  # an edge is its own neighbour
+    parts, stride = h.reshape(-1).view(np.float32), 2 * values
     before, own, after = padded, padded[stride:], padded[2 * stride :]
+    for at in range(len(parts)):
+        own[at] = parts[at]
+    for at in range(stride):  # An edge is its own neighbour.
+        before[at] = parts[at]
+        own[len(parts) + at] = parts[len(parts) - stride + at]
+    total = np.float32(0)
     for at in range(len(parts)):
         parts[at] = value = own[at] + alpha * ((before[at] - own[at]) + (after[at] - own[at]))
         total += value * value
@@ -136,7 +141,7 @@ def smooth(h: Complex, found: Differences, noise: float) -> float:
 
 @kernel
 def assess_layers(
-    h: Complex,
+    h: ComplexSingles3D,
     prbs_per_sample: float,
     noise: float,
     is_stated: bool,
@@ -144,12 +149,18 @@ def assess_layers(
 ) -> None:
     """Smooths each layer of `h` [samples, antennas, layers], and fills its quality. Unless the
     `noise` is stated, it is only the usual one."""
-    for layer in range(h.shape[2]):
-        own, quality = np.ascontiguousarray(h[:, :, layer]), qualities[layer]
-        found = differences_of(own)
-        own_noise = noise if is_stated else shown_noise(own, found, noise)
-        quality.selectivity = selectivity_of(own, found, own_noise, prbs_per_sample)
-        quality.noise, quality.prbs_per_sample = smooth(own, found, own_noise), prbs_per_sample
-        for sample in range(len(h)):
-            for antenna in range(h.shape[1]):
-                h[sample, antenna, layer] = own[sample, antenna]
+    samples, antennas, layers = h.shape
+    column = np.empty((samples, antennas), np.complex64)
+    padded = np.empty(2 * (samples + 2) * antennas, np.float32)
+    for layer in range(layers):
+        for sample in range(samples):
+            for antenna in range(antennas):
+                column[sample, antenna] = h[sample, antenna, layer]
+        found, quality = differences_of(column), qualities[layer]
+        layer_noise = noise if is_stated else shown_noise(column, found, noise)
+        quality.selectivity = selectivity_of(column, found, layer_noise, prbs_per_sample)
+        quality.noise = smooth(column, found, layer_noise, padded)
+        quality.prbs_per_sample = prbs_per_sample
+        for sample in range(samples):
+            for antenna in range(antennas):
+                h[sample, antenna, layer] = column[sample, antenna]

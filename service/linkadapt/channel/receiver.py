@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
+from linkadapt.checks import instance, number, one_of
+from linkadapt.nr.tbs import MAX_PRBS
+
 EstimatorKind = Literal["wiener", "filter", "ideal"]
 
 
@@ -27,3 +30,13 @@ class Receiver:
 
     # The oldest pydantic that we allow would ignore a misspelt field in the settings.
     __pydantic_config__: ClassVar[dict[str, str]] = {"extra": "forbid"}
+
+
+def check_receiver(receiver: Receiver) -> Receiver:
+    instance("receiver", receiver, Receiver)
+    one_of("receiver.estimator", receiver.estimator, EstimatorKind)
+    number("receiver.filter_prbs", receiver.filter_prbs, 0.1, MAX_PRBS)
+    number("receiver.smoothing_floor", receiver.smoothing_floor, 0, 1)
+    number("receiver.noise_rise_db", receiver.noise_rise_db, -10, 30)
+    number("receiver.evm_percent", receiver.evm_percent, 0, 100)
+    return receiver

@@ -1,198 +1,156 @@
-"""A group's PUSCH channel, from its UEs' SRS reports and precoders."""
+"""A UE's SRS reports as they are kept: which of them serves each PRB, and their matrices."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Annotated, NamedTuple
+from itertools import accumulate, groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Ints, Real, Record, Records, from_bytes, zeros
-from linkadapt.channel.estimate import ChannelEstimate, Matrices, whitening_for_reports
-from linkadapt.channel.hops import Hops
-from linkadapt.channel.linalg import power
-from linkadapt.channel.pieces import Piece, Report
-from linkadapt.channel.quality import LayerQuality
-from linkadapt.channel.srs import MAX_PORTS
+from linkadapt.arrays import from_rows
 from linkadapt.errors import InvalidInputError
-from linkadapt.kernels.addresses import int16_pointer
-from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.nr.tbs import MAX_PRBS
 
-_CACHED_GRIDS = 2048  # every allocation size at every offset from PRGs of 4, twice over
-_CACHED_PRECODERS = 1024  # a UE keeps its power offset for many slots
-_MAX_COLUMNS = 4  # the layers of a UE, or the ports of a codebook
-
-
-class Weights(Record):
-    """A `Precoder` for kernels."""
-
-    num_layers: int
-    amplitudes: Annotated[Complex, (np.complex64, (_MAX_COLUMNS, MAX_PORTS))]  # with the offset
+# A PRB this near to a sounded one takes its channel. The widest SRS that fits a carrier leaves at
+# most 6 PRBs of it out (TS 38.211 table 6.4.1.4.3-1).
+MAX_UNSOUNDED_PRBS = 8
+# An estimate this much older than those held comes from a slot counter that was restarted.
+RESTART_SLOTS = 1024
+IQ_BYTES = 2  # of each I and each Q
+_HOP_BYTES = 1024  # what a report takes beside its matrix. A UE's first is part of the UE.
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Precoder:
-    """How a UE's PUSCH follows from its SRS."""
+class Report(NamedTuple):
+    """One SRS report, smoothed."""
 
-    matrix: Complex  # complex128, [ports, layers]
-    power_offset_db: float
-    num_layers: int
-    weights: bytes  # all that as `Weights`
-
-    @classmethod
-    def of(cls, matrix: Complex, power_offset_db: float) -> "Precoder":
-        weights, (ports, layers) = zeros(Weights, 1), matrix.shape
-        weights["num_layers"][0] = layers
-        weights["amplitudes"][0, :layers, :ports] = matrix.T * 10 ** (power_offset_db / 20)
-        return cls(matrix, power_offset_db, layers, weights.tobytes())
-
-
-@lru_cache(_CACHED_PRECODERS)
-def port_by_port(ports: int, layers: int, power_offset_db: float) -> Precoder:
-    """The default: each layer takes a port in turn, and they share the power."""
-    if layers > ports:
-        raise InvalidInputError("num_layers", f"is {layers}, and the report has {ports} ports")
-    matrix = np.eye(ports, layers, dtype=np.complex128) / math.sqrt(layers)
-    return Precoder.of(matrix, power_offset_db)
-
-
-class Soundings(NamedTuple):
-    """A group whose reports are known to serve its allocation."""
-
-    hops: Sequence[Hops]  # by UE
-    precoders: Sequence[Precoder]
-    pieces: bytes  # those of all `hops`,
-    precoder_weights: bytes  # and the `weights` of all precoders
+    slot: int
     start_prb: int
-    num_prbs: int
-    edge_prbs: int  # as in `Hops`, but from `start_prb`: each starts a sample
-    weight: Real  # each sample's share of the allocation
-    shape: tuple[int, int, int]  # of its channel: samples, antennas, layers
-    whitening: Complex | None = None  # [samples, antennas, antennas], if the noise is not white
+    end_prb: int  # the first after it
+    prg_size: int
+    num_ports: int
+    num_antennas: int
+    scale: float  # from `iq` to a channel at unit noise
+    power: float  # of the flat channel with the same capacity for one port
+    noise: float  # these two as in `LayerQuality`
+    selectivity: float
+    iq: bytes | memoryview  # int16, [PRGs, ports, antennas, (I, Q)]
 
-    @classmethod
-    def of(
-        cls, hops: Sequence[Hops], precoders: Sequence[Precoder], start_prb: int, num_prbs: int
-    ) -> "Soundings":
-        """With as few samples as cross no PRG's edge."""
-        pieces = weights = b""
-        edge_prbs = layers = 0
-        for index, own in enumerate(hops):
-            pieces, edge_prbs = pieces + own.pieces, edge_prbs | own.edge_prbs
-            weights, layers = (
-                weights + precoders[index].weights,
-                layers + precoders[index].num_layers,
-            )
-        edge_prbs = edge_prbs >> start_prb & (1 << num_prbs) - 1 | 1
-        weight = sample_weights(num_prbs, edge_prbs)
-        shape = len(weight), hops[0].num_antennas, layers
-        return cls(hops, precoders, pieces, weights, start_prb, num_prbs, edge_prbs, weight, shape)
 
-    def in_noise(self, noise: ChannelEstimate) -> "Soundings":
-        """With one sample a PRB if the `noise` varies."""
-        _, antennas, layers = self.shape
-        whitening, edge_prbs = whitening_for_reports(noise, antennas, self.num_prbs), self.edge_prbs
-        if len(whitening) > 1:
-            edge_prbs = (1 << self.num_prbs) - 1
-        weight = sample_weights(self.num_prbs, edge_prbs)
-        middles = (2 * np.arange(len(weight)) + 1) * len(whitening) // (2 * len(weight))
-        shape = len(weight), antennas, layers
-        return self._replace(
-            edge_prbs=edge_prbs, weight=weight, shape=shape, whitening=whitening[middles]
+class Piece(NamedTuple):
+    """A run of PRBs that one report serves, for kernels. A UE's follow one another up the band."""
+
+    start_prb: int
+    end_prb: int
+    is_hop: bool  # Its UE has other reports.
+    first_iq: int  # of its report's matrix, within the UE's `Soundings.iq`
+    # The rest are those of its `Report`.
+    slot: int
+    report_start_prb: int
+    report_end_prb: int
+    prg_size: int
+    num_ports: int
+    scale: float
+    power: float
+    noise: float
+    selectivity: float
+
+
+class Soundings:
+    """One UE's reports. It never changes, so it may be read with no lock."""
+
+    __slots__ = ("_reports", "iq", "num_antennas", "num_ports", "packed_pieces", "pieces")
+
+    def __init__(self, reports: Sequence[Report]) -> None:
+        """`reports` are of one number of ports and antennas, newest first."""
+        self.num_ports = reports[0].num_ports
+        self.num_antennas = reports[0].num_antennas
+        self.iq = b"".join([report.iq for report in reports])
+        starts = list(accumulate((len(report.iq) for report in reports), initial=0))
+        self._reports = [
+            report._replace(iq=memoryview(self.iq)[start : start + len(report.iq)])
+            for report, start in zip(reports, starts, strict=False)
+        ]
+        self.pieces = [
+            _piece(start_prb, end_prb, reports[rank], len(reports) > 1, starts[rank] // IQ_BYTES)
+            for start_prb, end_prb, rank in _serving_runs(reports)
+        ]
+        self.packed_pieces = from_rows(Piece, self.pieces).tobytes()
+
+    @property
+    def size_bytes(self) -> int:
+        return len(self.iq) + _HOP_BYTES * (len(self._reports) - 1)
+
+    def with_report(self, new: Report) -> "Soundings | None":
+        """None if newer reports hide all of it.
+
+        A report of other ports or antennas, or after a restart of the slots, replaces them all.
+        """
+        newest_slot = self._reports[0].slot
+        if newest_slot - new.slot > RESTART_SLOTS:
+            return Soundings([new])
+        if (new.num_ports, new.num_antennas) != (self.num_ports, self.num_antennas):
+            return Soundings([new]) if new.slot >= newest_slot else None
+        visible = []
+        sounded_prbs = 0  # a bit for each
+        for report in sorted([new, *self._reports], key=lambda report: -report.slot):
+            own_prbs = (1 << min(report.end_prb, MAX_PRBS)) - (1 << report.start_prb)
+            if own_prbs & ~sounded_prbs:
+                visible.append(report)
+            elif report is new:
+                return None
+            sounded_prbs |= own_prbs
+        return Soundings(visible)
+
+    def newest_slot_on(self, start_prb: int, end_prb: int) -> int:
+        """Among the reports that serve these PRBs. It is an error if a PRB has none."""
+        newest_slot = 0
+        first_unserved = start_prb
+        for piece in self.pieces:
+            if piece.start_prb <= first_unserved < piece.end_prb:
+                newest_slot = max(newest_slot, piece.slot)
+                first_unserved = piece.end_prb
+                if first_unserved >= end_prb:
+                    return newest_slot
+        bands = sorted({(report.start_prb, report.end_prb) for report in self._reports})
+        spans = ", ".join(f"{a} to {b - 1}" for a, b in bands[:4]) + ", ..." * (len(bands) > 4)
+        raise InvalidInputError(
+            "srs",
+            f"the report covers PRBs {spans}, and the allocation "
+            f"{start_prb} to {end_prb - 1} reaches more than {MAX_UNSOUNDED_PRBS} beyond them",
         )
 
 
-@lru_cache(_CACHED_GRIDS)
-def sample_weights(num_prbs: int, edge_prbs: int) -> Real:
-    """The shares of the samples that start at these PRBs."""
-    below_edges = f"{edge_prbs:0{num_prbs}b}"[::-1].split("1")[1:]
-    return np.array([(1 + len(further)) / num_prbs for further in below_edges])
+def _serving_runs(reports: Sequence[Report]) -> list[tuple[int, int, int]]:
+    """Each run's first PRB, its end, and the place of its report. A PRB takes the newest report
+    that covers it, or else the nearest within reach."""
+    if len(reports) == 1:
+        start_prb = max(reports[0].start_prb - MAX_UNSOUNDED_PRBS, 0)
+        return [(start_prb, min(reports[0].end_prb + MAX_UNSOUNDED_PRBS, MAX_PRBS), 0)]
+    starts, ends = np.array([(report.start_prb, report.end_prb) for report in reports]).T
+    prbs = np.arange(MAX_PRBS)[:, None]
+    gaps = np.maximum(np.maximum(starts - prbs, prbs - ends + 1), 0)
+    serving = np.where(gaps.min(1) <= MAX_UNSOUNDED_PRBS, gaps.argmin(1), -1)
+    runs, start_prb = [], 0
+    for rank, run in groupby(serving.tolist()):
+        end_prb = start_prb + len(list(run))
+        if rank >= 0:
+            runs.append((start_prb, end_prb, rank))
+        start_prb = end_prb
+    return runs
 
 
-class Reports(NamedTuple):
-    """Of the UEs of some groups, one after another. Their `Soundings` must outlive it."""
-
-    pieces: Records[Piece]
-    weights: Records[Weights]  # [UEs]
-
-
-@one_type_kernel
-def precode_group(
-    reports: Reports,
-    start_prb: int,
-    num_prbs: int,
-    weight: Real,
-    h: Complex,
-    qualities: Records[LayerQuality],
-) -> tuple[int, int]:
-    """Fills `h` [samples, antennas, layers] from the first UEs of `reports`, and adds to their
-    layers' `qualities`. Returns how many pieces and UEs that took."""
-    ue = first_layer = count = 0
-    while first_layer < h.shape[2]:
-        piece, weights = reports.pieces[count], reports.weights[ue]
-        own_prbs = min(piece.end_prb, start_prb + num_prbs) - max(piece.start_prb, start_prb)
-        if own_prbs > 0:
-            first_prb = start_prb
-            for sample in range(len(h)):
-                if piece.start_prb <= first_prb < piece.end_prb:
-                    _precode_sample(piece.report, first_prb, weights, h[sample], first_layer)
-                first_prb += round(weight[sample] * num_prbs)
-            _add_quality(piece.report, own_prbs / num_prbs, weights, qualities[first_layer:])
-        if piece.is_last:
-            ue, first_layer = ue + 1, first_layer + weights.num_layers
-        count += 1
-    return count, ue
-
-
-@inline
-def _precode_sample(
-    report: Report, prb: int, weights: Weights, h: Complex, first_layer: int
-) -> None:
-    """h[antenna, layer] = scale × Σ iq[PRG, port, antenna] × amplitudes[layer, port]. A PRB beyond
-    the report takes the nearest PRG."""
-    num_prgs = (report.end_prb - report.start_prb) // report.prg_size
-    prg = min(max((prb - report.start_prb) // report.prg_size, 0), num_prgs - 1)
-    iq = int16_pointer(report.iq_address)
-    for layer in range(weights.num_layers):
-        column, first = h[:, first_layer + layer], 2 * prg * report.num_ports * len(h)
-        factor = weights.amplitudes[layer, 0] * np.float32(report.scale)
-        for antenna in range(len(h)):
-            column[antenna] = _value(iq, first + 2 * antenna) * factor
-        for port in range(1, report.num_ports):
-            factor, first = (
-                weights.amplitudes[layer, port] * np.float32(report.scale),
-                first + 2 * len(h),
-            )
-            for antenna in range(len(h) if factor != 0 else 0):
-                column[antenna] += _value(iq, first + 2 * antenna) * factor
-
-
-@inline
-def _value(iq: Ints, at: int) -> complex:
-    return complex(np.float32(iq[at]), np.float32(iq[at + 1]))
-
-
-@inline
-def _add_quality(
-    report: Report, share: float, weights: Weights, qualities: Records[LayerQuality]
-) -> None:
-    for layer in range(weights.num_layers):
-        quality = qualities[layer]
-        for port in range(report.num_ports):
-            quality.noise += share * power(weights.amplitudes[layer, port]) * report.noise
-        quality.selectivity += share * report.selectivity
-        quality.prbs_per_sample += share * report.prg_size
-
-
-def whitened(soundings: Soundings) -> tuple[Matrices, Records[LayerQuality]]:
-    """Of a group that has a `whitening`."""
-    h, qualities = np.empty(soundings.shape, np.complex64), zeros(LayerQuality, soundings.shape[2])
-    reports = Reports(
-        from_bytes(Piece, [soundings.pieces]), from_bytes(Weights, [soundings.precoder_weights])
+def _piece(start_prb: int, end_prb: int, report: Report, is_hop: bool, first_iq: int) -> Piece:
+    return Piece(
+        start_prb=start_prb,
+        end_prb=end_prb,
+        is_hop=is_hop,
+        first_iq=first_iq,
+        slot=report.slot,
+        report_start_prb=report.start_prb,
+        report_end_prb=report.end_prb,
+        prg_size=report.prg_size,
+        num_ports=report.num_ports,
+        scale=report.scale,
+        power=report.power,
+        noise=report.noise,
+        selectivity=report.selectivity,
     )
-    precode_group(reports, soundings.start_prb, soundings.num_prbs, soundings.weight, h, qualities)
-    if (whitening := soundings.whitening) is not None:
-        h[:] = whitening @ h
-        qualities["noise"][:] *= np.mean(abs(whitening) ** 2) * whitening.shape[1]
-    return Matrices(h, 1.0, soundings.weight), qualities

@@ -1,14 +1,10 @@
 """`linkadapt serve`."""
 
-import os
-import sys
 from typing import Annotated
 
 from typer import Option
 
 from linkadapt.cli import options
-
-_RESTARTED = "_LINKADAPT_RESTARTED"
 
 
 def serve(
@@ -40,16 +36,4 @@ def serve(
         search=search,
         allow_plaintext=allow_plaintext or None,
     )
-    app.serve(settings, _start_afresh_after_compiling)
-
-
-def _start_afresh_after_compiling() -> None:
-    """The compiler never gives its memory back. A new process finds the kernels in the cache."""
-    from linkadapt.kernels import cache
-
-    is_own_process = os.name == "posix" and "serve" in sys.orig_argv
-    are_kept = cache.has_compiled() and cache.writable_folder() is not None
-    if are_kept and is_own_process and not os.environ.get(_RESTARTED):
-        os.execve(
-            sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {_RESTARTED: "1"}
-        )
+    app.serve(settings)

@@ -29,13 +29,16 @@ _MOVES_ON = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
 
 
 def connect(address: str, credentials: grpc.ChannelCredentials | None) -> grpc.Channel:
-    options = [
+    options: list[tuple[str, int | str]] = [
         ("grpc.max_receive_message_length", wire.MAX_MESSAGE_BYTES),
         # A replica that is replaced keeps its name and not its address. gRPC would wait 30 s.
         ("grpc.dns_min_time_between_resolutions_ms", 1000),
     ]
     if credentials is None:
         return grpc.insecure_channel(address, options)
+    if address.startswith(("unix:", "unix-abstract:")):
+        # gRPC would look for the socket's path among the certificate's names.
+        options.append(("grpc.default_authority", "localhost"))
     return grpc.secure_channel(address, credentials, options)
 
 
@@ -78,11 +81,14 @@ class Client:
         cell_id: int = 0,
         slot: int | None = None,
         min_prbs: int | None = None,
+        max_layers: int | None = None,
     ) -> Decision:
         """As `LinkAdapter.select_mcs`."""
         request = pb.SelectMcsRequest()
         wire.fill(request, "", cell_id=cell_id, slot=slot)
-        group = Group(allocation, ues, channel, detectors, efficiency_weight, search, min_prbs)
+        group = Group(
+            allocation, ues, channel, detectors, efficiency_weight, search, min_prbs, max_layers
+        )
         fill_selection(request, group)
         return wire.read_decision(self._call("SelectMcs", request))
 

@@ -5,7 +5,8 @@ from dataclasses import asdict
 from typing import Any
 
 from linkadapt import wire
-from linkadapt.checks import check_feedback, instance, one_of
+from linkadapt.checks import MAX_ITEMS, instance, one_of
+from linkadapt.slot.fields import FEEDBACK
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.values import Feedback, Group, Search, SrsReport
 
@@ -19,12 +20,13 @@ def fill_selection(request: pb.SelectMcsRequest, group: Group) -> None:
         detectors=[group.detectors] if isinstance(group.detectors, str) else group.detectors,
         efficiency_weight=group.efficiency_weight,
         min_prbs=group.min_prbs,
+        max_layers=group.max_layers,
     )
     wire.fill_group(request, group.channel, group.allocation, group.ues)
 
 
 def feedback_fields(feedback: Sequence[Feedback]) -> list[dict[str, Any]]:
-    check_feedback(feedback)
+    FEEDBACK.read_each("feedback", feedback, MAX_ITEMS)
     return [
         asdict(one) | {"outcome": one.outcome and wire.OUTCOMES[one.outcome]} for one in feedback
     ]

@@ -1,15 +1,26 @@
 """PHY abstraction (section V of the paper): the error rates of given MCS, for many groups."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Flags, Ints, Real, Records, zeros
-from linkadapt.channel.batch import LayerLoss
-from linkadapt.channel.linalg import lmmse_sinr
+from linkadapt.arrays import (
+    Complex,
+    Doubles1D,
+    Doubles2D,
+    Doubles3D,
+    Flags,
+    Ints,
+    Real,
+    Records,
+    Records2D,
+    zeros,
+)
+from linkadapt.channel.batch import ChannelBatch, LayerLoss
 from linkadapt.channel.separation import despread
-from linkadapt.decision.candidates import McsCandidate
+from linkadapt.decision.candidates import McsCandidate, waterfall_slope
 from linkadapt.decision.detector import Traits
 from linkadapt.decision.margin import NO_LINK_ERROR, LinkErrorLaw, UeBmdr, cer_and_bler
 from linkadapt.kernels.compiler import kernel
@@ -20,6 +31,8 @@ from linkadapt.model.predictor.allocation_bmdr import AllocationBmdr, summarise
 from linkadapt.model.predictor.network import Predictor
 from linkadapt.values import LinkPredictions
 
+_MIDDLE = PROBITS.index(0.0)
+
 
 class Links(NamedTuple):
     """Groups of one shape, each UE with the MCS that it sends."""
@@ -28,7 +41,6 @@ class Links(NamedTuple):
     mcs: Records[McsCandidate]  # [groups, UEs]
     layers_per_ue: Sequence[int]
     bmdr_offsets: Sequence[float]  # [UEs]
-    precoded: Flags | None = None  # by layer, if any UE uses transform precoding
     losses: Records[LayerLoss] | None = None  # [groups, layers]
 
     @property
@@ -42,27 +54,26 @@ class Links(NamedTuple):
 
 
 def by_bmdr(predictor: Predictor, traits: Traits, links: Links) -> LinkPredictions:
-    predicted, out_of_range = predictor.each_group(
-        links.gram, links.orders, links.precoded, links.losses
-    )
+    predicted, out_of_range = predictor.each_group(links.gram, links.orders, links.losses)
     summaries, cumulative = summarise(predicted, links.layer_starts, traits.calibration)
     return _predictions(links, summaries, cumulative, traits.link_error, out_of_range)
 
 
 def by_sinr(mapping: SinrMapping, betas: Sequence[EesmBeta], links: Links) -> LinkPredictions:
     """One effective SINR for each transport block, looked up on the AWGN curves."""
-    groups, samples, layers, _ = links.gram.shape
-    gram = links.gram
-    if links.precoded is not None:
-        gram = np.array([despread(own, None, links.precoded, zero_forcing=False) for own in gram])
-    sinr = lmmse_sinr(gram.reshape(-1, layers, layers)).reshape(groups, samples, layers)
+    groups = len(links.gram)
+    channels = ChannelBatch.of_equal_groups(links.gram)
+    if links.losses is not None:
+        channels.losses[:] = links.losses
+    errors = despread(channels, zero_forcing=False).error_covariance.diagonal(0, 1, 2).real
+    sinr = np.maximum(1 / errors - 1, 0).reshape(links.gram.shape[:3])
     summaries = zeros(AllocationBmdr, *links.mcs.shape)
-    for ue, own in enumerate(np.split(sinr, links.layer_starts[1:-1], axis=2)):
+    for ue, ue_sinr in enumerate(np.split(sinr, links.layer_starts[1:-1], axis=2)):
         orders, rates = links.mcs["modulation_order"][:, ue], links.mcs["code_rate"][:, ue]
         for order, rate in set(zip(orders.tolist(), rates.tolist(), strict=True)):
             rows = (orders == order) & (rates == rate)
             beta = eesm_beta(betas, order, rate) if mapping == "eesm" else 1.0
-            sinr_db = effective_sinr_db(mapping, own[rows].reshape(rows.sum(), -1), order, beta)
+            sinr_db = effective_sinr_db(mapping, ue_sinr[rows].reshape(rows.sum(), -1), order, beta)
             summaries["mean"][rows, ue] = awgn_bmdr(order, sinr_db)
     one_sample = np.ascontiguousarray(summaries["mean"][..., None])
     return _predictions(links, summaries, one_sample, NO_LINK_ERROR, np.zeros(groups, bool))
@@ -75,15 +86,12 @@ def _predictions(
     link_error: LinkErrorLaw,
     out_of_range: Flags,
 ) -> LinkPredictions:
-    if links.losses is not None:  # what is uncertain of the estimate adds to the predictor's error
-        std_db = (
-            np.add.reduceat(links.losses["std_db"], links.layer_starts[:-1], 1)
-            / links.layers_per_ue
-        )
-        slope = links.mcs["bmdr_per_db"][..., PROBITS.index(0.0)]
-        summaries["std"] = np.hypot(summaries["std"], std_db * slope)
+    estimate_std_db = np.zeros(links.mcs.shape)
+    if links.losses is not None:
+        estimate_std_db[:] = np.add.reduceat(links.losses["std_db"], links.layer_starts[:-1], 1)
+        estimate_std_db /= links.layers_per_ue
     offsets = np.array(links.bmdr_offsets, np.float64)
-    cer, bler = _error_rates(links.mcs, summaries, cumulative, offsets, link_error)
+    cer, bler = _error_rates(links.mcs, summaries, cumulative, estimate_std_db, offsets, link_error)
     effective_db, orders = np.empty(links.mcs.shape), links.mcs["modulation_order"]
     for order in np.unique(orders).tolist():
         effective_db[orders == order] = awgn_snr_db(order, summaries["mean"][orders == order])
@@ -100,23 +108,28 @@ def _predictions(
 
 @kernel
 def _error_rates(
-    mcs: Records[McsCandidate],
-    summaries: Records[AllocationBmdr],
-    cumulative: Real,
-    offsets: Real,
+    mcs: Records2D[McsCandidate],
+    summaries: Records2D[AllocationBmdr],
+    cumulative: Doubles3D,
+    estimate_std_db: Doubles2D,
+    offsets: Doubles1D,
     link_error: LinkErrorLaw,
 ) -> tuple[Real, Real]:
-    """The CER and the BLER, each [groups, UEs]."""
+    """The CER and the BLER, each [groups, UEs]. What is uncertain of a channel's estimate adds to
+    the predictor's error."""
     cer, bler, curve = np.empty(mcs.shape), np.empty(mcs.shape), np.empty(len(PROBITS))
-    ends = (np.arange(cumulative.shape[2]) + 1) / cumulative.shape[2]
+    ends = np.empty(cumulative.shape[2])
+    for sample in range(len(ends)):
+        ends[sample] = (sample + 1) / len(ends)
     for group in range(len(mcs)):
         for ue in range(len(offsets)):
             summary = summaries[group, ue]
+            estimate_std = estimate_std_db[group, ue] * waterfall_slope(mcs[group, ue], _MIDDLE)
             known = UeBmdr(
                 cumulative=cumulative[group, ue],
                 ends=ends,
                 offset=offsets[ue],
-                std=summary.std,
+                std=math.hypot(summary.std, estimate_std),
                 tail=summary.tail,
                 spread=summary.spread,
                 channel_std=0.0,

@@ -5,7 +5,7 @@ offset, plus a spread from block to block. Each row has one spread, and a cell f
 of the last row says that the SINR never passes a ceiling, as behind a distorting transmitter.
 
 Each hypothesis also has its own share of blocks that are lost whatever their MCS.
-`tracking.outer_loop` keeps the table up to date.
+`learning.outer_loop` keeps the table up to date.
 """
 
 import math

@@ -1,38 +1,55 @@
-"""A UE's MCS candidates: everything about each allowed MCS that does not depend on the channel."""
+"""A UE's MCS candidates: everything about each allowed MCS that does not depend on the channel.
+
+They are worked out anew for each request, since a UE's size, UCI and buffer change with each.
+"""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Real, Record, Records, dtype_of, from_columns
-from linkadapt.caching import cached_by_owner
-from linkadapt.decision.block_sizes import BlockSize, McsRow, rows_of, size_blocks
-from linkadapt.decision.retransmission import Resend
-from linkadapt.decision.waterfall import along
-from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.arrays import Record, Records, dtype_of
+from linkadapt.columns import NONE, GroupRow, UeRow
+from linkadapt.decision.mcs_tables import TableRecord
+from linkadapt.decision.waterfall import along, segment_of
+from linkadapt.kernels.compiler import helper, inline, kernel
 from linkadapt.model.curves.table import (
-    CerTable,
     OnWaterfall,
     Waterfalls,
-    find_bmdr_nodes,
+    bmdr_per_db,
     find_snr_nodes,
+    node_bmdr,
     probit,
 )
 from linkadapt.model.curves.table_format import PROBITS
-from linkadapt.nr.mcs import McsTable, reserved_indices
-from linkadapt.nr.segmentation import code_block_target
-from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, Allocation
+from linkadapt.nr import segmentation, tbs
+from linkadapt.nr.mcs import ALL_ORDERS
+from linkadapt.nr.segmentation import (
+    MAX_EFFECTIVE_RATE,
+    base_graph,
+    code_block_target,
+    count_code_blocks,
+)
+from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, size_on_resources
 
-# At about 7 kB each. A cell with three tables and two ranks stays within it on 170 sizes.
-_CACHED = 1024
-# The waterfall of an MCS that a receiver may not even try: rising, and above any BMDR plus offset.
-_OUT_OF_REACH = 3 + 1e-3 * np.array(PROBITS)
+for _function in (*tbs.SCALAR_FUNCTIONS, *segmentation.SCALAR_FUNCTIONS):
+    inline(_function)
+
+# The waterfall of an MCS that a receiver may not even try: above any SNR, and any BMDR plus offset.
 _OUT_OF_REACH_DB = 1000.0
+_OUT_OF_REACH_BMDR = 3.0
 _LEAST_WIDTH_DB = 0.02  # of a waterfall. The longest blocks have twice as much.
 _PROBITS = np.array(PROBITS)
 _TENTH_PROBIT = probit(0.1)
+_MAX_CODE_BLOCKS = 256  # No transport block has as many.
+# By the number of code blocks less 1: each one's probit where half of the transport blocks fail,
+# and where a tenth do.
+_HALF_PROBITS, _TENTH_PROBITS = np.array(
+    [
+        [probit(code_block_target(bler, count + 1)) for count in range(_MAX_CODE_BLOCKS)]
+        for bler in (0.5, 0.1)
+    ]
+)
 
 
 class McsCandidate(Record):
@@ -43,196 +60,211 @@ class McsCandidate(Record):
     spectral_efficiency: float  # bits per resource element, over the UE's layers
     num_code_blocks: int
     sweeps_per_block: float  # how many times one code block crosses the allocation's subcarriers
-    waterfall_bmdr: OnWaterfall  # at which a code block's error rate is Q(z), for z in PROBITS
-    bmdr_per_db: OnWaterfall  # the slope of the AWGN curve at each of those
     is_decodable: bool  # false above the highest effective rate
-    threshold_db: float  # the AWGN SNR at which half of the transport blocks decode
-    width_db: float  # the deviation of the normal curve through that and the 10% point
+    is_most_robust: bool  # of its UE's
+    # Its shortest code block, as in `Code`.
+    base_graph: int
+    info_bits: int
+    coded_bits: int
 
-    # These follow from the UE's constraints, and are 0 in a `whole_table`.
-    is_most_robust: bool
     target_bler: float
     target_probit: float  # the z for which Q(z) is the target
     block_probit: float  # the same for the error rate that each code block may have
-    required_bmdr: float  # the waterfall's at that z; above 1 if no BMDR is enough
+
+    waterfall_db: OnWaterfall  # the AWGN SNRs at which a code block's error rate is Q(PROBITS)
+    threshold_db: float  # the AWGN SNR at which half of the transport blocks decode
+    width_db: float  # the deviation of the normal curve through that and the 10% point
+    required_bmdr: float  # the waterfall's at `block_probit`; above 1 if no BMDR is enough
 
 
-_CANDIDATE = dtype_of(McsCandidate)
+CANDIDATE = dtype_of(McsCandidate)
 
 
-class TableKey(NamedTuple):
-    name: str
-    transform_precoding: bool = False
-    pi2_bpsk: bool = False
-
-
-class UeConstraints(NamedTuple):
-    """What a UE asks for, apart from its identity and its offset."""
-
-    table: TableKey
-    mcs_indices: tuple[int, ...]
-    num_layers: int
-    target_bler: float
-    reserved_res: int = 0
-    resend: Resend | None = None  # it then stands for `mcs_indices`
-
-
-class CandidateCache:
-    """Schedulers repeat their allocations, so whole tables are kept, up to a bound."""
-
-    is_target_per_code_block = False  # and not for the whole transport block
-
-    def __init__(self, cer_table: CerTable, mcs_tables: Mapping[TableKey, McsTable]) -> None:
-        self.cer_table, self.mcs_tables = cer_table, mcs_tables
-        self.mcs_rows = {key: rows_of(table) for key, table in mcs_tables.items()}
-        self.table_numbers = {key: number for number, key in enumerate(mcs_tables)}
-        self.top_efficiencies = {
-            key: max(mcs.spectral_efficiency for mcs in table) for key, table in mcs_tables.items()
-        }
-
-    def block_sizes(
-        self, allocation: Allocation, table: TableKey, layers: int, reserved_res: int
-    ) -> Records[BlockSize]:
-        """By MCS index."""
-        rows, res_per_prb = self.mcs_rows[table], allocation.data_res_per_prb
-        return size_blocks(rows, allocation.num_prbs, res_per_prb, layers, reserved_res)
-
-    def for_ue(self, allocation: Allocation, ue: UeConstraints) -> Records[McsCandidate]:
-        """By rising modulation order and then rate. Undecodable ones stay only if all are.
-
-        A retransmission has one, of the modulation that needs least SNR.
-        """
-        if ue.resend is None:
-            whole = self.whole_table(allocation, ue.table, ue.num_layers, ue.reserved_res)
-            return self._allowed(whole, self._in_order(ue.table, ue.mcs_indices), ue)
-        orders = ue.resend.likely_orders(
-            self.cer_table, allocation.data_res - ue.reserved_res, ue.num_layers
-        )
-        each = [
-            self._allowed(self.resent(allocation, ue, ue.resend, order), np.arange(1), ue)
-            for order in orders
-        ]
-        return min(
-            each,
-            key=lambda own: (own["threshold_db"] + own["target_probit"] * own["width_db"]).item(),
-        )
-
-    def resent(
-        self,
-        allocation: Allocation,
-        ue: UeConstraints,
-        resend: Resend,
-        order: int,
-        earlier_db: Real | None = None,
-    ) -> Records[McsCandidate]:
-        """As in a `whole_table`: one, or one for each row of `earlier_db` [links, rounds]."""
-        history, data_res = resend.history, allocation.data_res - ue.reserved_res
-        sent, count = (
-            history.sent(order, data_res, ue.num_layers, resend.rv),
-            len(history.block.codes),
-        )
-        nodes_db = history.snr_nodes_db(self.cer_table, sent, earlier_db)
-        candidates = from_columns(
-            McsCandidate,
-            len(nodes_db),
-            mcs_index=reserved_indices(self.mcs_tables[ue.table])[order],
-            modulation_order=order,
-            code_rate=history.block.tbs_bits / (data_res * order * ue.num_layers),
-            tbs_bits=history.block.tbs_bits,
-            spectral_efficiency=min(
-                history.block.tbs_bits / allocation.data_res, order * ue.num_layers
-            ),
-            num_code_blocks=count,
-            sweeps_per_block=allocation.data_res_per_prb / SUBCARRIERS_PER_PRB / count,
-            is_decodable=True,
-        )
-        rising_db = np.maximum.accumulate(nodes_db, axis=1, dtype=np.float64)
-        _set_waterfalls(candidates, self.cer_table.waterfalls, np.ascontiguousarray(rising_db))
-        return candidates
-
-    @cached_by_owner(_CACHED)
-    def _in_order(self, table: TableKey, mcs_indices: tuple[int, ...]) -> Ints:
-        rows = self.mcs_rows[table].tolist()
-        return np.array(sorted(mcs_indices, key=rows.__getitem__))
-
-    def _allowed(
-        self, whole: Records[McsCandidate], indices: Ints, ue: UeConstraints
-    ) -> Records[McsCandidate]:
-        return _with_targets(whole, indices, float(ue.target_bler), self.is_target_per_code_block)
-
-    @cached_by_owner(_CACHED)
-    def whole_table(
-        self, allocation: Allocation, table: TableKey, layers: int, reserved_res: int = 0
-    ) -> Records[McsCandidate]:
-        """By MCS index."""
-        blocks = self.block_sizes(allocation, table, layers, reserved_res)
-        sweeps = allocation.data_res_per_prb / SUBCARRIERS_PER_PRB
-        return _of_blocks(self.mcs_rows[table], blocks, layers, sweeps, self.cer_table.waterfalls)
-
-
-@one_type_kernel
-def _of_blocks(
-    rows: Records[McsRow], blocks: Records[BlockSize], layers: int, sweeps: float, table: Waterfalls
+@kernel
+def list_candidates(
+    groups: Records[GroupRow], ues: Records[UeRow], tables: Records[TableRecord]
 ) -> Records[McsCandidate]:
-    """A transport block crosses the allocation's subcarriers `sweeps` times."""
-    candidates: Any = np.zeros(len(rows), _CANDIDATE)
-    nodes_db = np.empty(len(PROBITS))
-    for index in range(len(rows)):
-        mcs, block, order = candidates[index], blocks[index], rows[index].modulation_order
-        mcs.mcs_index, mcs.modulation_order, mcs.code_rate = index, order, rows[index].code_rate
-        mcs.tbs_bits, mcs.spectral_efficiency = block.tbs_bits, layers * (order * mcs.code_rate)
-        mcs.num_code_blocks, mcs.is_decodable = block.num_code_blocks, block.is_decodable
-        mcs.sweeps_per_block = sweeps / block.num_code_blocks
-        if block.is_decodable:
-            find_snr_nodes(
-                table, block.base_graph, block.info_bits, block.coded_bits, order, nodes_db
-            )
-            _set_waterfall(mcs, table, nodes_db)
-        else:
-            mcs.threshold_db, mcs.width_db = _OUT_OF_REACH_DB, _LEAST_WIDTH_DB
-            for node in range(len(PROBITS)):
-                mcs.waterfall_bmdr[node] = _OUT_OF_REACH[node]
-    return candidates  # type: ignore[no-any-return]
+    """All UEs' in turn, each by rising order and then rate, with no waterfalls yet. Fills the UEs'
+    `candidate_starts` and `top_efficiency`.
 
-
-@one_type_kernel
-def _set_waterfalls(candidates: Records[McsCandidate], table: Waterfalls, nodes_db: Real) -> None:
-    for index in range(len(candidates)):
-        _set_waterfall(candidates[index], table, nodes_db[index])
+    A retransmission gets room for one, which `retransmission.add_resent` fills.
+    """
+    most = 0
+    for ue in range(len(ues)):
+        is_single = (
+            ues[ue].harq_history != NONE or ues[ue].allowed_mcs & (ues[ue].allowed_mcs - 1) == 0
+        )
+        most += 1 if is_single else tables[ues[ue].table].num_rows
+    candidates: Any = np.empty(most, CANDIDATE)
+    count = 0
+    for index in range(len(groups)):
+        group = groups[index]
+        for place in range(group.first_ue, group.first_ue + group.num_ues):
+            ue, table = ues[place], tables[ues[place].table]
+            ue.top_efficiency = ue.num_layers * table.top_efficiency
+            if ue.harq_history == NONE:
+                end = count + _list_for_ue(group, ue, table, candidates[count:])
+            else:
+                end = count + 1
+                candidates[count].modulation_order = ALL_ORDERS[0]
+                candidates[count].is_decodable = False
+            mark_starts(ue, candidates, count, end)
+            count = end
+    return candidates[:count]  # type: ignore[no-any-return]
 
 
 @inline
-def _set_waterfall(mcs: McsCandidate, table: Waterfalls, nodes_db: Real) -> None:
-    """From the AWGN SNRs at which a code block's error rate is Q(z), for z in PROBITS."""
-    find_bmdr_nodes(table, mcs.modulation_order, nodes_db, mcs.waterfall_bmdr, mcs.bmdr_per_db)
-    half_db = along(_PROBITS, nodes_db, probit(code_block_target(0.5, mcs.num_code_blocks)))
-    tenth_db = along(_PROBITS, nodes_db, probit(code_block_target(0.1, mcs.num_code_blocks)))
-    mcs.threshold_db = half_db
-    mcs.width_db = max((tenth_db - half_db) / _TENTH_PROBIT, _LEAST_WIDTH_DB)
+def _list_for_ue(
+    group: GroupRow, ue: UeRow, table: TableRecord, candidates: Records[McsCandidate]
+) -> int:
+    """Returns how many there are. Undecodable ones stay only if all are."""
+    end_index = _end_of_useful_mcs(group, ue, table)
+    count = num_decodable = 0
+    for index in table.rising[: table.num_rows]:
+        if index < end_index and ue.allowed_mcs >> index & 1:
+            mcs = candidates[count]
+            size_block(
+                table,
+                index,
+                group.num_prbs,
+                group.data_res_per_prb,
+                ue.num_layers,
+                ue.reserved_res,
+                mcs,
+            )
+            num_decodable += mcs.is_decodable
+            count += 1
+    if 0 < num_decodable < count:
+        kept = 0
+        for place in range(count):
+            if candidates[place].is_decodable:
+                candidates[kept] = candidates[place]
+                kept += 1
+        count = kept
+    set_targets(candidates[:count], ue.target_bler)
+    return count
 
 
-@one_type_kernel
-def _with_targets(
-    whole: Records[McsCandidate], indices: Ints, target: float, is_per_code_block: bool
-) -> Records[McsCandidate]:
-    """Those of these `indices` that are decodable, or else all of them."""
-    own: Any = np.empty(len(indices), _CANDIDATE)
-    count, most_robust, any_is_decodable = 0, 0, False
-    for index in indices:
-        any_is_decodable |= whole[index].is_decodable
-    for index in indices:
-        if any_is_decodable and not whole[index].is_decodable:
-            continue
-        own[count] = whole[index]
-        mcs, blocks = own[count], whole[index].num_code_blocks
-        mcs.target_bler = -math.expm1(blocks * math.log1p(-target)) if is_per_code_block else target
-        mcs.target_probit = probit(mcs.target_bler)
-        mcs.block_probit = probit(
-            target if is_per_code_block else code_block_target(target, blocks)
+@inline
+def _end_of_useful_mcs(group: GroupRow, ue: UeRow, table: TableRecord) -> int:
+    """The index after the first allowed MCS that carries the UE's buffer."""
+    if ue.buffer_bits == math.inf:
+        return table.num_rows
+    for index in range(table.num_rows):
+        if ue.allowed_mcs >> index & 1:
+            rate, order = table.code_rates[index], table.orders[index]
+            bits = size_on_resources(
+                group.num_prbs, group.data_res_per_prb, rate, order, ue.num_layers
+            )
+            if bits >= ue.buffer_bits:
+                return index + 1
+    return table.num_rows
+
+
+@helper
+def size_block(
+    table: TableRecord,
+    mcs_index: int,
+    num_prbs: int,
+    data_res_per_prb: int,
+    num_layers: int,
+    reserved_res: int,
+    mcs: McsCandidate,
+) -> None:
+    """Fills `mcs` up to its code block, as `segmentation.transport_block` has it."""
+    order, rate = int(table.orders[mcs_index]), float(table.code_rates[mcs_index])
+    data_res = num_prbs * data_res_per_prb - reserved_res
+    mcs.mcs_index = mcs_index
+    mcs.modulation_order = order
+    mcs.code_rate = rate
+    mcs.spectral_efficiency = num_layers * (order * rate)
+    mcs.tbs_bits = size_on_resources(num_prbs, data_res_per_prb, rate, order, num_layers)
+    mcs.base_graph = base_graph(mcs.tbs_bits, rate)
+    mcs.num_code_blocks, mcs.info_bits = count_code_blocks(mcs.tbs_bits, mcs.base_graph)
+    mcs.coded_bits = data_res // mcs.num_code_blocks * order * num_layers
+    mcs.sweeps_per_block = data_res_per_prb / SUBCARRIERS_PER_PRB / mcs.num_code_blocks
+    effective_rate = mcs.num_code_blocks * mcs.info_bits / (data_res * order * num_layers)
+    mcs.is_decodable = effective_rate <= MAX_EFFECTIVE_RATE
+
+
+@inline
+def set_targets(candidates: Records[McsCandidate], target_bler: float) -> None:
+    """For all of one UE's. It also marks the most robust."""
+    target_probit = block_probit = probit(target_bler)
+    num_code_blocks = 1
+    most_robust = candidates[0]
+    for place in range(len(candidates)):
+        mcs = candidates[place]
+        if mcs.num_code_blocks != num_code_blocks:
+            num_code_blocks = mcs.num_code_blocks
+            block_probit = probit(code_block_target(target_bler, num_code_blocks))
+        mcs.target_bler = target_bler
+        mcs.target_probit = target_probit
+        mcs.block_probit = block_probit
+        mcs.is_most_robust = False
+        if mcs.spectral_efficiency < most_robust.spectral_efficiency:
+            most_robust = mcs
+    most_robust.is_most_robust = True
+
+
+@inline
+def mark_starts(ue: UeRow, candidates: Records[McsCandidate], first: int, end: int) -> None:
+    """For a UE whose candidates lie from `first` to `end`."""
+    for index in range(len(ALL_ORDERS)):
+        while first < end and candidates[first].modulation_order >> 1 < index:
+            first += 1
+        ue.candidate_starts[index] = first
+    ue.candidate_starts[len(ALL_ORDERS)] = end
+
+
+@kernel
+def add_waterfalls(candidates: Records[McsCandidate], table: Waterfalls) -> None:
+    for index in range(len(candidates)):
+        mcs = candidates[index]
+        look_up_waterfall(mcs, table)
+        set_required_bmdr(mcs)
+
+
+@inline
+def look_up_waterfall(mcs: McsCandidate, table: Waterfalls) -> None:
+    """Fills `waterfall_db`, `threshold_db` and `width_db`, for a first transmission."""
+    if mcs.is_decodable:
+        order = mcs.modulation_order
+        find_snr_nodes(
+            table, mcs.base_graph, mcs.info_bits, mcs.coded_bits, order, mcs.waterfall_db
         )
-        mcs.required_bmdr = along(_PROBITS, mcs.waterfall_bmdr, mcs.block_probit)
-        if mcs.spectral_efficiency < own[most_robust].spectral_efficiency:
-            most_robust = count
-        count += 1
-    own[most_robust].is_most_robust = True
-    return own[:count]  # type: ignore[no-any-return]
+        fit_normal_curve(mcs)
+    else:
+        mcs.waterfall_db[:] = _OUT_OF_REACH_DB
+        mcs.threshold_db = _OUT_OF_REACH_DB
+        mcs.width_db = _LEAST_WIDTH_DB
+
+
+@inline
+def fit_normal_curve(mcs: McsCandidate) -> None:
+    """Fills `threshold_db` and `width_db` from `waterfall_db`."""
+    at = min(mcs.num_code_blocks, _MAX_CODE_BLOCKS) - 1
+    mcs.threshold_db = along(_PROBITS, mcs.waterfall_db, _HALF_PROBITS[at])
+    tenth_db = along(_PROBITS, mcs.waterfall_db, _TENTH_PROBITS[at])
+    mcs.width_db = max((tenth_db - mcs.threshold_db) / _TENTH_PROBIT, _LEAST_WIDTH_DB)
+
+
+@inline
+def set_required_bmdr(mcs: McsCandidate) -> None:
+    node, share = segment_of(_PROBITS, mcs.block_probit)
+    below = waterfall_bmdr(mcs, node)
+    mcs.required_bmdr = below + share * (waterfall_bmdr(mcs, node + 1) - below)
+
+
+@inline
+def waterfall_bmdr(mcs: McsCandidate, node: int) -> float:
+    """The BMDR at which a code block's error rate is Q(PROBITS[node])."""
+    if not mcs.is_decodable:
+        return float(_OUT_OF_REACH_BMDR + 1e-3 * _PROBITS[node])
+    return node_bmdr(mcs.modulation_order, mcs.waterfall_db, node)
+
+
+@inline
+def waterfall_slope(mcs: McsCandidate, node: int) -> float:
+    """The BMDR that one dB adds there."""
+    return bmdr_per_db(mcs.modulation_order, mcs.waterfall_db[node])

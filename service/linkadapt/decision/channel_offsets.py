@@ -4,9 +4,10 @@ import math
 
 from linkadapt.arrays import Records
 from linkadapt.channel.batch import ChannelBatch, samples_of
+from linkadapt.columns import UeRow
 from linkadapt.decision.offsets import Offsets, swing_db
-from linkadapt.decision.plan import PlannedUe, layers_of
 from linkadapt.kernels.compiler import inline
+from linkadapt.slices import layers_of
 
 # Equalisers report the SINR of their mean error, which the weakest PRBs set. A fade moves on before
 # the UE transmits, so that counts by this weight, beside the mean in dB. Tuned on UMa.
@@ -17,29 +18,30 @@ _MEAN_ERROR_WEIGHT = 0.6
 def complete_offsets(
     channels: ChannelBatch,
     group: int,
-    ues: Records[PlannedUe],
+    ues: Records[UeRow],
     offsets: Records[Offsets],
-    is_tracked: bool,
+    expects_feedback: bool,
 ) -> None:
     """`ues` and `offsets` are those of the group with this index. A UE takes its layers' mean."""
     for ue in range(len(ues)):
-        own, layers = offsets[ue], layers_of(ues[ue])
-        losses, loss_db, std_db = channels.losses[group, layers], 0.0, 0.0
+        ue_offsets, layers = offsets[ue], layers_of(ues[ue])
+        losses, measured = channels.losses[group, layers], ue_offsets.measured
+        loss_db = std_db = 0.0
         for layer in range(len(losses)):
             loss_db += losses[layer].loss_db / len(losses)
             std_db += losses[layer].std_db / len(losses)
-        measured = own.measured
+        ue_offsets.bmdr_offset = ues[ue].own_bmdr_offset
+        ue_offsets.receiver_loss_db = loss_db
         # The errors of an estimate are part of those that the measurements show.
-        own.receiver_loss_db, own.estimate_std_db = loss_db, 0.0 if measured.is_used else std_db
-        if not is_tracked:
+        ue_offsets.estimate_std_db = 0.0 if measured.is_used else std_db
+        if not expects_feedback:
             continue
         measured.linear_sinr_db = _linear_sinr_db(channels, group, layers)
-        own.forecast_db += measured.weight * (
-            measured.from_measurements_db - measured.linear_sinr_db
-        )
-        by_slope_db = own.loop.slope * swing_db(own, 0.0)
-        own.loop.origin_db += by_slope_db
-        own.outer_loop_db += by_slope_db
+        above_estimate_db = measured.from_measurements_db - measured.linear_sinr_db
+        ue_offsets.forecast_db += measured.weight * above_estimate_db
+        by_slope_db = ue_offsets.loop.slope * swing_db(ue_offsets, 0.0)
+        ue_offsets.loop.origin_db += by_slope_db
+        ue_offsets.outer_loop_db += by_slope_db
 
 
 @inline

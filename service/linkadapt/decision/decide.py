@@ -1,103 +1,82 @@
 """The whole decision for a batch: each detector's grants, and the choice among them."""
 
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
-
 import numpy as np
 
-from linkadapt.arrays import Complex, Flags, Ints, Real, Records, empty
-from linkadapt.channel.batch import ChannelBatch, equal_batches, equalise_alike
-from linkadapt.channel.gram import equal_grams
-from linkadapt.decision.deciding import Deciding, begin, choices_of, opened
-from linkadapt.decision.detector_choice import choose_detectors
+from linkadapt.arrays import Complex, Real, zeros
+from linkadapt.channel.batch import ChannelBatch, equal_batches
+from linkadapt.channel.gram import whitened_grams
+from linkadapt.decision.belief import Belief
+from linkadapt.decision.detector import Detectors
+from linkadapt.decision.detector_choice import choose_detectors, find_groups_to_search
 from linkadapt.decision.grants import Choices, GrantRecord
-from linkadapt.decision.plan import BatchDetectors, BatchPlan, DetectorArrays, GroupPlan, PlanArrays
+from linkadapt.decision.offsets import Budget, Offsets
+from linkadapt.decision.plan import Plan
 from linkadapt.decision.search.loop import search
-from linkadapt.kernels.compiler import one_type_kernel
-from linkadapt.kernels.handles import Handle
 from linkadapt.values import Decisions
 
-_CACHED_BATCHES = 16
+_NO_BELIEFS = zeros(Belief, 0)
+_BATCH_FIELDS = ("mcs_index", "tbs_bits", "bmdr", "predicted_bler", "target_met")
 
 
 def decide(
-    batch: Handle[Deciding],
-    detectors: BatchDetectors,
-    precoded: Mapping[int, Flags],
-    with_candidates: bool,
-) -> None:
-    """Fills the batch's `choices`. `precoded` is as in `BatchPlan`.
-
-    No group's result depends on another group. Unless it is `with_candidates`, a detector that
-    cannot be chosen for a group is not searched, and its grants stay 0.
-    """
-    for index, detector in enumerate(detectors.each):
-        search(batch, index, detector, precoded, with_candidates)
-    _choose(batch)
-
-
-@one_type_kernel
-def _choose(batch: Handle[Deciding]) -> None:
-    own = batch.value
-    chosen = choose_detectors(own.plan.groups, own.detectors, own.choices.grants)
-    for group in range(len(chosen)):
-        own.choices.chosen[group] = chosen[group]
-
-
-def decide_untracked(plan: BatchPlan, channels: ChannelBatch) -> Choices:
-    """With no offsets, and every detector's grants."""
-    batch = begin(plan.arrays, plan.detectors.arrays, channels, False)
-    decide(batch, plan.detectors, plan.precoded, with_candidates=True)
-    return choices_of(batch)
-
-
-def decide_alike(
-    plan: GroupPlan, h: Complex, noise_powers: Real, bmdr_offsets: Sequence[float]
-) -> Decisions:
-    """For any number of groups with one plan and no state. `h` and `noise_powers` are as
-    `many_in_white_noise` gives them, and `bmdr_offsets` is [UEs]."""
-    grants, out_of_range = empty(GrantRecord, len(h), len(bmdr_offsets)), np.empty(len(h), bool)
-    chosen = np.empty(len(h), np.int64)
-    for span in equal_batches(h.shape):
-        arrays, detectors, precoded = _repeated(plan, len(h[span]))
-        batch = _begin_alike(arrays, detectors.arrays, h[span], noise_powers[span])
-        if any(bmdr_offsets):
-            by_group = opened(batch).offsets.reshape(len(plan.detectors), -1, len(bmdr_offsets))
-            by_group["bmdr_offset"] = bmdr_offsets
-        decide(batch, detectors, precoded, with_candidates=False)
-        _take_chosen(batch, grants[span], out_of_range[span], chosen[span])
-    names = [detector.name for detector in plan.detectors]
-    return Decisions(
-        detector=tuple([names[index] for index in chosen.tolist()]),
-        out_of_range=out_of_range,
-        mcs_index=grants["mcs_index"].copy(),
-        tbs_bits=grants["tbs_bits"].copy(),
-        bmdr=grants["bmdr"].copy(),
-        predicted_bler=grants["predicted_bler"].copy(),
-        target_met=grants["target_met"].copy(),
+    plan: Plan, channels: ChannelBatch, budget: Budget, detectors: Detectors, with_candidates: bool
+) -> Choices:
+    """No group's result depends on another group. Unless it is `with_candidates`, a detector that
+    cannot be chosen for a group is not searched."""
+    num_detectors, num_groups, num_ues = len(detectors.names), len(plan.groups), len(plan.ues)
+    choices = Choices(
+        is_candidate=np.zeros((num_detectors, num_groups), np.bool_),
+        out_of_range=np.zeros((num_detectors, num_groups), np.bool_),
+        grants=zeros(GrantRecord, num_detectors, num_ues),
+        chosen=np.empty(num_groups, np.int64),
+        chosen_grants=zeros(GrantRecord, num_ues),
     )
+    most_layers = channels.snr_db.shape[1]
+    groups = np.empty(num_groups, np.int64)
+    for network in detectors.networks:
+        if network.min_layers > most_layers:
+            continue
+        count = find_groups_to_search(
+            plan,
+            network.detector,
+            (network.min_layers, network.max_layers),
+            network.traits,
+            detectors.costs,
+            with_candidates,
+            choices,
+            groups,
+        )
+        if count:
+            search(plan, channels, budget, network, groups[:count], choices)
+    choose_detectors(plan, detectors.costs, choices)
+    return choices
 
 
-@lru_cache(_CACHED_BATCHES)
-def _repeated(plan: GroupPlan, count: int) -> BatchPlan:
-    return BatchPlan.of([plan] * count)
+def decide_without_state(
+    plan: Plan, channels: ChannelBatch, detectors: Detectors, with_candidates: bool = True
+) -> Choices:
+    """For UEs of which nothing is known, and which will get no feedback."""
+    budget = Budget(zeros(Offsets, len(detectors.names), len(plan.ues)), _NO_BELIEFS, False)
+    return decide(plan, channels, budget, detectors, with_candidates)
 
 
-@one_type_kernel
-def _begin_alike(
-    plan: PlanArrays, detectors: DetectorArrays, h: Complex, noise_powers: Real
-) -> Handle[Deciding]:
-    return begin(plan, detectors, equalise_alike(equal_grams(h, noise_powers)), False)
-
-
-@one_type_kernel
-def _take_chosen(
-    batch: Handle[Deciding], grants: Records[GrantRecord], out_of_range: Flags, chosen: Ints
-) -> None:
-    """Fills `chosen` [groups], and `grants` [groups, UEs] and `out_of_range` [groups] with those
-    detectors'."""
-    choices = batch.value.choices
-    for group, detector in enumerate(choices.chosen):
-        chosen[group], out_of_range[group] = detector, choices.out_of_range[detector, group]
-        for ue in range(grants.shape[1]):
-            grants[group, ue] = choices.grants[detector, group * grants.shape[1] + ue]
+def decide_alike(plan: Plan, detectors: Detectors, h: Complex, noise_powers: Real) -> Decisions:
+    """For any number of groups that each have the `plan` of one, with no state. `h` and
+    `noise_powers` are as `many_in_white_noise` gives them."""
+    parts, is_spread = [], plan.ues["transform_precoding"]
+    for span in equal_batches(h.shape):
+        channels = ChannelBatch.of_equal_groups(whitened_grams(h[span], noise_powers[span]))
+        channels.losses["transform_precoding"][:, plan.ues["first_layer"]] = is_spread
+        batch = plan.repeated(len(channels.groups))
+        parts.append(decide_without_state(batch, channels, detectors, with_candidates=False))
+    chosen = np.concatenate([part.chosen for part in parts])
+    out_of_range = np.concatenate([part.out_of_range for part in parts], axis=1)
+    columns = {
+        name: np.concatenate([part.chosen_grants[name] for part in parts]).reshape(len(h), -1)
+        for name in _BATCH_FIELDS
+    }
+    return Decisions(
+        detector=tuple([detectors.names[index] for index in chosen.tolist()]),
+        out_of_range=out_of_range[chosen, np.arange(len(h))],
+        **columns,
+    )

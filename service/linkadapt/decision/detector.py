@@ -2,22 +2,20 @@
 
 import math
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from linkadapt.arrays import Ints
+import numpy as np
+
+from linkadapt.arrays import Flags, Ints, Real
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.decision.margin import NO_LINK_ERROR, LinkErrorLaw
-from linkadapt.kernels.compiler import one_type_kernel
-from linkadapt.kernels.handles import Handle
 from linkadapt.model.bundle.loading import DetectorModel
 from linkadapt.model.bundle.manifest import DetectorEntry
-from linkadapt.model.curves.awgn import AwgnCurves, awgn_curves
 from linkadapt.model.features.kinds import LINEAR_KINDS, FeatureKind
 from linkadapt.model.predictor.allocation_bmdr import Calibration
-from linkadapt.model.predictor.network import InKernel, Prepared
+from linkadapt.model.predictor.description import Network
+from linkadapt.model.predictor.network import Predict
 
 # Even good decoders differ from the table's by about this much: see tests/benchmarks/decoder.py.
 _DECODER_STD_DB = 0.05
@@ -63,42 +61,10 @@ class Traits(NamedTuple):
         is_k_best = re.fullmatch(r"kbest\d+(-plain)?", entry.source)
         return cls(_K_BEST if is_k_best else _ANY_OTHER, entry.common_order, is_linear=False)
 
-
-class KernelDetector(NamedTuple):
-    """A `Detector` whose whole search a kernel can run, on channels within its range."""
-
-    predictor: InKernel
-    traits: Traits
-    is_zero_forcing: bool
-    awgn: AwgnCurves
-
-
-@dataclass(frozen=True, eq=False)
-class Detector:
-    """With one of its networks. Groups that have the same `Detector` are searched in step."""
-
-    name: str
-    prepare: Callable[[ChannelBatch, Ints], Prepared]  # as `Predictor.prepare`
-    traits: Traits
-    features: FeatureKind
-    cost: float = 1.0
-    interference_felt: float = 1.0  # the share of a change in LMMSE's loss that reaches it, in dB
-    in_kernel: InKernel | None = None  # does as `prepare` does, unless ONNX Runtime is needed
-
-    @cached_property
-    def handle(self) -> Handle[KernelDetector] | None:
-        if self.in_kernel is None:
-            return None
-        is_zero_forcing = self.features == "zero-forcing"
-        return _handle_to(
-            KernelDetector(self.in_kernel, self.traits, is_zero_forcing, awgn_curves())
-        )
-
     @classmethod
-    def of(cls, model: DetectorModel, layers: int, cost: float) -> "Detector":
-        predictor = model.predictor(layers)
-        uncertainty, link = predictor.network.uncertainty, predictor.network.link
-        traits = Traits.without_margin(model.entry)._replace(
+    def of(cls, entry: DetectorEntry, network: Network) -> "Traits":
+        uncertainty, link = network.uncertainty, network.link
+        return cls.without_margin(entry)._replace(
             calibration=Calibration(
                 uncertainty.scale, uncertainty.shared, uncertainty.decay, uncertainty.tail
             ),
@@ -110,18 +76,47 @@ class Detector:
                 std_per_spread_db=link.std_per_spread_db,
             ),
         )
-        felt = 1.0 if model.entry.features in LINEAR_KINDS else _INTERFERENCE_FELT
+
+
+class DetectorNetwork(NamedTuple):
+    """A detector with its network for some sizes of group. Those groups are searched in step."""
+
+    detector: int  # its place among the `Detectors`
+    min_layers: int
+    max_layers: int
+    features: FeatureKind
+    traits: Traits
+    prepare: Callable[[ChannelBatch, Ints, Flags], Predict]  # as `Predictor.prepare`
+
+
+class Detectors(NamedTuple):
+    """Those that are enabled. Every array by detector is in their order."""
+
+    names: tuple[str, ...]
+    costs: Real
+    interference_felt: Real  # the share of a change in LMMSE's loss that reaches each, in dB
+    networks: Sequence[DetectorNetwork]
+
+    @classmethod
+    def of(cls, models: Sequence[DetectorModel], costs: Sequence[float]) -> "Detectors":
+        networks = []
+        for detector, model in enumerate(models):
+            min_layers = 1
+            for predictor in model.predictors:
+                max_layers, traits = (
+                    predictor.network.max_layers,
+                    Traits.of(model.entry, predictor.network),
+                )
+                networks.append(
+                    DetectorNetwork(
+                        detector, min_layers, max_layers, predictor.kind, traits, predictor.prepare
+                    )
+                )
+                min_layers = max_layers + 1
+        is_linear = [model.entry.features in LINEAR_KINDS for model in models]
         return cls(
-            model.name,
-            predictor.prepare,
-            traits,
-            model.entry.features,
-            cost,
-            felt,
-            predictor.in_kernel,
+            names=tuple(model.name for model in models),
+            costs=np.array(costs, np.float64),
+            interference_felt=np.where(is_linear, 1.0, _INTERFERENCE_FELT),
+            networks=networks,
         )
-
-
-@one_type_kernel
-def _handle_to(detector: KernelDetector) -> Handle[KernelDetector]:
-    return Handle(detector)

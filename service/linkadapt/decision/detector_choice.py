@@ -2,23 +2,33 @@
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Records
-from linkadapt.decision.deciding import Deciding
-from linkadapt.decision.grants import GrantRecord
-from linkadapt.decision.plan import DetectorArrays, PlannedGroup
-from linkadapt.kernels.compiler import inline, one_type_kernel
-from linkadapt.kernels.handles import Handle
+from linkadapt.arrays import Doubles1D, Ints1D, Real, Records
+from linkadapt.columns import NONE, GroupRow, UeRow
+from linkadapt.decision.detector import Traits
+from linkadapt.decision.grants import Choices, GrantRecord
+from linkadapt.decision.plan import Plan
+from linkadapt.decision.search.common_order import set_from
+from linkadapt.decision.search.modulation_set import NO_SET
+from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.slices import ues_of
 
 _TIE = 1e-12  # merits this close differ only by the order of a sum
 
 
-@one_type_kernel
-def choose_detectors(
-    groups: Records[PlannedGroup], detectors: DetectorArrays, grants: Records[GrantRecord]
-) -> Ints:
-    """Each group's detector, as an index into `detectors`. `grants` is [detectors, UEs].
+@kernel
+def choose_detectors(plan: Plan, costs: Doubles1D, choices: Choices) -> None:
+    """Fills `choices.chosen` and `choices.chosen_grants`."""
+    for index in range(len(plan.groups)):
+        group = plan.groups[index]
+        detector = choices.chosen[index] = _best_detector(plan, index, costs, choices)
+        if detector != NONE:
+            for ue in range(group.first_ue, group.first_ue + group.num_ues):
+                choices.chosen_grants[ue] = choices.grants[detector, ue]
 
-    With the efficiency weight γ, a detector's merit is
+
+@inline
+def _best_detector(plan: Plan, index: int, costs: Real, choices: Choices) -> int:
+    """With the efficiency weight γ, a detector's merit is
 
         γ × efficiency / that of the top MCS − (1 − γ) × cost / the highest cost,
 
@@ -26,60 +36,86 @@ def choose_detectors(
     comes before the merit, as it does in the search. Below 1 it comes after. A tie goes to the
     cheaper detector.
     """
-    chosen, costs = np.empty(len(groups), np.int64), detectors.costs
-    for index in range(len(groups)):
-        group, own, highest_cost = groups[index], detectors.of_group[index], 0.0
-        for detector in own:
-            if detector >= 0:
-                highest_cost = max(highest_cost, costs[detector])
-        weight, best_merit, most_met, least_cost = group.efficiency_weight, -np.inf, -1, np.inf
-        for detector in own:
-            if detector < 0:
-                break
-            efficiency, met = _within_target(grants[detector, :], group)
-            cost = costs[detector]
-            merit = weight * efficiency / group.top_efficiency - (1 - weight) * cost / highest_cost
-            is_tie = abs(merit - best_merit) <= _TIE
-            if met != most_met and (weight == 1 or is_tie):
-                wins = met > most_met
-            else:
-                wins = cost < least_cost if is_tie else merit > best_merit
-            if wins:
-                chosen[index], best_merit, most_met, least_cost = detector, merit, met, cost
-    return chosen
+    group = plan.groups[index]
+    weight, top_efficiency = group.efficiency_weight, _top_efficiency(plan.ues[ues_of(group)])
+    highest_cost = 0.0
+    for detector in range(len(costs)):
+        if choices.is_candidate[detector, index]:
+            highest_cost = max(highest_cost, costs[detector])
+    best, best_merit, most_met = NONE, -np.inf, -1
+    for detector in plan.allowed_detectors[group.request]:
+        if detector == NONE or not choices.is_candidate[detector, index]:
+            continue
+        efficiency, met = _within_target(choices.grants[detector, :], group)
+        merit = weight * efficiency / top_efficiency - (1 - weight) * costs[detector] / highest_cost
+        is_tie = abs(merit - best_merit) <= _TIE
+        if met != most_met and (weight == 1 or is_tie):
+            wins = met > most_met
+        else:
+            wins = costs[detector] < costs[best] if is_tie else merit > best_merit
+        if wins:
+            best = detector
+            best_merit = merit
+            most_met = met
+    return best
 
 
-@one_type_kernel
-def groups_to_search(batch: Handle[Deciding], detector: int, with_candidates: bool) -> Ints:
-    """The rising indices of the groups that have this detector. Unless it is `with_candidates`,
-    only of those that it may still be chosen for."""
-    own = batch.value
-    groups, count = np.empty(len(own.plan.groups), np.int64), 0
-    for index in range(len(groups)):
-        has_it = False
-        for other in own.detectors.of_group[index]:
-            has_it |= other == detector
-        if has_it and (with_candidates or not _is_beaten(own, own.plan.groups[index], detector)):
-            groups[count], count = index, count + 1
-    return groups[:count]
+@kernel
+def find_groups_to_search(
+    plan: Plan,
+    detector: int,
+    layer_range: tuple[int, int],
+    traits: Traits,
+    costs: Doubles1D,
+    with_candidates: bool,
+    choices: Choices,
+    groups: Ints1D,
+) -> int:
+    """Marks the groups for which the detector `is_candidate`, among those of so many layers. Lists
+    them in `groups`, and returns their number. Unless it is `with_candidates`, it lists only those
+    for which it may still be chosen."""
+    min_layers, max_layers = layer_range
+    count = 0
+    for index in range(len(plan.groups)):
+        group, is_allowed = plan.groups[index], False
+        for allowed in plan.allowed_detectors[group.request]:
+            is_allowed |= allowed == detector
+        if not (is_allowed and min_layers <= group.num_layers <= max_layers):
+            continue
+        if traits.common_order and set_from(0, plan.ues[ues_of(group)]) == NO_SET:
+            continue
+        choices.is_candidate[detector, index] = True
+        if with_candidates or not _is_beaten(plan, group, detector, costs, choices):
+            groups[count] = index
+            count += 1
+    return count
 
 
 @inline
-def _is_beaten(batch: Deciding, group: PlannedGroup, detector: int) -> bool:
+def _is_beaten(plan: Plan, group: GroupRow, detector: int, costs: Real, choices: Choices) -> bool:
     """By a cheaper one before it, which has every UE within its target at the top MCS."""
-    costs = batch.detectors.costs
+    top_efficiency = _top_efficiency(plan.ues[ues_of(group)])
     for earlier in range(detector):
-        efficiency, _ = _within_target(batch.choices.grants[earlier, :], group)
-        if efficiency >= group.top_efficiency - _TIE and costs[earlier] < costs[detector]:
+        efficiency, _ = _within_target(choices.grants[earlier, :], group)
+        if efficiency >= top_efficiency - _TIE and costs[earlier] < costs[detector]:
             return True
     return False
 
 
 @inline
-def _within_target(grants: Records[GrantRecord], group: PlannedGroup) -> tuple[float, int]:
+def _top_efficiency(ues: Records[UeRow]) -> float:
+    total = 0.0
+    for ue in range(len(ues)):
+        total += ues[ue].top_efficiency
+    return total
+
+
+@inline
+def _within_target(grants: Records[GrantRecord], group: GroupRow) -> tuple[float, int]:
     """The spectral efficiency of the group's grants that meet their targets, and their number."""
     efficiency, met = 0.0, 0
     for ue in range(group.first_ue, group.first_ue + group.num_ues):
         if grants[ue].target_met:
-            efficiency, met = efficiency + grants[ue].spectral_efficiency, met + 1
+            efficiency += grants[ue].spectral_efficiency
+            met += 1
     return efficiency, met

@@ -73,11 +73,11 @@ def link_of(mcs: McsCandidate, outlook: Outlook, gain_db: float) -> Link:
 @inline
 def expected_bler(candidates: Records[McsCandidate], index: int, outlook: Outlook) -> float:
     """Of the blocks that are not lost anyway, with the sudden drops of the measured SINR."""
-    own = outlook.judged[index % KEPT_JUDGED]
-    if own.candidate != index:
-        _judge(link_of(candidates[index], outlook, 0.0), outlook, own)
-        own.candidate = index
-    return own.bler
+    kept = outlook.judged[index % KEPT_JUDGED]
+    if kept.candidate != index:
+        _judge(link_of(candidates[index], outlook, 0.0), outlook, kept)
+        kept.candidate = index
+    return kept.bler
 
 
 @inline
@@ -115,9 +115,9 @@ def best_goodput(candidates: Records[McsCandidate], start: int, outlook: Outlook
     for index in range(top, -1, -1):
         mcs = candidates[index]
         if mcs.tbs_bits >= most_bits:  # or not even a BLER of 0 would do
-            own = expected_bler(candidates, index, outlook)
-            if own <= target and mcs.tbs_bits * (1 - own) >= most_bits:
-                best, most_bits = index, mcs.tbs_bits * (1 - own)
+            bler = expected_bler(candidates, index, outlook)
+            if bler <= target and mcs.tbs_bits * (1 - bler) >= most_bits:
+                best, most_bits = index, mcs.tbs_bits * (1 - bler)
     return best
 
 
@@ -148,8 +148,8 @@ def _worth_of_probe(
     better and within the target. The clarity is the share of its CRC's variance that is due to
     not knowing that, and not to chance. The cost is the goodput that the probe gives up.
     """
-    for own in (usual_index, index):
-        expected_bler(candidates, own, outlook)
+    expected_bler(candidates, usual_index, outlook)
+    expected_bler(candidates, index, outlook)
     usual, of_usual = candidates[usual_index], outlook.judged[usual_index % KEPT_JUDGED].failures
     bolder, of_bolder = candidates[index], outlook.judged[index % KEPT_JUDGED].failures
     heard = failed = squared = more = gain = simd.full(0.0)

@@ -1,12 +1,11 @@
 """Grants as kernels write them, and as the public type."""
 
 import math
-from collections.abc import Iterable, Sequence
 from dataclasses import fields
-from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from linkadapt.arrays import Flags, Ints, Record, Records
+from linkadapt.arrays import Flags2D, Ints1D, Record, Records, Records2D, dtype_of
+from linkadapt.columns import UeRow
 from linkadapt.decision.candidates import McsCandidate
 from linkadapt.decision.offsets import Offsets
 from linkadapt.kernels.compiler import inline
@@ -17,7 +16,8 @@ _JUST_OVER = 1e-6
 
 
 class GrantRecord(Record):
-    # The fields of `Grant` from `mcs_index` to `num_layers`. The proto file explains them.
+    # The fields of `Grant`. The proto file explains them.
+    ue_id: int
     mcs_index: int
     modulation_order: int
     code_rate: float
@@ -37,6 +37,7 @@ class GrantRecord(Record):
     unmendable_bler: float
     is_probe: bool
     num_layers: int
+    tpmi: int  # or NONE
 
     # For the detector choice and the outer loop. The last four are as in `belief.Link`, with no
     # part of `offset_db`.
@@ -70,47 +71,59 @@ class Estimated(NamedTuple):
 
 
 class Choices(NamedTuple):
-    """Detectors are those of the `BatchPlan`. Entries for one that a group may not use are 0."""
+    """What each enabled detector would grant each group of a batch, and which one is chosen."""
 
-    grants: Records[GrantRecord]  # [detectors, UEs]
-    out_of_range: Flags  # [detectors, groups]
-    chosen: Ints  # each group's detector, [groups]
+    is_candidate: Flags2D  # The detector may serve the group, [detectors, groups].
+    out_of_range: Flags2D  # [detectors, groups]
+    grants: Records2D[GrantRecord]  # [detectors, UEs]. They are 0 where it was not searched.
+    chosen: Ints1D  # each group's detector, or NONE if none can serve it
+    chosen_grants: Records[GrantRecord]  # [UEs]
 
 
-NUM_PUBLIC_FIELDS = len(fields(Grant)) - 2
+GRANT_FIELDS = tuple(field.name for field in fields(Grant))
+PUBLIC_PART = dtype_of(GrantRecord)[list(GRANT_FIELDS)]  # to view `GrantRecord`s with
 
 
 @inline
 def write_grant(
     grant: GrantRecord,
+    ue: UeRow,
     mcs: McsCandidate,
     estimated: Estimated,
     offsets: Offsets,
     prospect: Prospect,
 ) -> None:
     """The margin is whatever makes bmdr + bmdr_offset − margin − required_bmdr the surplus."""
-    surplus, lost = prospect.surplus, prospect.unmendable_bler
-    grant.predicted_bler = lost + (1 - lost) * prospect.mendable_bler
-    grant.mendable_bler, grant.unmendable_bler = prospect.mendable_bler, lost
-    grant.mcs_index, grant.modulation_order = mcs.mcs_index, mcs.modulation_order
-    grant.code_rate, grant.tbs_bits = mcs.code_rate, mcs.tbs_bits
-    grant.bmdr, grant.bmdr_std = estimated.bmdr, estimated.bmdr_std
-    grant.receiver_loss_db, grant.effective_sinr_db = offsets.receiver_loss_db, estimated.sinr_db
+    grant.ue_id = ue.ue_id
+    grant.num_layers = ue.num_layers
+    grant.tpmi = ue.tpmi
+
+    grant.mcs_index = mcs.mcs_index
+    grant.modulation_order = mcs.modulation_order
+    grant.code_rate = mcs.code_rate
+    grant.tbs_bits = mcs.tbs_bits
+    grant.spectral_efficiency = mcs.spectral_efficiency
+    grant.target_bler = mcs.target_bler
+    grant.threshold_db = mcs.threshold_db
+    grant.width_db = mcs.width_db
     grant.required_bmdr = min(max(mcs.required_bmdr, 0.0), 1.0)
+
+    grant.bmdr = estimated.bmdr
+    grant.bmdr_std = estimated.bmdr_std
+    grant.effective_sinr_db = estimated.sinr_db
     grant.bmdr_offset = offsets.bmdr_offset + estimated.outer_loop_gain
-    room = grant.bmdr + grant.bmdr_offset - grant.required_bmdr
-    grant.margin = room - surplus if mcs.is_decodable else max(room, 0.0) + _JUST_OVER
-    grant.target_met, grant.offset_db = surplus >= 0, offsets.outer_loop_db
-    grant.forecast_db, grant.is_probe = offsets.forecast_db, prospect.is_probe
+    grant.receiver_loss_db = offsets.receiver_loss_db
+    grant.offset_db = offsets.outer_loop_db
+    grant.forecast_db = offsets.forecast_db
     grant.forecast_std_db = math.sqrt(offsets.forecast_std_db**2 + offsets.stale_std_db**2)
-    grant.spectral_efficiency, grant.target_bler = mcs.spectral_efficiency, mcs.target_bler
-    grant.expected_sinr_db, grant.doubt_db = prospect.expected_sinr_db, prospect.doubt_db
-    grant.threshold_db, grant.width_db = mcs.threshold_db, mcs.width_db
 
-
-def as_grants(
-    ue_ids: Sequence[int], grants: Records[GrantRecord], tpmis: Sequence[int | None]
-) -> tuple[Grant, ...]:
-    """`tpmis` may be empty if none was chosen."""
-    rows: Iterable[tuple[Any, Any, Any]] = zip_longest(ue_ids, grants.tolist(), tpmis)
-    return tuple(Grant(*(ue_id, *row[:NUM_PUBLIC_FIELDS], tpmi)) for ue_id, row, tpmi in rows)
+    lost = prospect.unmendable_bler
+    grant.unmendable_bler = lost
+    grant.mendable_bler = prospect.mendable_bler
+    grant.predicted_bler = lost + (1 - lost) * prospect.mendable_bler
+    grant.is_probe = prospect.is_probe
+    grant.expected_sinr_db = prospect.expected_sinr_db
+    grant.doubt_db = prospect.doubt_db
+    grant.target_met = prospect.surplus >= 0
+    room = grant.bmdr + grant.bmdr_offset - grant.required_bmdr
+    grant.margin = room - prospect.surplus if mcs.is_decodable else max(room, 0.0) + _JUST_OVER

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Real, Records
-from linkadapt.decision.candidates import McsCandidate
+from linkadapt.decision.candidates import McsCandidate, waterfall_bmdr, waterfall_slope
 from linkadapt.decision.waterfall import along, probits_at, upper_tail, upper_tails
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
@@ -139,19 +139,20 @@ def _widen(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> float:
     b is the waterfall moved by the mean link error, and s² the variance of the predictor's and the
     link's errors together, as their tail makes it at z. Returns s at a CER of 10%, with no tail.
     """
-    law, slopes = ue.link_error, mcs.bmdr_per_db
+    law = ue.link_error
     bias_db = law.bias_db + law.bias_per_spread_db * ue.spread
     # Decoding that beat the table earns nothing: the user's decoder may not share that luck.
     bias_db = max(bias_db + law.bias_per_rate_db * (mcs.code_rate - 0.5), 0.0)
     std_db = law.std_db + law.std_per_spread_db * ue.spread
-    middle = mcs.waterfall_bmdr[_MIDDLE] + bias_db * slopes[_MIDDLE]
+    middle = waterfall_bmdr(mcs, _MIDDLE) + bias_db * waterfall_slope(mcs, _MIDDLE)
     log_blocks = math.log(mcs.num_code_blocks)
     for i in range(len(_PROBITS)):
-        z, distance = _PROBITS[i], mcs.waterfall_bmdr[i] + bias_db * slopes[i] - middle
-        variance = (ue.std**2 + (std_db * slopes[i]) ** 2) * _tail_gain(z, ue.tail, log_blocks)
+        z, slope = _PROBITS[i], waterfall_slope(mcs, i)
+        distance = waterfall_bmdr(mcs, i) + bias_db * slope - middle
+        variance = (ue.std**2 + (std_db * slope) ** 2) * _tail_gain(z, ue.tail, log_blocks)
         value = middle + math.copysign(math.sqrt(distance**2 + z**2 * variance), z)
         curve[i] = value if i == 0 else max(value, curve[i - 1] + 1e-10)  # so it can be inverted
-    return math.sqrt(ue.std**2 + (std_db * slopes[_MIDDLE + 1]) ** 2)
+    return math.sqrt(ue.std**2 + (std_db * waterfall_slope(mcs, _MIDDLE + 1)) ** 2)
 
 
 @inline
@@ -221,7 +222,8 @@ def _error_rates(mcs: McsCandidate, ue: UeBmdr, curve: Real, shift: float) -> tu
     for block in range(mcs.num_code_blocks):
         z = along(curve, _PROBITS, _block_bmdr(mcs, ue, block) + shift)
         cer = min(upper_tail(z), 1 - 1e-16)  # the logarithm stays finite
-        total, log_success = total + cer, log_success + math.log1p(-cer)
+        total += cer
+        log_success += math.log1p(-cer)
     return total / mcs.num_code_blocks, 0 - math.expm1(log_success)
 
 

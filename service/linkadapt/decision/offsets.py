@@ -7,11 +7,13 @@ Arrays here are one UE's, [samples, layers], and `weight` is each sample's share
 """
 
 import math
+from typing import NamedTuple
 
-from linkadapt.arrays import Real, Record
+from linkadapt.arrays import Real, Record, Records, Records2D
+from linkadapt.decision.belief import Belief
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline
-from linkadapt.model.curves.awgn import AwgnCurves, bmdr_at, bmdr_at_each_order, snr_db_at
+from linkadapt.model.curves.awgn import bmdr_at, bmdr_at_each_order, snr_db_at
 
 SATURATED_BMDR = 0.98  # above this, a BMDR no longer tells how high the SNR is
 _PREDICTION_SLACK = 0.003  # a BMDR this close to the LMMSE formula's counts as reaching it
@@ -29,13 +31,13 @@ class LoopOffsets(Record):
     slope: float  # what the offset gains for each dB of `swing_db`
     probe_credit: float  # the highest BLER that a probe may have now
     allowance: float  # the highest that any other grant may have, over the target
-    # The circumstances by which the cell keeps its losses apart: see `tracking.cell_losses`.
+    # The circumstances by which the cell keeps its losses apart: see `learning.cell_losses`.
     rank_class: int
     exposure_knot: float
 
 
 class MeasuredOffsets(Record):
-    """The forecast of the SINR that the receiver will report: see `tracking.measured_sinr`.
+    """The forecast of the SINR that the receiver will report: see `learning.measured_sinr`.
 
     It is `linear_sinr_db` + `Offsets.forecast_db`.
     """
@@ -64,10 +66,18 @@ class Offsets(Record):
     # From `channel.losses`. The loss is already in the channel.
     estimate_std_db: float
     receiver_loss_db: float
-    # The most PRBs that the UE can send at full power, or 0 for any. That too is in the channel.
+    # The most PRBs that the UE can send at full power. That too is in the channel.
     full_power_prbs: float
     loop: LoopOffsets
     measured: MeasuredOffsets
+
+
+class Budget(NamedTuple):
+    """What is known of a batch's UEs beyond their channel estimates."""
+
+    offsets: Records2D[Offsets]  # [detectors, UEs]. The search adds what follows from the channel.
+    beliefs: Records[Belief]  # [UEs]. Only those are filled whose `Offsets` say so.
+    expects_feedback: bool  # or else there are no beliefs, and no grant is prepared for feedback
 
 
 class OffsetGains(Record):
@@ -81,7 +91,7 @@ class OffsetGains(Record):
 def power_db(offsets: Offsets, num_prbs: int) -> float:
     """What a limited power takes off each resource element of so many PRBs."""
     most = offsets.full_power_prbs
-    return 10 * math.log10(most / num_prbs) if 0 < most < num_prbs else 0.0
+    return 10 * math.log10(most / num_prbs) if most < num_prbs else 0.0
 
 
 @inline
@@ -94,27 +104,22 @@ def swing_db(offsets: Offsets, error_db: float) -> float:
 
 @inline
 def find_equivalent_snrs(
-    bmdr: Real, lmmse_sinr_db: Real, snr_db: Real, order: int, awgn: AwgnCurves, out_db: Real
+    bmdr: Real, lmmse_sinr_db: Real, snr_db: Real, order: int, out_db: Real
 ) -> None:
     """Fills `out_db` with the AWGN SNRs that give each `bmdr`, up to the layer's own SNR."""
     for layer in range(bmdr.shape[1]):
         for sample in range(len(bmdr)):
             value, linear_db = bmdr[sample, layer], lmmse_sinr_db[sample, layer]
-            equivalent_db = snr_db_at(awgn, order, value)
-            if (
-                value > SATURATED_BMDR
-                and value > bmdr_at(awgn, order, linear_db) - _PREDICTION_SLACK
-            ):
+            equivalent_db = snr_db_at(order, value)
+            if value > SATURATED_BMDR and value > bmdr_at(order, linear_db) - _PREDICTION_SLACK:
                 equivalent_db = max(equivalent_db, linear_db)
             out_db[sample, layer] = min(equivalent_db, snr_db[sample, layer])
 
 
 @inline
-def effective_sinr_db(
-    mean_bmdr: float, snrs_db: Real, shift_db: float, order: int, awgn: AwgnCurves
-) -> float:
+def effective_sinr_db(mean_bmdr: float, snrs_db: Real, shift_db: float, order: int) -> float:
     """The AWGN SNR with this BMDR. Close to 1, it is at least the lowest shifted `snrs_db`."""
-    effective_db = snr_db_at(awgn, order, mean_bmdr)
+    effective_db = snr_db_at(order, mean_bmdr)
     if mean_bmdr <= SATURATED_BMDR:
         return effective_db
     lowest_db = math.inf
@@ -125,14 +130,12 @@ def effective_sinr_db(
 
 
 @inline
-def find_mean_bmdrs(
-    snrs_db: Real, weight: Real, shift_db: float, awgn: AwgnCurves, by_order: Real
-) -> None:
+def find_mean_bmdrs(snrs_db: Real, weight: Real, shift_db: float, by_order: Real) -> None:
     """Fills `by_order` [LANES] with the mean AWGN BMDR of order m at index m // 2."""
     total = simd.full(0.0)
     for layer in range(snrs_db.shape[1]):
         for sample in range(len(snrs_db)):
-            total += weight[sample] * bmdr_at_each_order(awgn, snrs_db[sample, layer] + shift_db)
+            total += weight[sample] * bmdr_at_each_order(snrs_db[sample, layer] + shift_db)
     simd.store(by_order, 0, total / snrs_db.shape[1])
 
 
@@ -155,7 +158,6 @@ def apply_offsets(
     order: int,
     offsets: Offsets,
     target_probit: float,
-    awgn: AwgnCurves,
     cumulative: Real,
     gains: OffsetGains,
 ) -> None:
@@ -171,9 +173,9 @@ def apply_offsets(
     for sample in range(len(snrs_db)):
         for layer in range(snrs_db.shape[1]):
             snr_db, share = snrs_db[sample, layer], weight[sample] * per_layer
-            as_given += share * bmdr_at(awgn, order, snr_db)
-            forecast += share * bmdr_at(awgn, order, snr_db + offsets.forecast_db)
-            shifted += share * bmdr_at(awgn, order, snr_db + shift_db)
-            cautious += share * bmdr_at(awgn, order, snr_db + cautious_db)
+            as_given += share * bmdr_at(order, snr_db)
+            forecast += share * bmdr_at(order, snr_db + offsets.forecast_db)
+            shifted += share * bmdr_at(order, snr_db + shift_db)
+            cautious += share * bmdr_at(order, snr_db + cautious_db)
         cumulative[sample] += shifted - as_given
     gains.outer_loop, gains.channel_std = shifted - forecast, (shifted - cautious) / probit

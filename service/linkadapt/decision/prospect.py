@@ -4,13 +4,13 @@ import math
 
 from linkadapt.arrays import Real
 from linkadapt.decision.belief import unmendable_bler
-from linkadapt.decision.candidates import McsCandidate
+from linkadapt.decision.candidates import McsCandidate, waterfall_slope
 from linkadapt.decision.goodput import Outlook
 from linkadapt.decision.grants import Prospect
 from linkadapt.decision.margin import UeBmdr, needed_bmdr, surplus_and_bler
 from linkadapt.decision.offsets import SATURATED_BMDR, Offsets
 from linkadapt.kernels.compiler import inline
-from linkadapt.model.curves.awgn import AwgnCurves, snr_db_at
+from linkadapt.model.curves.awgn import snr_db_at
 from linkadapt.model.curves.table_format import PROBITS
 from linkadapt.nr.mcs import ALL_ORDERS
 
@@ -26,7 +26,6 @@ def allow_for_model(
     mcs: McsCandidate,
     ue: UeBmdr,
     offsets: Offsets,
-    awgn: AwgnCurves,
     curve: Real,
     prospect: Prospect,
 ) -> None:
@@ -40,7 +39,7 @@ def allow_for_model(
         needed, std = needed_bmdr(mcs, ue, curve)
         std_db = min(std / _slope(mcs), _MAX_MODEL_DB)
         on_awgn_db = mcs.threshold_db + mcs.target_probit * math.sqrt(mcs.width_db**2 + std_db**2)
-        extra_db = snr_db_at(awgn, mcs.modulation_order, needed) - on_awgn_db
+        extra_db = snr_db_at(mcs.modulation_order, needed) - on_awgn_db
         prospect.expected_sinr_db -= min(max(extra_db, 0.0), _MAX_MODEL_DB)
     prospect.doubt_db = math.sqrt(std_db**2 + offsets.estimate_std_db**2 + offsets.stale_std_db**2)
 
@@ -53,19 +52,17 @@ def trust_in_shape(offsets: Offsets) -> float:
 
 
 @inline
-def find_sinrs_by_order(
-    sinr_db: float, index: int, trust: float, awgn: AwgnCurves, by_order: Real
-) -> None:
+def find_sinrs_by_order(sinr_db: float, index: int, trust: float, by_order: Real) -> None:
     """Turns `by_order` from mean BMDRs into effective SINRs, with `sinr_db` at `index`.
 
     On a selective channel a higher order has a higher one, which counts by `trust`. A saturated
     BMDR does not tell.
     """
-    own = by_order[index]
-    own_db = snr_db_at(awgn, ALL_ORDERS[index], own)
+    bmdr = by_order[index]
+    awgn_db = snr_db_at(ALL_ORDERS[index], bmdr)
     for other in range(len(ALL_ORDERS)):
-        tells = own < SATURATED_BMDR and by_order[other] < SATURATED_BMDR
-        step_db = snr_db_at(awgn, ALL_ORDERS[other], by_order[other]) - own_db if tells else 0.0
+        tells = bmdr < SATURATED_BMDR and by_order[other] < SATURATED_BMDR
+        step_db = snr_db_at(ALL_ORDERS[other], by_order[other]) - awgn_db if tells else 0.0
         by_order[other] = sinr_db + trust * step_db
 
 
@@ -90,7 +87,7 @@ def by_belief(mcs: McsCandidate, bler: float, outlook: Outlook, prospect: Prospe
 
 @inline
 def _slope(mcs: McsCandidate) -> float:
-    return max(float(mcs.bmdr_per_db[_MIDDLE]), _LEAST_SLOPE)
+    return max(waterfall_slope(mcs, _MIDDLE), _LEAST_SLOPE)
 
 
 @inline

@@ -31,15 +31,23 @@ def probits_at(waterfall: Real, bmdr: float, losses: Vec) -> Vec:
     for node in range(len(PROBITS) - 1):
         above = (bmdr - waterfall[node]) - losses
         slope = (PROBITS[node + 1] - PROBITS[node]) / (waterfall[node + 1] - waterfall[node])
-        own = PROBITS[node] + above * slope
-        z = own if node == 0 else simd.if_less(0, above, own, z)
+        on_segment = PROBITS[node] + above * slope
+        z = on_segment if node == 0 else simd.if_less(0, above, on_segment, z)
     return z
 
 
 @inline
-def along(xs: Real, ys: Real, x: float) -> float:
-    """Piecewise linear, going on straight past both ends."""
-    i = 1
-    while i < len(xs) - 1 and xs[i] < x:
+def segment_of(xs: Real, x: float) -> tuple[int, float]:
+    """The node at which the segment for `x` starts, and how far `x` lies along it. The first and
+    the last segment go on straight past the ends."""
+    i = 0
+    while i < len(xs) - 2 and xs[i + 1] < x:
         i += 1
-    return float(ys[i - 1] + (x - xs[i - 1]) * (ys[i] - ys[i - 1]) / (xs[i] - xs[i - 1]))
+    return i, (x - xs[i]) / (xs[i + 1] - xs[i])
+
+
+@inline
+def along(xs: Real, ys: Real, x: float) -> float:
+    """Piecewise linear."""
+    i, share = segment_of(xs, x)
+    return float(ys[i] + share * (ys[i + 1] - ys[i]))

@@ -8,73 +8,58 @@ right or not found.
 import hashlib
 import logging
 import os
-import pickle
 import stat
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numba
 import numpy as np
-from numba.core import serialize
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
 
-from linkadapt.kernels.linking import Callee, callees_of, publish
 from linkadapt.kernels.sources import PACKAGE, fingerprint
 
-KERNELS: dict[str, Any] = {}  # numba's dispatcher for each kernel that has been imported
 _BESIDE_PACKAGE = PACKAGE / "__pycache__" / "kernels"
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _log = logging.getLogger(__name__)
 
 
-class KernelCache(NullCache):  # type: ignore[misc]
-    """One kernel's files. The methods are those that numba calls."""
+class KernelFiles:
+    """One kernel's. A `variant` is any text that tells its compilations apart."""
 
-    def __init__(self, dispatcher: Any) -> None:
-        function = dispatcher.py_func
+    def __init__(self, function: Callable[..., object]) -> None:
         self._kernel = f"{function.__module__}.{function.__qualname__}"
-        KERNELS[self._kernel] = dispatcher
         # Taken at import, so that it is that of the code which this process runs.
         self._sources = fingerprint(Path(function.__code__.co_filename).resolve())
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """The compiled kernel, or None, after which numba compiles it."""
-        context.refresh()
-        name = self._file_name(signature, context.codegen())
-        for folder in _folders():
-            if (content := _read_whole(folder / name)) is not None:
-                callees, reduced = pickle.loads(content)
-                for callee in callees:
-                    KERNELS[callee.kernel].compile(callee.signature)
-                compiled = CompileResult._rebuild(context, *reduced)
-                publish(compiled, name, Callee(self._kernel, signature))
-                return compiled
-        _announce_compiling()
-        return None
+    def read(self, variant: str) -> bytes | None:
+        name = self._file_name(variant)
+        return next(filter(None, (_read_whole(folder / name) for folder in _folders())), None)
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        folder, name = writable_folder(), self._file_name(signature, compiled.codegen)
-        # Dynamic globals are addresses in this process.
-        if folder is not None and not compiled.library.has_dynamic_globals:
-            with suppress(OSError):  # a full disk costs only the next start its speed
-                content = serialize.dumps((callees_of(compiled), compiled._reduce()))
-                _write_whole(folder / name, content)
-                if folder == _BESIDE_PACKAGE:  # other folders may serve other versions too
-                    self._remove_outdated(folder)
-        publish(compiled, name, Callee(self._kernel, signature))
+    def write(self, variant: str, content: bytes) -> None:
+        if (folder := writable_folder()) is None:
+            return
+        with suppress(OSError):  # a full disk costs only the next start its speed
+            _write_whole(folder / self._file_name(variant), content)
+            if folder == _BESIDE_PACKAGE:  # other folders may serve other versions too
+                self._remove_outdated(folder)
 
-    def _file_name(self, signature: Any, codegen: Any) -> str:
+    @staticmethod
+    @cache  # so that a process says it once
+    def announce_compiling() -> None:
+        """Where logging is not set up, Python prints a warning to standard error as it is."""
+        if folder := writable_folder():
+            kept = f"They are kept in {folder}, so later runs start at once."
+        else:
+            kept = "No folder can be written to keep them in: set NUMBA_CACHE_DIR to one."
+        _log.warning("Compiling linkadapt's kernels, which takes a minute or two. %s", kept)
+
+    def _file_name(self, variant: str) -> str:
         versions = sys.implementation.cache_tag, numba.__version__, np.__version__
-        options = bool(numba.config.BOUNDSCHECK), int(numba.config.OPT)
-        processor = codegen.magic_tuple()
-        variant = hashlib.sha256(repr((signature, versions, options, processor)).encode())
-        return f"{self._kernel}-{self._sources}-{variant.hexdigest()[:16]}"
+        digest = hashlib.sha256(repr((variant, versions)).encode()).hexdigest()
+        return f"{self._kernel}-{self._sources}-{digest[:16]}"
 
     def _remove_outdated(self, folder: Path) -> None:
         for path in folder.glob(f"{self._kernel}-*"):
@@ -118,21 +103,6 @@ def writable_folder() -> Path | None:
             tempfile.TemporaryFile(dir=folder).close()
             return folder
     return None
-
-
-@cache  # so that a process says it once
-def _announce_compiling() -> None:
-    """Where logging is not set up, Python prints a warning to standard error as it is."""
-    if folder := writable_folder():
-        kept = f"They are kept in {folder}, so later runs start at once."
-    else:
-        kept = "No folder can be written to keep them in: set NUMBA_CACHE_DIR to one."
-    _log.warning("Compiling linkadapt's kernels, which takes a few minutes. %s", kept)
-
-
-def has_compiled() -> bool:
-    """Whether this process has had to compile a kernel."""
-    return _announce_compiling.cache_info().currsize > 0
 
 
 def _read_whole(path: Path) -> bytes | None:

@@ -1,68 +1,91 @@
-"""The decorators that compile a function over arrays with numba."""
+"""The decorators that compile a function over arrays with numba.
+
+With NUMBA_DISABLE_JIT=1 each leaves its function to Python, where a debugger can follow it.
+"""
 
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar, cast
+from functools import cached_property, wraps
+from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numba
-from numba.core.cpu import CPUContext
-from numba.core.types import unliteral
+import numpy as np
+from numba import types
 from numba.extending import register_jitable
 
-from linkadapt.arrays import CACHE_LINE_BYTES
-from linkadapt.kernels.cache import KernelCache
-from linkadapt.kernels.helper_code import HelperCompiler
+from linkadapt.arrays import Layout, Records, dtype_of
+from linkadapt.kernels import numba_internals
+from linkadapt.kernels.cache import KernelFiles
 
 _F = TypeVar("_F", bound=Callable[..., Any])
-# Arrays that kernels make then start a cache line. numba's own start only half of one.
-CPUContext.get_preferred_array_alignment = lambda *_: CACHE_LINE_BYTES
 # No C code calls them, and a wrapper for it would hold a second copy of each.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER_OPTIONS = _OPTIONS | {"_nrt": False, "pipeline_class": HelperCompiler}
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 
-def _cached(function: _F, **options: object) -> _F:
-    dispatcher = numba.njit(nogil=True, **_OPTIONS, **options)(function)
-    dispatcher._cache = KernelCache(dispatcher)  # where `cache=True` would put numba's own
-    return cast(_F, dispatcher)
+class Kernel:
+    """A function of the request path, with the one signature that its annotations give."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name = f"{function.__module__}:{function.__name__}"
+        self._function = function
+        self._files = KernelFiles(function)
+        self.run: Callable[..., Any] = self._load_and_run
+
+    @cached_property
+    def signature(self) -> tuple[Any, ...]:
+        hints = get_type_hints(self._function, include_extras=True)
+        return tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
+
+    @property
+    def is_loaded(self) -> bool:
+        return self.run != self._load_and_run
+
+    def is_on_disk(self) -> bool:
+        return self._files.read(numba_internals.variant_of(self.signature)) is not None
+
+    def load(self) -> None:
+        """From the disk, or else it is compiled and kept there."""
+        if numba.config.DISABLE_JIT:
+            self.run = np.errstate(all="ignore")(self._function)
+            return
+        dispatcher = _dispatcher(self._function, self._files)
+        dispatcher.compile(self.signature)
+        dispatcher.disable_compile()
+        self._dispatcher = dispatcher  # which owns the machine code
+        if numba.config.BOUNDSCHECK:
+            self.run = dispatcher
+        else:
+            self.run = numba_internals.without_type_check(dispatcher, self.signature)
+
+    def _load_and_run(self, *arguments: object) -> object:
+        self.load()
+        return self.run(*arguments)
+
+
+KERNELS: dict[str, Kernel] = {}  # by name, all that have been imported
 
 
 def kernel(function: _F) -> _F:
-    """Compiles `function` at its first call, cached on disk, free of the GIL and of zero checks."""
-    return _cached(function)
+    """A leaf loop of the request path. Python calls it, and it calls only helpers.
 
-
-def one_type_kernel(function: _F) -> _F:
-    """A `kernel` that is always called with the same types, dimensions and layouts.
-
-    numba takes about 1 µs to work out the type of each NamedTuple in a call, which adds up to a
-    fifth of a decision. So only the first call does that. With NUMBA_BOUNDSCHECK=1 every call does,
-    and other types are an error.
+    It is compiled for its annotations, cached on disk, and runs free of the GIL. The arguments'
+    types are checked only with NUMBA_BOUNDSCHECK=1, so no array of a user's may reach it as it is.
     """
-    dispatcher: Any = _cached(function)
-    compiled: Any = None
+    compiled = Kernel(function)
+    KERNELS[compiled.name] = compiled
 
     @wraps(function)
     def call(*arguments: object) -> object:
-        nonlocal compiled
-        if compiled is not None:
-            return compiled(*arguments)
-        result = dispatcher(*arguments)
-        # Another kernel that passes it a constant gets a version of its own.
-        signature, *others = {tuple(map(unliteral, one)) for one in dispatcher.overloads}
-        if others:
-            raise TypeError(f"{function.__name__} got two sets of types: {dispatcher.signatures}")
-        if not numba.config.BOUNDSCHECK:
-            compiled = dispatcher.overloads[signature].entry_point
-        return result
+        return compiled.run(*arguments)
 
-    call._numba_type_ = dispatcher._numba_type_  # type: ignore[attr-defined]  # for other kernels
     return cast(_F, call)
 
 
-def summing_kernel(function: _F) -> _F:
-    """A `kernel` whose sums may be taken in any order, so that they vectorise."""
-    return _cached(function, fastmath={"reassoc", "contract"})
+def generic_kernel(function: _F) -> _F:
+    """For the offline jobs: it is compiled at a call, for whatever types that has."""
+    if numba.config.DISABLE_JIT:
+        return function
+    return cast(_F, _dispatcher(function, KernelFiles(function)))
 
 
 def inline(function: _F) -> _F:
@@ -71,10 +94,45 @@ def inline(function: _F) -> _F:
     It counts no references to its arrays, which would cost more than its arithmetic. So it must not
     allocate, and may return an array, even inside a tuple, only to another such helper.
     """
-    return cast(_F, register_jitable(forceinline=True, **_HELPER_OPTIONS)(function))
+    return _helper(function, forceinline=True)
 
 
 def helper(function: _F) -> _F:
     """As `inline`, for a long one that many places call. They share its code, which then compiles
     sooner and stays in the processor's cache."""
-    return cast(_F, register_jitable(**_HELPER_OPTIONS)(function))
+    return _helper(function)
+
+
+def summing_helper(function: _F) -> _F:
+    """A `helper` whose sums may be taken in any order, so that they vectorise."""
+    return _helper(function, fastmath={"reassoc", "contract"})
+
+
+def _helper(function: _F, **options: object) -> _F:
+    return cast(
+        _F, register_jitable(**_OPTIONS, **numba_internals.HELPER_OPTIONS, **options)(function)
+    )
+
+
+def _dispatcher(function: Callable[..., Any], files: KernelFiles) -> Any:
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    numba_internals.cache_in(dispatcher, files)
+    return dispatcher
+
+
+def _numba_type(hint: Any) -> Any:
+    """Of a number, of bytes, of an array that `arrays` names, or of a tuple of those."""
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    if hint is bytes:
+        return numba.typeof(b"")
+    if get_origin(hint) is Records:
+        hint = Annotated[hint, Layout(None, 1)]
+    if get_origin(hint) is Annotated:
+        array, layout = get_args(hint)
+        dtype = np.dtype(layout.dtype) if layout.dtype else dtype_of(get_args(array)[0])
+        return types.Array(numba.from_dtype(dtype), layout.ndim, "C")
+    if get_origin(hint) is tuple:
+        return types.BaseTuple.from_types([_numba_type(item) for item in get_args(hint)])
+    fields = get_type_hints(hint, include_extras=True).values()
+    return types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)

@@ -22,6 +22,12 @@ class Dmrs:
         return 2 if self.config_type == 1 else 3
 
     @property
+    def num_ports(self) -> int:
+        """The most layers that it tells apart: two in each CDM group without data, and twice as
+        many if its symbols can come in pairs (tables 6.4.1.1.3-1 and -2)."""
+        return 2 * self.cdm_groups_without_data * (2 if self.num_symbols % 2 == 0 else 1)
+
+    @property
     def pilots_per_prb(self) -> int:
         """Of one port, in one symbol."""
         return _SUBCARRIERS // self.num_cdm_groups

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from linkadapt.nr.dmrs import Dmrs, implied_dmrs
 from linkadapt.nr.mcs import Mcs
 
@@ -18,6 +20,8 @@ SMALL_SIZES = (
     2976, 3104, 3240, 3368, 3496, 3624, 3752, 3824,
 )
 # fmt: on
+# At n: the first of those that holds 8n bits.
+_SMALL_SIZE_FOR_BYTES = np.array(SMALL_SIZES)[np.searchsorted(SMALL_SIZES, range(0, 3825, 8))]
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,10 +69,8 @@ def size_on_resources(
     info_bits = num_res * code_rate * order * num_layers
     if info_bits <= 3824:
         step = 1 << max(3, _floor_log2(info_bits) - 6)
-        quantised, index = max(24, step * int(info_bits // step)), 0
-        while SMALL_SIZES[index] < quantised:
-            index += 1
-        return SMALL_SIZES[index]
+        quantised = max(24, step * math.floor(info_bits / step))
+        return int(_SMALL_SIZE_FOR_BYTES[quantised // 8])
     step = 1 << (_floor_log2(info_bits - 24) - 5)
     # The clause rounds ties up, which Python's round() does not.
     quantised = max(3840, step * math.floor((info_bits - 24) / step + 0.5))

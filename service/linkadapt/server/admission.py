@@ -2,12 +2,20 @@
 
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from queue import SimpleQueue
 
 import grpc
 
 from linkadapt.server.settings import Settings
 from linkadapt.server.status import Refused
+from linkadapt.wire import MAX_MESSAGE_BYTES
+
+LARGE_BYTES = 256 << 10
+# A message takes about five times its size while it is served, and its size while it waits.
+_MAX_SERVED_BYTES = MAX_MESSAGE_BYTES + (8 << 20)
+_MAX_HELD_BYTES = 4 * MAX_MESSAGE_BYTES
 
 
 class Stream:
@@ -28,6 +36,26 @@ class Admission:
         for turns in self._turns.values():
             for _ in range(settings.threads):
                 turns.put(None)
+        self._room = threading.Condition()
+        self._held_bytes = self._served_bytes = 0  # of the large messages
+
+    @contextmanager
+    def room_for(self, size_bytes: int) -> Iterator[None]:
+        """For a message of over LARGE_BYTES. It waits until few enough others are being served."""
+        with self._room:
+            if self._held_bytes + size_bytes > _MAX_HELD_BYTES:
+                details = f"overloaded: large messages of {_MAX_HELD_BYTES >> 20} MiB are under way"
+                raise Refused(grpc.StatusCode.RESOURCE_EXHAUSTED, "bytes", details)
+            self._held_bytes += size_bytes
+            self._room.wait_for(lambda: self._served_bytes + size_bytes <= _MAX_SERVED_BYTES)
+            self._served_bytes += size_bytes
+        try:
+            yield
+        finally:
+            with self._room:
+                self._held_bytes -= size_bytes
+                self._served_bytes -= size_bytes
+                self._room.notify_all()
 
     def enter_call(self, bulky: bool) -> None:
         """Waits for the call's turn."""

@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -15,7 +15,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2_grpc
 
 from linkadapt import wire
-from linkadapt.decision.plan import batch_detectors
+from linkadapt.cell.cells import Cells
 from linkadapt.engine import Engine
 from linkadapt.errors import InvalidInputError
 from linkadapt.server import logs
@@ -28,7 +28,6 @@ from linkadapt.server.security import Tls, read_certificates
 from linkadapt.server.servicer import DESCRIPTOR, Servicer
 from linkadapt.server.settings import Settings
 from linkadapt.server.warm_up import warm_up
-from linkadapt.tracking.tracker import Tracker
 
 SERVICE = DESCRIPTOR.full_name
 OPTIONS = (
@@ -43,7 +42,9 @@ OPTIONS = (
     ("grpc.http2.max_pings_without_data", 0),
 )
 _GRACE_SECONDS, _IDLE_SECONDS = 10, 0.5
-_SWITCH_SECONDS = 5e-5  # a call's wait for the GIL during a reload, in place of Python's 5 ms
+# A slot gives up the GIL at each kernel, and must get it back from any thread that runs Python, as
+# for another cell's hand-over or a reload. It then waits this long, in place of Python's 5 ms.
+_SWITCH_SECONDS = 5e-5
 _WORK_SECONDS = 5e-4  # a reload works for one slot at a time,
 _REST_SECONDS = 3e-3  # and then sleeps long enough for a call to finish
 _SPARE_THREADS = 4  # to refuse with, when all others are taken
@@ -53,28 +54,23 @@ _log = logging.getLogger(__name__)
 class Server:
     """Serving once it is made. `address` and `metrics_address` hold the ports that were bound."""
 
-    def __init__(
-        self, settings: Settings, after_warm_up: Callable[[], None] = lambda: None
-    ) -> None:
+    def __init__(self, settings: Settings) -> None:
         self._tls, configuration = Tls(settings), settings.configuration()
-        warm_up(configuration)
-        after_warm_up()
-        engine, self._admission = (
-            Engine(Tracker(settings.state_limits()), configuration.receiver),
-            Admission(settings),
-        )
+        warm_up()
+        cells = Cells(settings.state_limits())
+        self._admission = Admission(settings)
         self._metrics = Metrics(
-            lambda: (*engine.tracker.sizes(), len(self._admission.streams)),
+            lambda: (*cells.usage(), len(self._admission.streams)),
             (
                 settings.max_cells,
                 settings.max_ues,
                 settings.max_srs_mib << 20,
                 settings.max_streams,
             ),
-            engine.tracker.cell_losses,
+            cells.learnt_offsets,
         )
         self._settings, self._ready = settings, False
-        self.handlers = Handlers(configuration, engine, self._metrics)
+        self.handlers = Handlers(Engine(configuration, cells), self._metrics)
         self._grpc = grpc.server(ThreadPoolExecutor(2), options=OPTIONS)
         self._servicer = Servicer(self.handlers, self._admission, self._metrics)
         threads = settings.max_calls + settings.max_streams + _SPARE_THREADS
@@ -85,8 +81,8 @@ class Server:
         )
         self.metrics_address = self._monitoring.address
         try:
-            credentials = self._tls.credentials
-            bound = [bind(self._grpc, one, credentials) for one in split_list(settings.listen)]
+            addresses = split_list(settings.listen)
+            bound = [bind(self._grpc, one, self._tls.new_credentials()) for one in addresses]
         except InvalidInputError:
             self._monitoring.stop()
             raise
@@ -96,7 +92,7 @@ class Server:
 
     @property
     def model_version(self) -> str:
-        return self.handlers.reader.configuration.bundle.version
+        return self.handlers.engine.configuration.bundle.version
 
     def reload(self) -> None:
         """Loads the bundle and the certificates again, and then swaps them in. If either is bad,
@@ -105,7 +101,6 @@ class Server:
             with _in_the_background():
                 certificates = read_certificates(self._settings)
                 configuration = self._settings.configuration()
-                warm_up(configuration)
         except Exception as error:
             self._metrics.count_reload(False)
             fields = {"cause": str(error), "model_version": self.model_version}
@@ -115,7 +110,6 @@ class Server:
             )
             return
         self.handlers.use(configuration)
-        batch_detectors.cache_clear()  # or it would keep the old networks
         self._tls.current = certificates
         self._metrics.count_reload(True)
         _log.info("reloaded", extra={"fields": {"model_version": self.model_version}})
@@ -134,12 +128,11 @@ class Server:
 
 @contextmanager
 def _in_the_background() -> Iterator[None]:
-    """Lets calls go first. One gives up the GIL a dozen times, for kernels, and must each time
-    get it back from this thread. So this one mostly sleeps, and else is quick to yield.
+    """Lets calls go first. This thread mostly sleeps, so that they seldom wait for the GIL.
 
     The garbage collector rests too. It would hold the GIL to walk a table's many short-lived parts.
     """
-    usual, rested_at = sys.getswitchinterval(), time.perf_counter()
+    rested_at = time.perf_counter()
 
     def rest(*_: object) -> None:
         nonlocal rested_at
@@ -147,7 +140,6 @@ def _in_the_background() -> Iterator[None]:
             time.sleep(_REST_SECONDS)
             rested_at = time.perf_counter()
 
-    sys.setswitchinterval(_SWITCH_SECONDS)
     gc.disable()
     sys.setprofile(rest)  # which Python calls at each function of this thread
     try:
@@ -155,7 +147,6 @@ def _in_the_background() -> Iterator[None]:
     finally:
         sys.setprofile(None)
         gc.enable()
-        sys.setswitchinterval(usual)
 
 
 def _add_health_and_reflection(server: grpc.Server) -> health.HealthServicer:
@@ -173,7 +164,7 @@ def _add_health_and_reflection(server: grpc.Server) -> health.HealthServicer:
     return servicer
 
 
-def serve(settings: Settings, after_warm_up: Callable[[], None]) -> None:
+def serve(settings: Settings) -> None:
     """Runs until SIGINT or SIGTERM, and reloads the bundle and the certificates on SIGHUP."""
     logs.configure(settings.log_level)
     # Each signal's number goes into a pipe. A handler in Python runs only when this thread wakes,
@@ -184,7 +175,8 @@ def serve(settings: Settings, after_warm_up: Callable[[], None]) -> None:
     signal.signal(signal.SIGHUP, lambda *_: None)
     # As a container's first process, it would otherwise ignore a SIGTERM during its start.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
-    server = Server(settings, after_warm_up)
+    server = Server(settings)
+    sys.setswitchinterval(_SWITCH_SECONDS)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: None)
     # A full collection would otherwise stall a call while it walks numba's many objects.

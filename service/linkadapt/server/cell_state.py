@@ -6,50 +6,88 @@ from functools import partial
 from typing import TypeVar
 
 from linkadapt import checks
-from linkadapt.errors import InvalidInputError, quoted
+from linkadapt.cell import stored
+from linkadapt.cell.cell import Cell
+from linkadapt.cell.hand_over import (
+    MAX_DETECTOR_NAMES,
+    LearntCell,
+    LearntUe,
+    ReceiverKey,
+    StoredLoop,
+    read_receivers,
+    read_ue,
+)
+from linkadapt.entry_counts import MAX_FIELDS
+from linkadapt.errors import InvalidInputError, LimitError, quoted
+from linkadapt.learning import history
+from linkadapt.learning.cell_losses import RANK_NAMES
+from linkadapt.learning.receiver_table import Table
+from linkadapt.learning.ue_offsets import MAX_NACKS
 from linkadapt.model.bundle.manifest import NAME_PATTERN
-from linkadapt.tracking import history, stored
-from linkadapt.tracking.cell_losses import RANK_NAMES
-from linkadapt.tracking.learnt import LearntCell, LearntUe, ReceiverKey, StoredLoop
-from linkadapt.tracking.receiver_table import Table
-from linkadapt.tracking.ue_offsets import MAX_NACKS
 from linkadapt.v1 import link_adaptation_pb2 as pb
+from linkadapt.wire import MAX_MESSAGE_BYTES
 
 FORMAT_VERSION = 2
 _OFFSETS_DB = {1: (-20, 10), 2: (-300, 300)}  # their range in each version
-MAX_RECEIVERS = 2 * len(RANK_NAMES) * checks.MAX_NAMES
+MAX_NAMES = MAX_DETECTOR_NAMES + checks.MAX_NAMES  # all that a cell can know, with the enabled ones
+MAX_RECEIVERS = 2 * len(RANK_NAMES) * MAX_NAMES
+_UE_FIELDS = len(pb.UeState.DESCRIPTOR.fields) + 1  # with its own entry in the list
+_MAP_ENTRY_FIELDS = 3
+_SPARE_BYTES = 16  # for an entry's tag and length, or for `next_ue_id`
 _T = TypeVar("_T")
 
 
-def write_cell(cell_id: int, cell: LearntCell) -> pb.CellState:
-    state = pb.CellState(format_version=FORMAT_VERSION, cell_id=cell_id)
-    for ue_id, learnt in sorted(cell.ues.items()):
-        ue = state.ues.add(
-            ue_id=ue_id,
-            offsets_db=learnt.offsets_db,
-            default_offset_db=learnt.default_offset_db,
-            nacks=learnt.nacks,
-        )
-        if learnt.history is not None:
-            ue.history = history.to_bytes(learnt.history)
-        if learnt.measured is not None:
-            ue.measured_sinr = stored.MEASURED_SINR.to_bytes(learnt.measured)
-        if loop := learnt.loop:
-            ue.outer_loop, ue.detector = stored.OUTER_LOOP.to_bytes(loop.own), loop.detector
-            for name, ranks in loop.classes.items():
-                ue.rank_offsets[name] = stored.RANK_OFFSETS.to_bytes(ranks)
-    for key, table in sorted((cell.receivers or {}).items()):
-        state.receivers.add(
-            detector=key.detector,
-            rank_class=key.rank_class,
-            of_measured_sinr=key.is_measured,
-            num_ues=table.num_ues,
-            likelihoods=stored.table_to_bytes(table),
-        )
+def write_state(cell: Cell, request: pb.GetCellStateRequest) -> pb.CellState:
+    """No larger than a server takes. Only a request with `from_ue_id` may get a part of the UEs."""
+    state = pb.CellState(format_version=FORMAT_VERSION, cell_id=request.cell_id)
+    with cell.lock:
+        cell.now()
+        for key, table in sorted(read_receivers(cell).items()):
+            state.receivers.add(
+                detector=key.detector,
+                rank_class=key.rank_class,
+                of_measured_sinr=key.is_measured,
+                num_ues=table.num_ues,
+                likelihoods=stored.table_to_bytes(table),
+            )
+        size_bytes = state.ByteSize() + _SPARE_BYTES
+        num_fields = _UE_FIELDS * (1 + len(state.receivers))
+        for ue_id in sorted(ue_id for ue_id in cell.ues.rows if ue_id >= request.from_ue_id):
+            _write_ue(ue_id, read_ue(cell, ue_id), ue := state.ues.add())
+            size_bytes += ue.ByteSize() + _SPARE_BYTES
+            num_fields += _UE_FIELDS + _MAP_ENTRY_FIELDS * (
+                len(ue.offsets_db) + len(ue.rank_offsets)
+            )
+            if size_bytes <= MAX_MESSAGE_BYTES and num_fields <= MAX_FIELDS:
+                continue
+            if not request.HasField("from_ue_id"):
+                cause = (
+                    f"is needed, since only {len(state.ues) - 1} of the cell's UEs fit a message"
+                )
+                raise LimitError("from_ue_id", cause)
+            del state.ues[-1]
+            state.next_ue_id = ue_id
+            break
     return state
 
 
-def read_cell(state: pb.CellState, max_ues: int) -> LearntCell:
+def _write_ue(ue_id: int, learnt: LearntUe, ue: pb.UeState) -> None:
+    ue.ue_id = ue_id
+    ue.offsets_db.update(learnt.offsets_db)
+    ue.default_offset_db = learnt.default_offset_db
+    ue.nacks = learnt.nacks
+    if learnt.history is not None:
+        ue.history = history.to_bytes(learnt.history)
+    if learnt.measured is not None:
+        ue.measured_sinr = stored.MEASURED_SINR.to_bytes(learnt.measured)
+    if loop := learnt.loop:
+        ue.outer_loop = stored.OUTER_LOOP.to_bytes(loop.record)
+        ue.detector = loop.detector
+        for name, ranks in loop.classes.items():
+            ue.rank_offsets[name] = stored.RANK_OFFSETS.to_bytes(ranks)
+
+
+def read_state(state: pb.CellState, max_ues: int) -> LearntCell:
     if (version := state.format_version) not in _OFFSETS_DB:
         cause = f"is {version}, and this release reads 1 to {FORMAT_VERSION}"
         raise InvalidInputError("format_version", cause)
@@ -69,7 +107,7 @@ def read_cell(state: pb.CellState, max_ues: int) -> LearntCell:
 def _read_ue(ue: pb.UeState, low_db: float, high_db: float) -> LearntUe:
     nacks = checks.whole_number("nacks", ue.nacks, 0, MAX_NACKS)
     default_db = checks.number("default_offset_db", ue.default_offset_db, low_db, high_db)
-    checks.check_count("offsets_db", len(ue.offsets_db), checks.MAX_NAMES)
+    checks.check_count("offsets_db", len(ue.offsets_db), MAX_NAMES)
     offsets_db = {
         _name("offsets_db", name): checks.number(f"offsets_db.{name}", offset_db, low_db, high_db)
         for name, offset_db in ue.offsets_db.items()
@@ -87,7 +125,7 @@ def _read_ue(ue: pb.UeState, low_db: float, high_db: float) -> LearntUe:
 
 
 def _read_loop(ue: pb.UeState) -> StoredLoop:
-    checks.check_count("rank_offsets", len(ue.rank_offsets), checks.MAX_NAMES)
+    checks.check_count("rank_offsets", len(ue.rank_offsets), MAX_NAMES)
     classes = {
         _name("rank_offsets", name): _opaque(
             f"rank_offsets.{name}", stored.RANK_OFFSETS.from_bytes, content

@@ -1,158 +1,204 @@
 """What each call does, from its message to its reply, with no transport."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict
 
 from linkadapt import checks, wire
+from linkadapt.cell.hand_over import write_cell
+from linkadapt.columns import NONE
+from linkadapt.configuration import Configuration
 from linkadapt.decided import Decided
 from linkadapt.engine import Engine, Slot
 from linkadapt.errors import InvalidInputError
-from linkadapt.request import links
-from linkadapt.request.configuration import Configuration
-from linkadapt.request.feedback import NO_SLOT, as_records
-from linkadapt.request.group import GroupRequest
 from linkadapt.server import cell_state
-from linkadapt.server.encoding import DecisionWriter, Head
 from linkadapt.server.metrics import Metrics
-from linkadapt.server.reading import GroupReader, read_feedback
-from linkadapt.server.slots import new_report, read_slot
+from linkadapt.server.replies import write_decision
 from linkadapt.server.status import as_message, expired, status_of
+from linkadapt.slot.fields import FEEDBACK, SRS_REPORT
+from linkadapt.slot.groups import read_group
+from linkadapt.slot.links import read_links
+from linkadapt.slot.rows import GroupRequest
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 MAX_ERRORS = 64  # listed in one `SlotResponse`
-# Whether the caller still waits. A call of many groups asks before each batch.
+_MAPPINGS = {number: name for name, number in wire.MAPPINGS.items()}
+# Whether the caller still waits. A call of many groups asks before each group and each batch.
 Wanted = Callable[[], bool]
 
 
 class Handlers:
     """Each call's method has the name of its RPC."""
 
-    def __init__(self, configuration: Configuration, engine: Engine, metrics: Metrics) -> None:
-        self.engine, self.draining, self._metrics = engine, False, metrics
-        self.use(configuration)
+    def __init__(self, engine: Engine, metrics: Metrics) -> None:
+        self.engine = engine
+        self.draining = False
+        self._metrics = metrics
+        self.use(engine.configuration)
 
     def use(self, configuration: Configuration) -> None:
         """Calls under way finish with the one before."""
-        self.reader = GroupReader(configuration)
-        self._metrics.show_model(configuration.bundle.version, configuration.detectors)
+        self.engine = Engine(configuration, self.engine.cells)
+        self._metrics.show_model(configuration.bundle.version, configuration.detectors.names)
 
     def SelectMcs(self, request: pb.SelectMcsRequest, wanted: Wanted) -> pb.SelectMcsResponse:
-        reader, reply = self.reader, pb.SelectMcsResponse()
-        decided = self.engine.run(Slot([reader.read(request, request.cell_id, None)])).only_group()
+        engine, reply = self.engine, pb.SelectMcsResponse()
+        group = read_group(request, engine.configuration)
+        decided = engine.run(Slot(group.cell_id, groups=[group])).only_group()
         self._metrics.tallies.count_decisions([decided])
-        DecisionWriter(reader.configuration.bundle.version, True).write(decided, reply)
+        write_decision(decided, engine.configuration.bundle.version, reply)
         return reply
 
-    def StreamSlots(self, content: bytes, wanted: Wanted) -> bytes:
-        """From the bytes of one `SlotRequest` to its reply's. A bad part costs only itself."""
-        reader = self.reader
-        slot, number, errors = read_slot(content, reader, wanted)
-        result, tallies = self.engine.run(slot), self._metrics.tallies
-        writer = DecisionWriter(reader.configuration.bundle.version, slot.with_candidates)
-        applied, errors = 0, [*errors, *result.refusals]
-        if result.applied is not None:
-            applied = result.applied.num_entries
-            tallies.count_feedback(result.applied)
-        if result.whole is not None:
-            tallies.count_batch(result.whole)
-            head = Head(NO_SLOT if number is None else number, applied, self.draining)
-            content = writer.whole_reply(result.whole, head)
-            # Protobuf reads two messages, one after the other, as one.
-            return content + self._with_errors(errors).SerializeToString() if errors else content
-        reply = self._with_errors(errors)
-        reply.MergeFrom(pb.SlotResponse(slot=number, applied=applied, draining=self.draining))
-        tallies.count_decisions([one for one in result.groups if isinstance(one, Decided)])
-        for one in result.groups:
-            if isinstance(one, Decided):
-                writer.write(one, reply.results.add().decision)
+    def StreamSlots(self, request: pb.SlotRequest, wanted: Wanted) -> pb.SlotResponse:
+        """For one message of the stream. A bad part costs only itself."""
+        engine, errors = self.engine, list[Exception]()
+        result = engine.run(_read_slot(request, engine.configuration, wanted, errors))
+        reply = pb.SlotResponse(applied=result.applied.num_entries, draining=self.draining)
+        if request.HasField("slot"):
+            reply.slot = request.slot
+        if errors or result.refusals:
+            reply.errors.extend(
+                [self._part_error(one) for one in errors + result.refusals][:MAX_ERRORS]
+            )
+        for group in result.groups:
+            if isinstance(group, Decided):
+                write_decision(
+                    group, engine.configuration.bundle.version, reply.results.add().decision
+                )
             else:
-                reply.results.add(error=self._part_error(one))
-        return reply.SerializeToString()
+                reply.results.add(error=self._part_error(group))
+        self._metrics.tallies.count_feedback(result.applied)
+        self._metrics.tallies.count_decisions(
+            [one for one in result.groups if isinstance(one, Decided)]
+        )
+        return reply
 
     def ScoreGroups(self, request: pb.ScoreGroupsRequest, wanted: Wanted) -> pb.ScoreGroupsResponse:
         checks.check_count("groups", len(request.groups), checks.MAX_GROUPS)
-        reader, reply = self.reader, pb.ScoreGroupsResponse()
+        engine, reply = self.engine, pb.ScoreGroupsResponse()
 
         def check_in_time() -> None:
             if not wanted():
                 raise expired()
 
-        groups: list[GroupRequest | Exception] = []
-        for group in request.groups[:]:
-            try:
-                check_in_time()
-                groups.append(reader.read(group, group.cell_id, None))
-            except Exception as error:
-                groups.append(error)
-        results = self.engine.run(Slot(groups, dry_run=True, check_in_time=check_in_time)).groups
-        check_in_time()
-        writer = DecisionWriter(reader.configuration.bundle.version, True)
-        for one in results:
-            if isinstance(one, Decided):
-                grants = one.grants_of(one.chosen)
-                score = reply.scores.add(
-                    expected_bits=float(grants["tbs_bits"] @ (1 - grants["predicted_bler"]))
-                )
-                writer.write(one, score.decision)
-            else:
-                reply.scores.add(error=self._part_error(one))
+        by_cell = defaultdict(list)
+        for group in request.groups:
+            by_cell[group.cell_id].append((group, reply.scores.add()))
+        for cell_id, pairs in by_cell.items():
+            messages, scores = zip(*pairs, strict=True)
+            groups = _read_groups(messages, engine.configuration, cell_id, NONE, check_in_time)
+            result = engine.run(
+                Slot(cell_id, groups=groups, dry_run=True, check_in_time=check_in_time)
+            )
+            check_in_time()
+            for decided, score in zip(result.groups, scores, strict=True):
+                if isinstance(decided, Exception):
+                    score.error.CopyFrom(self._part_error(decided))
+                    continue
+                write_decision(decided, engine.configuration.bundle.version, score.decision)
+                grants = score.decision.grants
+                score.expected_bits = sum(one.tbs_bits * (1 - one.predicted_bler) for one in grants)
         return reply
 
     def PredictLink(self, request: pb.PredictLinkRequest, wanted: Wanted) -> pb.PredictLinkResponse:
-        configuration = self.reader.configuration
-        checks.check_group_size(len(request.ues))
-        for index, ue in enumerate(request.ues):
-            if ue.HasField("srs"):
-                raise InvalidInputError(f"ues[{index}].srs", "is not for PredictLink: give channel")
-        predicted = links.predict_group(
-            configuration,
-            wire.read_channel(request.channel),
-            wire.read_allocation(request.allocation),
-            [wire.read_ue(ue) for ue in request.ues],
-            request.detector,
-            wire.read_enum("mapping", request.mapping, wire.MAPPINGS),
-            partial(self.engine.resends, request.cell_id),
+        engine = self.engine
+        if request.mapping not in _MAPPINGS:
+            raise InvalidInputError("mapping", f"{request.mapping} is not a known value")
+        as_group = pb.SelectMcsRequest(
+            channel=request.channel, allocation=request.allocation, ues=request.ues
         )
-        return wire.write_links(predicted, configuration.bundle.version)
+        group, mapping = read_links(as_group, engine.configuration), _MAPPINGS[request.mapping]
+        links = engine.predict_link(request.cell_id, group, request.detector, mapping)
+        return pb.PredictLinkResponse(
+            links=[pb.LinkPrediction(**asdict(link)) for link in links],
+            model_version=engine.configuration.bundle.version,
+        )
 
     def ReportFeedback(
         self, request: pb.ReportFeedbackRequest, wanted: Wanted
     ) -> pb.ReportFeedbackResponse:
-        checks.check_count("feedback", len(request.feedback), checks.MAX_ITEMS)
-        entries = [read_feedback(index, entry) for index, entry in enumerate(request.feedback)]
-        applied = self.engine.tracker.learn(
-            request.cell_id, as_records(entries), self.reader.configuration.candidates
-        )
+        feedback = FEEDBACK.read_each("feedback", request.feedback, checks.MAX_ITEMS)
+        applied = self.engine.run(Slot(request.cell_id, feedback)).applied
         self._metrics.tallies.count_feedback(applied)
         return pb.ReportFeedbackResponse(applied=applied.count_or_refusal())
 
     def StoreSrs(self, request: pb.StoreSrsRequest, wanted: Wanted) -> pb.StoreSrsResponse:
-        checks.check_count("reports", len(request.reports), checks.MAX_ITEMS)
-        read = [new_report(f"reports[{i}]", one) for i, one in enumerate(request.reports)]
-        reports = [(new.ue_id, self.engine.scaled(request.cell_id, new)) for new in read]
-        return pb.StoreSrsResponse(
-            stored=self.engine.tracker.store_reports(request.cell_id, reports)
-        )
+        reports = SRS_REPORT.read_each("reports", request.reports, checks.MAX_ITEMS)
+        return pb.StoreSrsResponse(stored=self.engine.store_reports(request.cell_id, reports))
 
     def ReleaseUes(self, request: pb.ReleaseUesRequest, wanted: Wanted) -> pb.ReleaseUesResponse:
         checks.check_count("ue_ids", len(request.ue_ids), checks.MAX_ITEMS)
-        released = self.engine.tracker.release(request.cell_id, request.ue_ids)
-        return pb.ReleaseUesResponse(released=released)
+        return pb.ReleaseUesResponse(released=self.engine.release(request.cell_id, request.ue_ids))
 
     def GetCellState(self, request: pb.GetCellStateRequest, wanted: Wanted) -> pb.CellState:
-        return cell_state.write_cell(
-            request.cell_id, self.engine.tracker.read_cell(request.cell_id)
-        )
+        with self.engine.cells.open(request.cell_id) as cell:
+            return cell_state.write_state(cell, request)
 
     def SetCellState(self, request: pb.CellState, wanted: Wanted) -> pb.SetCellStateResponse:
-        tracker = self.engine.tracker
-        tracker.write_cell(request.cell_id, cell_state.read_cell(request, tracker.limits.max_ues))
+        configuration, cells = self.engine
+        learnt = cell_state.read_state(request, cells.limits.max_ues)
+        with cells.open(request.cell_id) as cell:
+            cells.check_room_for_tables(len(learnt.receivers or ()) - len(cell.losses.tables))
+            write_cell(cell, learnt, configuration.detectors.names)
         return pb.SetCellStateResponse()
-
-    def _with_errors(self, errors: Sequence[Exception]) -> pb.SlotResponse:
-        return pb.SlotResponse(errors=[self._part_error(error) for error in errors][:MAX_ERRORS])
 
     def _part_error(self, error: Exception) -> pb.Error:
         code, details = status_of(error, self._metrics)
         self._metrics.count_part_error(code.name)
         return as_message(code, details)
+
+
+def _read_slot(
+    request: pb.SlotRequest, configuration: Configuration, wanted: Wanted, errors: list[Exception]
+) -> Slot:
+    """`errors` gets those of its feedback and reports."""
+    checks.check_count("groups", len(request.groups), checks.MAX_GROUPS)
+    for field in ("feedback", "released_ue_ids", "srs_reports"):
+        checks.check_count(field, len(getattr(request, field)), checks.MAX_ITEMS)
+    deadline_ns = 1000 * request.deadline_unix_micros
+
+    def check_in_time() -> None:
+        if (deadline_ns and time.time_ns() > deadline_ns) or not wanted():
+            raise expired()
+
+    feedback, reports = [], []
+    for index, entry in enumerate(request.feedback[:]):
+        try:
+            feedback.append(FEEDBACK.read(entry))
+        except InvalidInputError as error:
+            errors.append(error.within(f"feedback[{index}]"))
+    for index, report in enumerate(request.srs_reports[:]):
+        try:
+            reports.append((field := f"srs_reports[{index}]", SRS_REPORT.read(report)))
+        except InvalidInputError as error:
+            errors.append(error.within(field))
+    slot = request.slot if request.HasField("slot") else NONE
+    return Slot(
+        cell_id=request.cell_id,
+        feedback=feedback,
+        released_ue_ids=request.released_ue_ids,
+        reports=reports,
+        groups=_read_groups(request.groups[:], configuration, request.cell_id, slot, check_in_time),
+        with_candidates=request.with_candidates,
+        check_in_time=check_in_time,
+    )
+
+
+def _read_groups(
+    messages: Iterable[pb.SelectMcsRequest],
+    configuration: Configuration,
+    cell_id: int,
+    slot: int,
+    check_in_time: Callable[[], None],
+) -> Iterator[GroupRequest | Exception]:
+    """As the engine asks for them, so that only a batch of them is in memory."""
+    for message in messages:
+        try:
+            check_in_time()
+            group: GroupRequest | Exception = read_group(message, configuration, slot)
+            if message.cell_id not in (0, cell_id):
+                raise InvalidInputError("cell_id", f"is not the message's, {cell_id}")
+        except Exception as error:
+            group = error
+        yield group

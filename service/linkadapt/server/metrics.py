@@ -16,8 +16,8 @@ from prometheus_client import (
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from linkadapt.learning.cell_losses import RANK_NAMES, LearntOffset
 from linkadapt.server.tallies import Tallies
-from linkadapt.tracking.cell_losses import RANK_NAMES, Shown
 
 _SIZES = {
     "cells": "Cells that have state.",
@@ -55,7 +55,7 @@ class Metrics(Collector):
         self,
         sizes: Callable[[], Sequence[int]] = lambda: (0,) * 4,
         limits: Sequence[int] = (0,) * 4,
-        cell_losses: Callable[[], Sequence[tuple[str, Shown]]] = list,
+        cell_losses: Callable[[], Sequence[tuple[str, LearntOffset]]] = list,
     ) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._sizes, self._limits, self._version = sizes, limits, ""
@@ -72,7 +72,7 @@ class Metrics(Collector):
         self._shed = counter("shed", "Calls, streams and groups that were not computed.", "reason")
         self._reloads = counter("reloads", "Reloads of the bundle.", "result")
         # A series that starts at 0 lets rate() see its first event.
-        for reason in ("calls", "streams", "expired"):
+        for reason in ("calls", "streams", "bytes", "expired"):
             self._shed(reason)
         for result in ("ok", "failed"):
             self._reloads(result)

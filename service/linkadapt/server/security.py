@@ -16,19 +16,25 @@ class Tls:
     """A server's credentials. A new connection gets the certificates that are `current` then."""
 
     def __init__(self, settings: Settings) -> None:
-        self.current = self._in_use = read_certificates(settings)
-        self.credentials: grpc.ServerCredentials | None = None
-        if self.current is not None:
-            self.credentials = grpc.dynamic_ssl_server_credentials(
-                self.current,
-                self._newly_current,  # type: ignore[arg-type]
-                require_client_authentication=settings.tls_client_ca is not None,
-            )
+        self.current = read_certificates(settings)
+        self._needs_client_certificate = settings.tls_client_ca is not None
 
-    def _newly_current(self) -> grpc.ServerCertificateConfiguration | None:
-        """gRPC asks for each connection. None lets it keep what it has, and its TLS sessions."""
-        before, self._in_use = self._in_use, self.current
-        return None if self._in_use is before else self._in_use
+    def new_credentials(self) -> grpc.ServerCredentials | None:
+        """For one address: gRPC hands their first certificates out only once."""
+        if (in_use := self.current) is None:
+            return None
+
+        def newly_current() -> grpc.ServerCertificateConfiguration | None:
+            """gRPC asks for each connection. None lets it keep what it has, and its TLS sessions."""
+            nonlocal in_use
+            before, in_use = in_use, self.current
+            return None if in_use is before else in_use
+
+        return grpc.dynamic_ssl_server_credentials(
+            in_use,
+            newly_current,  # type: ignore[arg-type]
+            require_client_authentication=self._needs_client_certificate,
+        )
 
 
 def read_certificates(settings: Settings) -> grpc.ServerCertificateConfiguration | None:

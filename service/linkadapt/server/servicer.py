@@ -3,22 +3,23 @@
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import grpc
+from google.protobuf.message import DecodeError
 
-from linkadapt.server.admission import Admission
+from linkadapt.server.admission import LARGE_BYTES, Admission
 from linkadapt.server.entry_limits import EntryLimits
 from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
-from linkadapt.server.scanning.slot import outline_of
 from linkadapt.server.status import Refused, as_message, expired, status_of
-from linkadapt.server.streaming import replies
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 DESCRIPTOR = pb.DESCRIPTOR.services_by_name["LinkAdaptationService"]
+_REQUEST_TYPES = {one.name: getattr(pb, one.input_type.name) for one in DESCRIPTOR.methods}
 _STREAM = "StreamSlots"
-_BULKY, _BULKY_BYTES = ("ScoreGroups", "GetCellState", "SetCellState"), 256 << 10
+_BULKY = ("ScoreGroups", "GetCellState", "SetCellState")
 
 
 class Servicer:
@@ -26,7 +27,7 @@ class Servicer:
 
     def __init__(self, handlers: Handlers, admission: Admission, metrics: Metrics) -> None:
         self._handlers, self._admission, self._metrics = handlers, admission, metrics
-        max_ues = {"linkadapt.v1.CellState.ues": handlers.engine.tracker.limits.max_ues}
+        max_ues = {"linkadapt.v1.CellState.ues": handlers.engine.cells.limits.max_ues}
         self._limits = {
             one.name: EntryLimits(one.input_type, max_ues) for one in DESCRIPTOR.methods
         }
@@ -41,27 +42,25 @@ class Servicer:
                 behaviour = lambda contents, context: self._stream(contents, context)  # noqa: E731
                 methods[method.name] = grpc.stream_stream_rpc_method_handler(behaviour)
             else:
-                behaviour = self._unary(method.name, getattr(pb, method.input_type.name).FromString)
+                behaviour = self._unary(method.name)
                 methods[method.name] = grpc.unary_unary_rpc_method_handler(behaviour)
             behaviour.experimental_thread_pool = pool
         server.add_generic_rpc_handlers(
             [grpc.method_handlers_generic_handler(DESCRIPTOR.full_name, methods)]
         )
 
-    def _unary(self, name: str, parse: Callable[[bytes], Any]) -> Callable[..., bytes]:
-        handle, admission = getattr(self._handlers, name), self._admission
-
+    def _unary(self, name: str) -> Callable[..., bytes]:
         def call(content: bytes, context: grpc.ServicerContext) -> bytes:
-            start, bulky = time.perf_counter(), name in _BULKY or len(content) > _BULKY_BYTES
+            start, bulky = time.perf_counter(), name in _BULKY or len(content) > LARGE_BYTES
             try:
-                self._limits[name].check(content)
-                admission.enter_call(bulky)
-                try:
-                    if not (context.is_active() and context.time_remaining() > 0):
-                        raise expired()
-                    reply: bytes = handle(parse(content), context.is_active).SerializeToString()
-                finally:
-                    admission.leave_call(bulky)
+                with self._room_for(name, content):
+                    self._admission.enter_call(bulky)
+                    try:
+                        if not (context.is_active() and context.time_remaining() > 0):
+                            raise expired()
+                        reply = self._answer(name, content, context)
+                    finally:
+                        self._admission.leave_call(bulky)
             except Exception as error:
                 context.abort(*self._failed(name, error, start))
             self._metrics.count_call(name, "OK", time.perf_counter() - start)
@@ -74,33 +73,54 @@ class Servicer:
             stream = self._admission.open_stream(context)
         except Refused as error:
             context.abort(*self._failed(_STREAM, error, time.perf_counter()))
-
-        def answer(content: bytes) -> bytes:
-            stream.idle_since = None
-            reply = self._one_slot(content, context)
-            stream.idle_since = time.monotonic()
-            return reply
-
         try:
-            yield from replies(contents, context, answer, lambda: self.stopping)
+            for content in contents:
+                stream.idle_since = None
+                reply = self._one_slot(content, context)
+                del content  # which may be large, while the next one is awaited
+                stream.idle_since = time.monotonic()
+                yield reply
+                if self.stopping:
+                    context.abort(grpc.StatusCode.UNAVAILABLE, "the server is stopping")
         finally:
             self._admission.close_stream(stream)
 
     def _one_slot(self, content: bytes, context: grpc.ServicerContext) -> bytes:
         start = time.perf_counter()
         try:
-            reply = self._handlers.StreamSlots(content, context.is_active)
+            with self._room_for(_STREAM, content):
+                reply = self._answer(_STREAM, content, context)
         except Exception as error:  # an abort would end the stream
-            outline = outline_of(content)
             return pb.SlotResponse(
-                slot=int(outline.slot) if outline.has_slot else None,
+                slot=_slot_of(content),
                 errors=[as_message(*self._failed(_STREAM, error, start))],
                 draining=self._handlers.draining,
             ).SerializeToString()
         self._metrics.count_call(_STREAM, "OK", time.perf_counter() - start)
         return reply
 
+    def _room_for(self, name: str, content: bytes) -> AbstractContextManager[None]:
+        """Refuses a message whose lists are too long before it takes any."""
+        self._limits[name].check(content)
+        is_large = len(content) > LARGE_BYTES
+        return self._admission.room_for(len(content)) if is_large else nullcontext()
+
+    def _answer(self, name: str, content: bytes, context: grpc.ServicerContext) -> bytes:
+        request = _REQUEST_TYPES[name].FromString(content)
+        reply: bytes = getattr(self._handlers, name)(request, context.is_active).SerializeToString()
+        return reply
+
     def _failed(self, name: str, error: Exception, start: float) -> tuple[grpc.StatusCode, str]:
         code, details = status_of(error, self._metrics)
         self._metrics.count_call(name, code.name, time.perf_counter() - start)
         return code, details
+
+
+def _slot_of(content: bytes) -> int | None:
+    """Of a `SlotRequest` that was refused whole. An `SrsReport` has its slot in the same field, and
+    no lists, so protobuf passes over the rest as unknown."""
+    try:
+        message = pb.SrsReport.FromString(content)
+    except DecodeError:
+        return None
+    return message.slot if message.HasField("slot") else None

@@ -14,14 +14,14 @@ from pydantic_settings import (
 )
 
 from linkadapt.adapter import LinkAdapter
+from linkadapt.cell.quota import StateLimits
 from linkadapt.channel.receiver import Receiver
+from linkadapt.configuration import Configuration
 from linkadapt.errors import InvalidInputError
 from linkadapt.files.storage import read_toml, with_plain_keys
 from linkadapt.model.bundle.loading import load_bundle
-from linkadapt.request.configuration import Configuration
 from linkadapt.server.addresses import split_address, split_list
 from linkadapt.server.environment import PREFIX, check_variables, nearest
-from linkadapt.tracking.ue_table import StateLimits
 from linkadapt.values import DEFAULT_DETECTORS, Search
 
 

@@ -679,6 +679,7 @@ class SelectMcsRequest(_message.Message):
     SLOT_FIELD_NUMBER: _builtins.int
     SEARCH_FIELD_NUMBER: _builtins.int
     MIN_PRBS_FIELD_NUMBER: _builtins.int
+    MAX_LAYERS_FIELD_NUMBER: _builtins.int
     cell_id: _builtins.int
     efficiency_weight: _builtins.float
     """1 (default) takes the detector that meets the most targets, and of those the cheapest of best
@@ -692,6 +693,10 @@ class SelectMcsRequest(_message.Message):
     min_prbs: _builtins.int
     """Set: `allocation.num_prbs` is the most that may be used, from `start_prb`. The response has the
     size that carries most, or the fewest PRBs that carry the buffers and retransmissions.
+    """
+    max_layers: _builtins.int
+    """The most layers of the whole group. The ranks that codebooks leave open also stay within the
+    antennas, the detectors and the ports of the allocation's DMRS.
     """
     @_builtins.property
     def channel(self) -> Global___ChannelEstimate:
@@ -719,19 +724,24 @@ class SelectMcsRequest(_message.Message):
         slot: _builtins.int | None = ...,
         search: Global___Search.ValueType = ...,
         min_prbs: _builtins.int | None = ...,
+        max_layers: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_efficiency_weight", b"_efficiency_weight", "_min_prbs", b"_min_prbs", "_slot", b"_slot", "allocation", b"allocation", "channel", b"channel", "efficiency_weight", b"efficiency_weight", "min_prbs", b"min_prbs", "slot", b"slot"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_efficiency_weight", b"_efficiency_weight", "_max_layers", b"_max_layers", "_min_prbs", b"_min_prbs", "_slot", b"_slot", "allocation", b"allocation", "channel", b"channel", "efficiency_weight", b"efficiency_weight", "max_layers", b"max_layers", "min_prbs", b"min_prbs", "slot", b"slot"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_efficiency_weight", b"_efficiency_weight", "_min_prbs", b"_min_prbs", "_slot", b"_slot", "allocation", b"allocation", "cell_id", b"cell_id", "channel", b"channel", "detectors", b"detectors", "efficiency_weight", b"efficiency_weight", "min_prbs", b"min_prbs", "search", b"search", "slot", b"slot", "ues", b"ues"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_efficiency_weight", b"_efficiency_weight", "_max_layers", b"_max_layers", "_min_prbs", b"_min_prbs", "_slot", b"_slot", "allocation", b"allocation", "cell_id", b"cell_id", "channel", b"channel", "detectors", b"detectors", "efficiency_weight", b"efficiency_weight", "max_layers", b"max_layers", "min_prbs", b"min_prbs", "search", b"search", "slot", b"slot", "ues", b"ues"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__efficiency_weight: _TypeAlias = _typing.Literal["efficiency_weight"]  # noqa: Y015
     _WhichOneofArgType__efficiency_weight: _TypeAlias = _typing.Literal["_efficiency_weight", b"_efficiency_weight"]  # noqa: Y015
+    _WhichOneofReturnType__max_layers: _TypeAlias = _typing.Literal["max_layers"]  # noqa: Y015
+    _WhichOneofArgType__max_layers: _TypeAlias = _typing.Literal["_max_layers", b"_max_layers"]  # noqa: Y015
     _WhichOneofReturnType__min_prbs: _TypeAlias = _typing.Literal["min_prbs"]  # noqa: Y015
     _WhichOneofArgType__min_prbs: _TypeAlias = _typing.Literal["_min_prbs", b"_min_prbs"]  # noqa: Y015
     _WhichOneofReturnType__slot: _TypeAlias = _typing.Literal["slot"]  # noqa: Y015
     _WhichOneofArgType__slot: _TypeAlias = _typing.Literal["_slot", b"_slot"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__efficiency_weight) -> _WhichOneofReturnType__efficiency_weight | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_layers) -> _WhichOneofReturnType__max_layers | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__min_prbs) -> _WhichOneofReturnType__min_prbs | None: ...
     @_typing.overload
@@ -1465,17 +1475,25 @@ class GetCellStateRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     CELL_ID_FIELD_NUMBER: _builtins.int
+    FROM_UE_ID_FIELD_NUMBER: _builtins.int
     cell_id: _builtins.int
+    from_ue_id: _builtins.int
+    """For a cell whose state is larger than a message: start with 0, and go on with each part's
+    `next_ue_id`. Without it, such a cell gets RESOURCE_EXHAUSTED.
+    """
     def __init__(
         self,
         *,
         cell_id: _builtins.int = ...,
+        from_ue_id: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_from_ue_id", b"_from_ue_id", "from_ue_id", b"from_ue_id"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell_id", b"cell_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_from_ue_id", b"_from_ue_id", "cell_id", b"cell_id", "from_ue_id", b"from_ue_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__from_ue_id: _TypeAlias = _typing.Literal["from_ue_id"]  # noqa: Y015
+    _WhichOneofArgType__from_ue_id: _TypeAlias = _typing.Literal["_from_ue_id", b"_from_ue_id"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__from_ue_id) -> _WhichOneofReturnType__from_ue_id | None: ...
 
 Global___GetCellStateRequest: _TypeAlias = GetCellStateRequest  # noqa: Y015
 
@@ -1620,8 +1638,11 @@ class CellState(_message.Message):
     CELL_ID_FIELD_NUMBER: _builtins.int
     UES_FIELD_NUMBER: _builtins.int
     RECEIVERS_FIELD_NUMBER: _builtins.int
+    NEXT_UE_ID_FIELD_NUMBER: _builtins.int
     format_version: _builtins.int
     cell_id: _builtins.int
+    next_ue_id: _builtins.int
+    """Set if the UEs from this id on did not fit. Each part may be set by itself."""
     @_builtins.property
     def ues(self) -> _containers.RepeatedCompositeFieldContainer[Global___UeState]: ...
     @_builtins.property
@@ -1635,12 +1656,15 @@ class CellState(_message.Message):
         cell_id: _builtins.int = ...,
         ues: _abc.Iterable[Global___UeState] | None = ...,
         receivers: _abc.Iterable[Global___ReceiverState] | None = ...,
+        next_ue_id: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_next_ue_id", b"_next_ue_id", "next_ue_id", b"next_ue_id"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell_id", b"cell_id", "format_version", b"format_version", "receivers", b"receivers", "ues", b"ues"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_next_ue_id", b"_next_ue_id", "cell_id", b"cell_id", "format_version", b"format_version", "next_ue_id", b"next_ue_id", "receivers", b"receivers", "ues", b"ues"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__next_ue_id: _TypeAlias = _typing.Literal["next_ue_id"]  # noqa: Y015
+    _WhichOneofArgType__next_ue_id: _TypeAlias = _typing.Literal["_next_ue_id", b"_next_ue_id"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__next_ue_id) -> _WhichOneofReturnType__next_ue_id | None: ...
 
 Global___CellState: _TypeAlias = CellState  # noqa: Y015
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from linkadapt.arrays import Records
+from linkadapt.arrays import Real, Records
 from linkadapt.decision.detector import SearchTuning
 from linkadapt.decision.offsets import cautious_shift_db, find_mean_bmdrs
-from linkadapt.decision.plan import layers_of
 from linkadapt.decision.search.modulation_set import (
     NO_SET,
     NUM_ORDERS,
@@ -14,10 +13,10 @@ from linkadapt.decision.search.modulation_set import (
     with_order_index,
 )
 from linkadapt.decision.search.progress import Progress
-from linkadapt.decision.search.trial import FORBIDDEN, GroupView, Scratch, UeTrial, total_score
+from linkadapt.decision.search.trial import FORBIDDEN, GroupView, UeTrial, total_score
 from linkadapt.decision.search.upper_bounds import add_to_frontier, offer_neighbours, score_at
 from linkadapt.kernels.compiler import inline
-from linkadapt.model.curves.awgn import AwgnCurves
+from linkadapt.slices import layers_of
 
 _MAX_TRIALS = 48  # this bounds the time of a crowded group; most take one or two
 _GUESSED_MARGIN = 0.006  # in BMDR, for the first set, before any trial has told the real one
@@ -27,29 +26,31 @@ _SAME_SCORE = 1e-9  # scores this close differ only by the order of a sum
 
 @inline
 def first_set(
-    group: GroupView, tuning: SearchTuning, awgn: AwgnCurves, scratch: Scratch, progress: Progress
+    group: GroupView, tuning: SearchTuning, snrs_db: Real, by_order: Real, progress: Progress
 ) -> int:
-    """Each UE's best order on a guess of its SINRs."""
-    samples, snrs_db, modulations = len(group.snr_db), scratch.snrs_db, 0
+    """Each UE's best order on a guess of its SINRs. The arrays are room, as in `Scratch`."""
+    samples = len(group.snr_db)
+    modulations = 0
     for ue in range(len(group.ues)):
-        planned, offsets, best = group.ues[ue], group.offsets[ue], -np.inf
-        for layer in range(planned.first_layer, planned.first_layer + planned.num_layers):
+        row, offsets, best = group.ues[ue], group.offsets[ue], -np.inf
+        for layer in range(row.first_layer, row.first_layer + row.num_layers):
             for sample in range(samples):
                 low, high = group.lmmse_sinr_db[sample, layer], group.snr_db[sample, layer]
                 snrs_db[sample, layer] = low + tuning.first_guess * (high - low)
-        guess_db = snrs_db[:samples, layers_of(planned)]
-        probit = group.candidates[planned.candidate_starts[0]].target_probit
+        guess_db = snrs_db[:samples, layers_of(row)]
+        probit = group.candidates[row.candidate_starts[0]].target_probit
         shift_db, margin = cautious_shift_db(offsets, probit), _GUESSED_MARGIN
         if offsets.loop.has_belief:  # which has learnt what of that caution is needed
             expected_db = offsets.outer_loop_db + offsets.forecast_db
             shift_db, margin = expected_db - _BELIEF_CAUTION * (expected_db - shift_db), 0.0
-        find_mean_bmdrs(guess_db, group.weight, shift_db, awgn, scratch.by_order)
+        find_mean_bmdrs(guess_db, group.weight, shift_db, by_order)
         for index in range(NUM_ORDERS):
-            if may_use(planned, index):
-                usable_bmdr = scratch.by_order[index] + offsets.bmdr_offset - margin
+            if may_use(row, index):
+                usable_bmdr = by_order[index] + offsets.bmdr_offset - margin
                 score = score_at(group, ue, index, usable_bmdr)
                 if score > best:
-                    best, modulations = score, with_order_index(modulations, ue, index)
+                    best = score
+                    modulations = with_order_index(modulations, ue, index)
     add_to_frontier(modulations, np.inf, progress)
     progress.frontier[0].is_tried = True
     return modulations

@@ -4,22 +4,19 @@ In each round, every group that is not done has one modulation set on trial. The
 them all, each trial is judged, and the group's strategy names its next set or ends its search.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Flags, Ints, Real, Records, dtype_of
+from linkadapt.arrays import Flags1D, Ints, Ints1D, Ints2D, Real, Records, dtype_of
 from linkadapt.channel.batch import ChannelBatch, samples_of
-from linkadapt.channel.separation import zero_forced
 from linkadapt.decision.belief import Belief
 from linkadapt.decision.channel_offsets import complete_offsets
-from linkadapt.decision.deciding import Deciding, opened
-from linkadapt.decision.detector import Detector, KernelDetector, Traits
-from linkadapt.decision.detector_choice import groups_to_search
-from linkadapt.decision.grants import Estimated, GrantRecord, write_grant
-from linkadapt.decision.offsets import Offsets
-from linkadapt.decision.plan import PlanArrays, ues_of
+from linkadapt.decision.detector import DetectorNetwork, Traits
+from linkadapt.decision.goodput import KEPT_JUDGED, Judged
+from linkadapt.decision.grants import Choices, Estimated, GrantRecord, write_grant
+from linkadapt.decision.offsets import Budget, Offsets
+from linkadapt.decision.plan import Plan
 from linkadapt.decision.prospect import allow_for_model, by_margin
 from linkadapt.decision.search import algorithm2, common_order, joint
 from linkadapt.decision.search.modulation_set import NO_SET, order_index, write_orders
@@ -31,141 +28,129 @@ from linkadapt.decision.search.trial import (
     UeTrial,
     judge,
     known_bmdr,
-    new_scratch,
     total_score,
 )
 from linkadapt.decision.search.upper_bounds import find_interference_shares
-from linkadapt.kernels.compiler import inline, one_type_kernel
-from linkadapt.kernels.handles import Handle
-from linkadapt.model.curves.awgn import AwgnCurves, awgn_curves
-from linkadapt.model.features.kinds import feature_rows, prepare_features, seen_by
-from linkadapt.model.predictor.dense import run_dense
-from linkadapt.model.predictor.network import SampleBmdr, to_bmdr
-from linkadapt.model.predictor.training_range import find_outside
+from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.kernels.simd import LANES
+from linkadapt.model.curves.table_format import PROBITS
+from linkadapt.model.features.kinds import seen_by
+from linkadapt.model.predictor.network import SampleBmdr
+from linkadapt.slices import ues_of
 
 
 class SearchTask(NamedTuple):
     """What stays the same through one detector's search."""
 
-    plan: PlanArrays
+    plan: Plan
     channels: ChannelBatch  # as this detector sees them
-    offsets: Records[Offsets]  # [UEs]. They gain what follows from the channels.
-    is_tracked: bool
-    beliefs: Records[Belief]  # these two as in `Deciding`
+    offsets: Records[Offsets]  # these three as in `Budget`, for this detector
+    beliefs: Records[Belief]
+    expects_feedback: bool
     traits: Traits
-    awgn: AwgnCurves
 
 
 class SearchState(NamedTuple):
     progress: Records[Progress]  # [groups]
-    orders: Ints  # of the sets on trial, [groups, layers]
+    orders: Ints2D  # of the sets on trial, [groups, layers]
     tried: Trial
     best: Trial
-    scratch: Scratch
 
 
-_PROGRESS, _UE_TRIAL = dtype_of(Progress), dtype_of(UeTrial)
+_PROGRESS = dtype_of(Progress)
+_UE_TRIAL = dtype_of(UeTrial)
+_JUDGED = dtype_of(Judged)
 
 
 def search(
-    batch: Handle[Deciding],
-    index: int,
-    detector: Detector,
-    precoded: Mapping[int, Flags],
-    with_candidates: bool,
+    plan: Plan,
+    channels: ChannelBatch,
+    budget: Budget,
+    network: DetectorNetwork,
+    groups: Ints,
+    choices: Choices,
 ) -> None:
-    """Fills the grants and `out_of_range` of the batch's detector with this `index`, for its
-    `groups_to_search`. `precoded` is as in `BatchPlan`."""
-    handle = None if precoded else detector.handle
-    if handle is not None and _search_in_kernel(batch, index, handle, with_candidates):
-        return
-    own, groups = opened(batch), groups_to_search(batch, index, with_candidates)
-    if len(groups) == 0:
-        return
-    channels = seen_by(detector.features, own.channels, precoded)
-    offsets, traits, awgn = own.offsets[index, :], detector.traits, awgn_curves()
-    task = SearchTask(own.plan, channels, offsets, own.is_tracked, own.beliefs, traits, awgn)
-    predict, out_of_range = detector.prepare(channels, groups)
-    own.choices.out_of_range[index], grants = out_of_range, own.choices.grants[index, :]
-    state = _start(task, groups, out_of_range)
-    while len(groups):
-        groups = _advance(task, groups, predict(state.orders, groups), state, grants)
-
-
-@one_type_kernel
-def _search_in_kernel(
-    batch: Handle[Deciding], index: int, detector: Handle[KernelDetector], with_candidates: bool
-) -> bool:
-    """The same, with no return to Python. If a group is out of range, it does nothing and returns
-    False."""
-    own, groups = batch.value, groups_to_search(batch, index, with_candidates)
-    if len(groups) == 0:
-        return True
-    predictor, traits, is_zero_forcing, awgn = detector.value
-    channels = zero_forced(own.channels) if is_zero_forcing else own.channels
-    outside, out_of_range, any_outside = find_outside(channels, groups, predictor.training_range)
-    if any_outside:
-        return False
-    offsets, grants = own.offsets[index, :], own.choices.grants[index, :]
-    task = SearchTask(own.plan, channels, offsets, own.is_tracked, own.beliefs, traits, awgn)
-    factors = prepare_features(predictor.kind, channels, groups)
-    state = _start(task, groups, out_of_range)
-    while len(groups):
-        rows = feature_rows(channels, factors, awgn, state.orders, groups)
-        outputs = run_dense(predictor.network, rows)
-        predicted = to_bmdr(rows, outputs, channels, outside, awgn, state.orders, groups)
-        groups = _advance(task, groups, predicted, state, grants)
-    return True
-
-
-@one_type_kernel
-def _start(task: SearchTask, groups: Ints, out_of_range: Flags) -> SearchState:
-    (samples, layers), num_groups = task.channels.snr_db.shape, len(task.plan.groups)
-    progress: Any = np.empty(num_groups, _PROGRESS)
-    trials: Any = np.empty((2, len(task.plan.ues)), _UE_TRIAL)
-    cumulative = np.empty((2, layers, samples))
-    state = SearchState(
-        progress=progress,
-        orders=np.empty((num_groups, layers), np.int64),
-        tried=Trial(trials[0], cumulative[0]),
-        best=Trial(trials[1], cumulative[1]),
-        scratch=new_scratch(task.channels.snr_db),
+    """Fills the detector's `grants` and `out_of_range` for the groups with these rising indices."""
+    detector = network.detector
+    channels = seen_by(network.features, channels)
+    out_of_range, grants = choices.out_of_range[detector], choices.grants[detector, :]
+    predict = network.prepare(channels, groups, out_of_range)
+    offsets = budget.offsets[detector, :]
+    task = SearchTask(
+        plan, channels, offsets, budget.beliefs, budget.expects_feedback, network.traits
     )
+    state = _new_state(plan, channels)
+    _start(task, groups, out_of_range, state)
+    while len(groups):
+        predicted = predict(state.orders, groups)
+        groups = groups[: _advance(task, groups, predicted, state, grants)]
+
+
+def _new_state(plan: Plan, channels: ChannelBatch) -> SearchState:
+    samples, layers = channels.snr_db.shape
+    progress: Any = np.empty(len(plan.groups), _PROGRESS)
+    tried: Any = np.empty(len(plan.ues), _UE_TRIAL)
+    best: Any = np.empty(len(plan.ues), _UE_TRIAL)
+    return SearchState(
+        progress,
+        np.empty((len(plan.groups), layers), np.int64),
+        Trial(tried, np.empty((layers, samples))),
+        Trial(best, np.empty((layers, samples))),
+    )
+
+
+@kernel
+def _start(task: SearchTask, groups: Ints1D, out_of_range: Flags1D, state: SearchState) -> None:
+    snrs_db, by_order = np.empty_like(task.channels.snr_db), np.empty(LANES, np.float32)
     for index in groups:
-        _start_group(task, index, out_of_range[index], state)
-    return state
+        _start_group(task, index, out_of_range[index], state, snrs_db, by_order)
 
 
-@one_type_kernel
+@kernel
 def _advance(
     task: SearchTask,
-    groups: Ints,
+    groups: Ints1D,
     predicted: SampleBmdr,
     state: SearchState,
     grants: Records[GrantRecord],
-) -> Ints:
-    """Returns the groups that go on."""
-    going_on, count = np.empty_like(groups), 0
+) -> int:
+    """Moves the groups that go on to the front of `groups`, and returns their number."""
+    judged: Any = np.empty(KEPT_JUDGED, _JUDGED)
+    scratch = Scratch(
+        snrs_db=np.empty_like(task.channels.snr_db),
+        curve=np.empty(len(PROBITS)),
+        by_order=np.empty(LANES, np.float32),
+        judged=judged,
+    )
+    count = 0
     for index in groups:
-        if _advance_group(task, index, predicted, state, grants):
-            going_on[count], count = index, count + 1
-    return going_on[:count]
+        if _advance_group(task, index, predicted, state, scratch, grants):
+            groups[count] = index
+            count += 1
+    return count
 
 
 @inline
-def _start_group(task: SearchTask, index: int, out_of_range: bool, state: SearchState) -> None:
-    """Puts the group's first set on trial."""
+def _start_group(
+    task: SearchTask,
+    index: int,
+    out_of_range: bool,
+    state: SearchState,
+    snrs_db: Real,
+    by_order: Real,
+) -> None:
+    """Puts the group's first set on trial. The last two are room, as in `Scratch`."""
     group, progress, tuning = _view(task, index), state.progress[index], task.traits.tuning
-    complete_offsets(task.channels, index, group.ues, group.offsets, task.is_tracked)
+    complete_offsets(task.channels, index, group.ues, group.offsets, task.expects_feedback)
     progress.num_trials = progress.frontier_size = 0
     progress.must_keep, progress.has_stopped_lowering = True, False
     progress.last_modulations = NO_SET
     if task.traits.common_order:
-        progress.modulations = common_order.set_from(0, group)
+        progress.modulations = common_order.set_from(0, group.ues)
     elif task.plan.groups[index].by_algorithm2:
         progress.modulations = algorithm2.first_set(group)
     else:
-        progress.modulations = joint.first_set(group, tuning, task.awgn, state.scratch, progress)
+        progress.modulations = joint.first_set(group, tuning, snrs_db, by_order, progress)
         # Out of range, no UE gives up rate for what the prediction may promise another.
         has_relief = tuning.partner_relief > 0 and not out_of_range
         covariance = task.channels.error_covariance[samples_of(task.channels.groups[index])]
@@ -180,6 +165,7 @@ def _advance_group(
     index: int,
     predicted: SampleBmdr,
     state: SearchState,
+    scratch: Scratch,
     grants: Records[GrantRecord],
 ) -> bool:
     """Judges the group's trial. Then either puts its next set on trial and returns True, or writes
@@ -188,33 +174,34 @@ def _advance_group(
     ues, samples = ues_of(task.plan.groups[index]), samples_of(task.channels.groups[index])
     tried = Trial(state.tried.ues[ues], state.tried.cumulative[:, samples])
     best = Trial(state.best.ues[ues], state.best.cumulative[:, samples])
-    own = SampleBmdr(predicted.bmdr[samples], predicted.std[samples])
-    judge(progress, own, group, task.traits, task.awgn, state.scratch, tried)
+    group_bmdr = SampleBmdr(predicted.bmdr[samples], predicted.std[samples])
+    judge(progress, group_bmdr, group, task.traits, scratch, tried)
     _keep_if_better(tried, best, progress)
 
     if task.traits.common_order:
-        following = common_order.set_from(order_index(progress.modulations, 0) + 1, group)
+        following = common_order.set_from(order_index(progress.modulations, 0) + 1, group.ues)
     elif task.plan.groups[index].by_algorithm2:
         following = algorithm2.next_set(group, best.ues, progress)
     else:
         following = joint.next_set(group, tried.ues, best.ues, task.traits.tuning, progress)
 
     if following == NO_SET:
-        _write_grants(group, best, task, state.scratch.curve, grants[ues])
+        _write_grants(group, best, task, scratch.curve, grants[ues])
         return False
-    progress.last_modulations, progress.modulations = progress.modulations, following
+    progress.last_modulations = progress.modulations
+    progress.modulations = following
     write_orders(following, group.ues, state.orders[index])
     return True
 
 
 @inline
 def _view(task: SearchTask, index: int) -> GroupView:
-    planned, samples = task.plan.groups[index], samples_of(task.channels.groups[index])
+    ues, samples = ues_of(task.plan.groups[index]), samples_of(task.channels.groups[index])
     return GroupView(
-        ues=task.plan.ues[ues_of(planned)],
-        candidates=task.plan.candidates[planned.first_candidate :],
-        offsets=task.offsets[ues_of(planned)],
-        beliefs=task.beliefs[ues_of(planned)],
+        ues=task.plan.ues[ues],
+        candidates=task.plan.candidates,
+        offsets=task.offsets[ues],
+        beliefs=task.beliefs[ues],
         weight=task.channels.weight[samples],
         ends=task.channels.ends[samples],
         snr_db=task.channels.snr_db[samples],
@@ -230,7 +217,8 @@ def _keep_if_better(tried: Trial, best: Trial, progress: Progress) -> None:
             best.ues[ue] = tried.ues[ue]
             for sample in range(tried.cumulative.shape[1]):
                 best.cumulative[ue, sample] = tried.cumulative[ue, sample]
-    progress.num_trials, progress.must_keep = progress.num_trials + 1, False
+    progress.num_trials += 1
+    progress.must_keep = False
 
 
 @inline
@@ -238,16 +226,15 @@ def _write_grants(
     group: GroupView, best: Trial, task: SearchTask, curve: Real, grants: Records[GrantRecord]
 ) -> None:
     for ue in range(len(grants)):
-        own, offsets = best.ues[ue], group.offsets[ue]
-        mcs = group.candidates[own.candidate]
+        verdict, offsets = best.ues[ue], group.offsets[ue]
+        mcs = group.candidates[verdict.candidate]
         if not offsets.loop.has_belief:
             known = known_bmdr(best, ue, group, task.traits)
-            own.prospect.doubt_db = 0.0
-            if task.is_tracked:  # or else no feedback will need it
-                allow_for_model(mcs, known, offsets, task.awgn, curve, own.prospect)
-            by_margin(mcs, known, curve, own.prospect)
+            verdict.prospect.doubt_db = 0.0
+            if task.expects_feedback:
+                allow_for_model(mcs, known, offsets, curve, verdict.prospect)
+            by_margin(mcs, known, curve, verdict.prospect)
         estimated = Estimated(
-            own.bmdr.mean, own.bmdr.std, own.effective_sinr_db, own.gains.outer_loop
+            verdict.bmdr.mean, verdict.bmdr.std, verdict.effective_sinr_db, verdict.gains.outer_loop
         )
-        write_grant(grants[ue], mcs, estimated, offsets, own.prospect)
-        grants[ue].num_layers = group.ues[ue].num_layers
+        write_grant(grants[ue], group.ues[ue], mcs, estimated, offsets, verdict.prospect)

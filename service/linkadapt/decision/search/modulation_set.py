@@ -5,8 +5,8 @@ group, and `ues` are the group's own.
 """
 
 from linkadapt.arrays import Ints, Records
+from linkadapt.columns import UeRow
 from linkadapt.decision.candidates import McsCandidate
-from linkadapt.decision.plan import PlannedUe
 from linkadapt.kernels.compiler import inline
 from linkadapt.nr.mcs import ALL_ORDERS
 
@@ -25,13 +25,13 @@ def with_order_index(modulations: int, ue: int, index: int) -> int:
 
 
 @inline
-def may_use(ue: PlannedUe, index: int) -> bool:
+def may_use(ue: UeRow, index: int) -> bool:
     """Whether the UE has a candidate of the order with this index."""
     return bool(ue.candidate_starts[index] < ue.candidate_starts[index + 1])
 
 
 @inline
-def one_lower(modulations: int, ue: int, ues: Records[PlannedUe]) -> int:
+def one_lower(modulations: int, ue: int, ues: Records[UeRow]) -> int:
     """The set with this UE at the next lower order that it may use, if there is one."""
     for index in range(order_index(modulations, ue) - 1, -1, -1):
         if may_use(ues[ue], index):
@@ -41,7 +41,7 @@ def one_lower(modulations: int, ue: int, ues: Records[PlannedUe]) -> int:
 
 @inline
 def most_robust(
-    modulations: int, ue: int, ues: Records[PlannedUe], candidates: Records[McsCandidate]
+    modulations: int, ue: int, ues: Records[UeRow], candidates: Records[McsCandidate]
 ) -> int:
     """The set with this UE at the order of its most robust candidate."""
     index = ues[ue].candidate_starts[0]
@@ -51,7 +51,7 @@ def most_robust(
 
 
 @inline
-def write_orders(modulations: int, ues: Records[PlannedUe], orders: Ints) -> None:
+def write_orders(modulations: int, ues: Records[UeRow], orders: Ints) -> None:
     """Fills `orders` [layers], as a predictor takes them."""
     for ue in range(len(ues)):
         for layer in range(ues[ue].first_layer, ues[ue].first_layer + ues[ue].num_layers):

@@ -4,16 +4,16 @@ A set's score is the sum of its UEs'. It ranks sets as equation (9) of the paper
 targets that they meet, which are its constraints, and then by spectral efficiency.
 """
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Real, Record, Records, dtype_of
+from linkadapt.arrays import Doubles2D, Real, Record, Records
+from linkadapt.columns import UeRow
 from linkadapt.decision.belief import Belief
 from linkadapt.decision.candidates import McsCandidate
 from linkadapt.decision.detector import Traits
 from linkadapt.decision.goodput import (
-    KEPT_JUDGED,
     Judged,
     Outlook,
     best_goodput,
@@ -33,7 +33,6 @@ from linkadapt.decision.offsets import (
     find_equivalent_snrs,
     find_mean_bmdrs,
 )
-from linkadapt.decision.plan import PlannedUe, layers_of
 from linkadapt.decision.prospect import (
     allow_for_model,
     by_belief,
@@ -42,13 +41,12 @@ from linkadapt.decision.prospect import (
 )
 from linkadapt.decision.search.modulation_set import NO_SET, NUM_ORDERS, order_index
 from linkadapt.decision.search.progress import Progress
-from linkadapt.kernels.compiler import inline, kernel
-from linkadapt.kernels.simd import LANES
-from linkadapt.model.curves.awgn import AwgnCurves, bmdr_at, snr_db_at
-from linkadapt.model.curves.table_format import PROBITS
+from linkadapt.kernels.compiler import inline
+from linkadapt.model.curves.awgn import bmdr_at, snr_db_at
 from linkadapt.model.predictor.allocation_bmdr import AllocationBmdr, summarise_ue
 from linkadapt.model.predictor.network import SampleBmdr
 from linkadapt.nr.mcs import ALL_ORDERS
+from linkadapt.slices import layers_of
 
 # The score of a UE that misses its target. It outweighs any group's efficiency, at most 16 × 8.
 _MISSED = -1000.0
@@ -81,16 +79,18 @@ class Trial(NamedTuple):
     """Of one group, or of all in a batch."""
 
     ues: Records[UeTrial]
-    cumulative: Real  # as in `UeBmdr`, with the offsets in dB applied, [UE in its group, samples]
+    cumulative: (
+        Doubles2D  # as in `UeBmdr`, with the offsets in dB applied, [UE in its group, samples]
+    )
 
 
 class GroupView(NamedTuple):
     """One group's part of a batch's arrays."""
 
-    ues: Records[PlannedUe]
-    candidates: Records[McsCandidate]
+    ues: Records[UeRow]
+    candidates: Records[McsCandidate]  # of the whole batch
     offsets: Records[Offsets]  # [UEs]
-    beliefs: Records[Belief]  # [UEs], or empty if the grants are not tracked
+    beliefs: Records[Belief]  # [UEs], or empty if no feedback is expected
     weight: Real  # each sample's share of the allocation
     ends: Real  # the running sum of those
     snr_db: Real  # [samples, layers]
@@ -102,16 +102,6 @@ class Scratch(NamedTuple):
     curve: Real  # for `margin`
     by_order: Real  # for `find_mean_bmdrs`
     judged: Records[Judged]  # for an `Outlook`
-
-
-_JUDGED = dtype_of(Judged)
-
-
-@kernel
-def new_scratch(snr_db: Real) -> Scratch:
-    judged: Any = np.empty(KEPT_JUDGED, _JUDGED)
-    curve, by_order = np.empty(len(PROBITS)), np.empty(LANES, np.float32)
-    return Scratch(np.empty_like(snr_db), curve, by_order, judged)
 
 
 @inline
@@ -129,15 +119,15 @@ def total_score(ues: Records[UeTrial]) -> float:
 
 @inline
 def known_bmdr(trial: Trial, ue: int, group: GroupView, traits: Traits) -> UeBmdr:
-    own = trial.ues[ue]
+    verdict = trial.ues[ue]
     return UeBmdr(
         cumulative=trial.cumulative[ue],
         ends=group.ends,
         offset=group.offsets[ue].bmdr_offset,
-        std=own.bmdr.std,
-        tail=own.bmdr.tail,
-        spread=own.bmdr.spread,
-        channel_std=own.gains.channel_std,
+        std=verdict.bmdr.std,
+        tail=verdict.bmdr.tail,
+        spread=verdict.bmdr.spread,
+        channel_std=verdict.gains.channel_std,
         link_error=traits.link_error,
     )
 
@@ -148,7 +138,6 @@ def judge(
     predicted: SampleBmdr,
     group: GroupView,
     traits: Traits,
-    awgn: AwgnCurves,
     scratch: Scratch,
     trial: Trial,
 ) -> None:
@@ -164,116 +153,119 @@ def judge(
             and order_index(last, ue) == order_index(modulations, ue)
         ):
             continue
-        planned, offsets, own = group.ues[ue], group.offsets[ue], trial.ues[ue]
-        index, layers = order_index(modulations, ue), layers_of(planned)
-        first, end = planned.candidate_starts[index], planned.candidate_starts[index + 1]
+        row, offsets, verdict = group.ues[ue], group.offsets[ue], trial.ues[ue]
+        index, layers = order_index(modulations, ue), layers_of(row)
+        first, end = row.candidate_starts[index], row.candidate_starts[index + 1]
         order, probit = ALL_ORDERS[index], group.candidates[first].target_probit
         bmdr, snr_db = predicted.bmdr[:, layers], group.snr_db[:, layers]
         cumulative, equivalent_db = trial.cumulative[ue], scratch.snrs_db[: len(bmdr), layers]
 
         samples = SampleBmdr(bmdr, predicted.std[:, layers])
-        summarise_ue(samples, weight, traits.calibration, own.bmdr, cumulative)
-        own.interference_loss = 0.0
+        summarise_ue(samples, weight, traits.calibration, verdict.bmdr, cumulative)
+        verdict.interference_loss = 0.0
         if not traits.is_linear:
             if last == NO_SET:
-                find_mean_bmdrs(snr_db, weight, 0.0, awgn, scratch.by_order)
+                find_mean_bmdrs(snr_db, weight, 0.0, scratch.by_order)
                 for other in range(NUM_ORDERS):
-                    own.alone_bmdr[other] = scratch.by_order[other]
-            own.interference_loss = own.alone_bmdr[index] - cumulative[-1]
-        find_equivalent_snrs(
-            bmdr, group.lmmse_sinr_db[:, layers], snr_db, order, awgn, equivalent_db
-        )
-        own.effective_sinr_db = effective_sinr_db(own.bmdr.mean, equivalent_db, 0.0, order, awgn)
-        apply_offsets(equivalent_db, weight, order, offsets, probit, awgn, cumulative, own.gains)
+                    verdict.alone_bmdr[other] = scratch.by_order[other]
+            verdict.interference_loss = verdict.alone_bmdr[index] - cumulative[-1]
+        find_equivalent_snrs(bmdr, group.lmmse_sinr_db[:, layers], snr_db, order, equivalent_db)
+        verdict.effective_sinr_db = effective_sinr_db(verdict.bmdr.mean, equivalent_db, 0.0, order)
+        apply_offsets(equivalent_db, weight, order, offsets, probit, cumulative, verdict.gains)
         known = known_bmdr(trial, ue, group, traits)
         shift_db = offsets.outer_loop_db + offsets.forecast_db
-        shifted_db = effective_sinr_db(cumulative[-1], equivalent_db, shift_db, order, awgn)
-        own.prospect.expected_sinr_db = shifted_db - offsets.outer_loop_db
+        shifted_db = effective_sinr_db(cumulative[-1], equivalent_db, shift_db, order)
+        verdict.prospect.expected_sinr_db = shifted_db - offsets.outer_loop_db
         if offsets.loop.has_belief:
             if offsets.measured.weight > 0:
-                shape_db = _shape_db(group, ue, order, shift_db, awgn, scratch.by_order)
-                own.prospect.expected_sinr_db -= (1 - trust_in_shape(offsets)) * shape_db
-            find_mean_bmdrs(equivalent_db, weight, shift_db, awgn, scratch.by_order)
-            own.candidate = rough_candidate(group.candidates, first, end, known)
-            surplus = _judge_by_belief(group, ue, known, awgn, scratch, own)
+                shape_db = _shape_db(group, ue, order, shift_db, scratch.by_order)
+                verdict.prospect.expected_sinr_db -= (1 - trust_in_shape(offsets)) * shape_db
+            find_mean_bmdrs(equivalent_db, weight, shift_db, scratch.by_order)
+            verdict.candidate = rough_candidate(group.candidates, first, end, known)
+            surplus = _judge_by_belief(group, ue, known, scratch, verdict)
         else:
-            own.candidate, surplus = best_candidate(
+            verdict.candidate, surplus = best_candidate(
                 group.candidates, first, end, known, scratch.curve
             )
             cautious_db = cautious_shift_db(offsets, probit)
-            find_mean_bmdrs(equivalent_db, weight, cautious_db, awgn, scratch.by_order)
-            _find_usable_bmdrs(group.candidates[own.candidate], surplus, offsets, scratch, own)
-        mcs = group.candidates[own.candidate]
-        own.score = mcs.spectral_efficiency if surplus >= 0 else missed_score(mcs)
+            find_mean_bmdrs(equivalent_db, weight, cautious_db, scratch.by_order)
+            _find_usable_bmdrs(
+                group.candidates[verdict.candidate], surplus, offsets, scratch, verdict
+            )
+        mcs = group.candidates[verdict.candidate]
+        verdict.score = mcs.spectral_efficiency if surplus >= 0 else missed_score(mcs)
 
 
 @inline
 def _find_usable_bmdrs(
-    mcs: McsCandidate, surplus: float, offsets: Offsets, scratch: Scratch, own: UeTrial
+    mcs: McsCandidate, surplus: float, offsets: Offsets, scratch: Scratch, verdict: UeTrial
 ) -> None:
     """From `scratch.by_order` at the cautious shift."""
     at_order = scratch.by_order[mcs.modulation_order >> 1] + offsets.bmdr_offset
-    own.margin = max(at_order - mcs.required_bmdr - surplus, 0.0) if surplus > UNDECODABLE else 0.0
+    verdict.margin = (
+        max(at_order - mcs.required_bmdr - surplus, 0.0) if surplus > UNDECODABLE else 0.0
+    )
     for other in range(NUM_ORDERS):
-        own.usable_bmdr[other] = scratch.by_order[other] + offsets.bmdr_offset - own.margin
+        verdict.usable_bmdr[other] = scratch.by_order[other] + offsets.bmdr_offset - verdict.margin
 
 
 @inline
-def _shape_db(
-    group: GroupView, ue: int, order: int, shift_db: float, awgn: AwgnCurves, by_order: Real
-) -> float:
+def _shape_db(group: GroupView, ue: int, order: int, shift_db: float, by_order: Real) -> float:
     """How far LMMSE's effective SINR at this order lies above the one that a receiver reports."""
     sinrs_db = group.lmmse_sinr_db[:, layers_of(group.ues[ue])]
-    find_mean_bmdrs(sinrs_db, group.weight, shift_db, awgn, by_order)
-    effective_db = effective_sinr_db(by_order[order >> 1], sinrs_db, shift_db, order, awgn)
+    find_mean_bmdrs(sinrs_db, group.weight, shift_db, by_order)
+    effective_db = effective_sinr_db(by_order[order >> 1], sinrs_db, shift_db, order)
     return effective_db - shift_db - group.offsets[ue].measured.linear_sinr_db
 
 
 @inline
 def _judge_by_belief(
-    group: GroupView, ue: int, known: UeBmdr, awgn: AwgnCurves, scratch: Scratch, own: UeTrial
+    group: GroupView, ue: int, known: UeBmdr, scratch: Scratch, verdict: UeTrial
 ) -> float:
-    """Replaces `own.candidate`, which was a first guess, and returns its surplus.
+    """Replaces `verdict.candidate`, which was a first guess, and returns its surplus.
 
     The belief picks among the candidates of all orders. If its pick has a higher order than the one
     on trial, the UE takes the top of this one. If it has a lower order, the UE misses its target.
     The upper bounds then lead the search to the pick.
     """
     offsets, starts = group.offsets[ue], group.ues[ue].candidate_starts
-    guess, candidates = group.candidates[own.candidate], group.candidates[starts[0] : starts[-1]]
+    guess, candidates = (
+        group.candidates[verdict.candidate],
+        group.candidates[starts[0] : starts[-1]],
+    )
     index = guess.modulation_order >> 1
-    allow_for_model(guess, known, offsets, awgn, scratch.curve, own.prospect)
-    sinr_db = own.prospect.expected_sinr_db + offsets.loop.origin_db
-    find_sinrs_by_order(sinr_db, index, trust_in_shape(offsets), awgn, scratch.by_order)
+    allow_for_model(guess, known, offsets, scratch.curve, verdict.prospect)
+    sinr_db = verdict.prospect.expected_sinr_db + offsets.loop.origin_db
+    find_sinrs_by_order(sinr_db, index, trust_in_shape(offsets), scratch.by_order)
     outlook = Outlook(
-        scratch.by_order, own.prospect.doubt_db, offsets, group.beliefs[ue], scratch.judged
+        scratch.by_order, verdict.prospect.doubt_db, offsets, group.beliefs[ue], scratch.judged
     )
     forget(scratch.judged)
-    usual = starts[0] + best_goodput(candidates, own.candidate - starts[0], outlook)
+    usual = starts[0] + best_goodput(candidates, verdict.candidate - starts[0], outlook)
     pick = starts[0] + best_probe(candidates, usual - starts[0], outlook)
-    own.candidate = min(max(pick, starts[index]), starts[index + 1] - 1)
-    own.prospect.is_probe = usual < own.candidate <= pick
-    bler = expected_bler(candidates, own.candidate - starts[0], outlook)
-    by_belief(group.candidates[own.candidate], bler, outlook, own.prospect)
-    if pick < own.candidate:
-        own.prospect.surplus = min(own.prospect.surplus, -_JUST_SHORT)
-    own.margin, picked = 0.0, group.candidates[pick]
-    usable_db = snr_db_at(awgn, picked.modulation_order, picked.required_bmdr) + _HALF_STEP_DB
-    if pick == own.candidate and own.prospect.surplus < 0:  # no MCS meets the target
+    verdict.candidate = min(max(pick, starts[index]), starts[index + 1] - 1)
+    verdict.prospect.is_probe = usual < verdict.candidate <= pick
+    bler = expected_bler(candidates, verdict.candidate - starts[0], outlook)
+    by_belief(group.candidates[verdict.candidate], bler, outlook, verdict.prospect)
+    if pick < verdict.candidate:
+        verdict.prospect.surplus = min(verdict.prospect.surplus, -_JUST_SHORT)
+    verdict.margin, picked = 0.0, group.candidates[pick]
+    usable_db = snr_db_at(picked.modulation_order, picked.required_bmdr) + _HALF_STEP_DB
+    if pick == verdict.candidate and verdict.prospect.surplus < 0:  # no MCS meets the target
         usable_db -= 2 * _HALF_STEP_DB
-        if not _is_helped(picked, own, outlook, awgn):
-            own.interference_loss, usable_db = 0.0, usable_db - _FAR_SHORT_DB
+        if not _is_helped(picked, verdict, outlook):
+            verdict.interference_loss, usable_db = 0.0, usable_db - _FAR_SHORT_DB
     for other in range(NUM_ORDERS):
-        own.usable_bmdr[other] = bmdr_at(awgn, ALL_ORDERS[other], usable_db)
-    return own.prospect.surplus
+        verdict.usable_bmdr[other] = bmdr_at(ALL_ORDERS[other], usable_db)
+    return verdict.prospect.surplus
 
 
 @inline
-def _is_helped(mcs: McsCandidate, own: UeTrial, outlook: Outlook, awgn: AwgnCurves) -> bool:
+def _is_helped(mcs: McsCandidate, verdict: UeTrial, outlook: Outlook) -> bool:
     """Whether the UE would meet its target with no interference at all. If not, its partners need
     not try lower orders for its sake."""
-    alone_db = snr_db_at(awgn, mcs.modulation_order, own.bmdr.mean + own.interference_loss)
-    gain_db = max(alone_db - own.effective_sinr_db, 0.0)
+    alone_db = snr_db_at(mcs.modulation_order, verdict.bmdr.mean + verdict.interference_loss)
+    gain_db = max(alone_db - verdict.effective_sinr_db, 0.0)
     return bler_with_gain(mcs, gain_db, outlook) <= mcs.target_bler * max(
         outlook.offsets.loop.allowance, 1.0
     )

@@ -11,8 +11,8 @@ import numpy as np
 
 from linkadapt.arrays import Complex, Real, Records
 from linkadapt.channel.linalg import power
+from linkadapt.columns import UeRow
 from linkadapt.decision.detector import SearchTuning
-from linkadapt.decision.plan import PlannedUe
 from linkadapt.decision.search.modulation_set import (
     NUM_ORDERS,
     may_use,
@@ -52,7 +52,7 @@ def score_at(group: GroupView, ue: int, index: int, usable_bmdr: float) -> float
 
 
 @inline
-def find_interference_shares(covariance: Complex, ues: Records[PlannedUe], shares: Real) -> None:
+def find_interference_shares(covariance: Complex, ues: Records[UeRow], shares: Real) -> None:
     """Fills `shares` from the LMMSE error covariance C [samples, layers, layers].
 
     [u, v] sums |Cᵢⱼ|² / (Cᵢᵢ Cⱼⱼ) over the layers i of u and j ≠ i of v. Each row adds up to 1,
@@ -64,7 +64,9 @@ def find_interference_shares(covariance: Complex, ues: Records[PlannedUe], share
             shares[u, v] = 0
             for i in range(ues[u].first_layer, ues[u].first_layer + ues[u].num_layers):
                 for j in range(ues[v].first_layer, ues[v].first_layer + ues[v].num_layers):
-                    for sample in range(len(covariance) if i != j else 0):
+                    if i == j:
+                        continue
+                    for sample in range(len(covariance)):
                         both = covariance[sample, i, i].real * covariance[sample, j, j].real
                         shares[u, v] += power(covariance[sample, i, j]) / both
             total += shares[u, v]
@@ -97,9 +99,13 @@ def offer_neighbours(
     several = _Shares(_SHARED_RELIEF * single.partner_relief, single.own_growth)
     no_relief = _Shares(0.0, single.own_growth)
     for ue in range(len(trial)):
-        own, index = trial[ue], order_index(tried, ue)
-        most_bmdr = own.usable_bmdr[index] + max(own.interference_loss, 0.0) * single.partner_relief
-        own.best_case_score = max(own.score, score_at(group, ue, index, most_bmdr + _ROUNDING))
+        verdict, index = trial[ue], order_index(tried, ue)
+        most_bmdr = (
+            verdict.usable_bmdr[index] + max(verdict.interference_loss, 0.0) * single.partner_relief
+        )
+        verdict.best_case_score = max(
+            verdict.score, score_at(group, ue, index, most_bmdr + _ROUNDING)
+        )
     for ue in range(len(trial)):
         best_alone = total_score(trial)
         for index in range(NUM_ORDERS):
@@ -109,7 +115,9 @@ def offer_neighbours(
                     alone = _upper_bound(group, trial, moved, no_relief, progress)
                     if alone > best_alone:
                         all_paying, best_alone = with_order_index(all_paying, ue, index), alone
-        for other in range(ue if single.partner_relief > 0 else 0):
+        if single.partner_relief == 0:
+            continue
+        for other in range(ue):
             both_lower = one_lower(one_lower(tried, ue, group.ues), other, group.ues)
             _offer(group, trial, both_lower, several, to_beat, progress)
     for moved in (all_paying, all_lower):
@@ -146,9 +154,9 @@ def _is_hopeless(group: GroupView, trial: Records[UeTrial], moved: int, tried: i
     of its new order. That rules out most sets, sooner than their bounds would."""
     gain = 0.0
     for ue in range(len(trial)):
-        new, own = order_index(moved, ue), trial[ue]
+        new, verdict = order_index(moved, ue), trial[ue]
         top = group.candidates[group.ues[ue].candidate_starts[new + 1] - 1].spectral_efficiency
-        gain += (own.best_case_score if new == order_index(tried, ue) else top) - own.score
+        gain += (verdict.best_case_score if new == order_index(tried, ue) else top) - verdict.score
     return gain < -_ROUNDING
 
 
@@ -165,20 +173,24 @@ def _upper_bound(
     group: GroupView, trial: Records[UeTrial], moved: int, shares: _Shares, progress: Progress
 ) -> float:
     """The score that the set `moved` may reach, seen from the trial under way."""
-    tried, total, lowered = progress.modulations, 0.0, 0  # a bit for each UE
-    for ue in range(len(trial) if shares.partner_relief > 0 else 0):
-        lowered |= (order_index(moved, ue) < order_index(tried, ue)) << ue
+    tried, total = progress.modulations, 0.0
+    lowered = 0  # a bit for each UE that goes down, if that relieves its partners
+    if shares.partner_relief > 0:
+        for ue in range(len(trial)):
+            lowered |= (order_index(moved, ue) < order_index(tried, ue)) << ue
     for ue in range(len(trial)):
-        own, old, new, relief = trial[ue], order_index(tried, ue), order_index(moved, ue), 0.0
-        for other in range(len(trial) if lowered else 0):
-            if other != ue and lowered >> other & 1:
-                relief += shares.partner_relief * progress.interference_shares[ue, other]
+        verdict, old, new = trial[ue], order_index(tried, ue), order_index(moved, ue)
+        relief = 0.0
+        if lowered:
+            for other in range(len(trial)):
+                if other != ue and lowered >> other & 1:
+                    relief += shares.partner_relief * progress.interference_shares[ue, other]
         if new == old and relief == 0:
-            total += own.score
+            total += verdict.score
             continue
         growth = shares.own_growth if new > old else 0.0
-        bmdr = own.usable_bmdr[new] + own.interference_loss * (relief - growth)
+        bmdr = verdict.usable_bmdr[new] + verdict.interference_loss * (relief - growth)
         if new != old:
-            bmdr += _BMDR_SLACK + _MARGIN_SLACK * own.margin
+            bmdr += _BMDR_SLACK + _MARGIN_SLACK * verdict.margin
         total += score_at(group, ue, new, bmdr)
     return total

@@ -2,7 +2,7 @@
 
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -72,17 +72,13 @@ def awgn_snr_db(order: int, bmdr: ArrayLike) -> Real:
     return np.asarray(np.interp(np.asarray(bmdr), curve[rising], SNR_GRID_DB[rising]))
 
 
-class AwgnCurves(NamedTuple):
-    """The curves as kernels read them. They are float32, [modulation order // 2, points]."""
-
-    bmdr: Real  # on SNR_GRID_DB
-    symbol_error: Real  # the mean squared error of a soft symbol, on SNR_GRID_DB
-    snr_db: Real  # the inverse of `bmdr`, on an even grid of `_stretched` BMDRs
-    bmdr_by_point: Real  # `bmdr` transposed, and padded so that any point starts LANES numbers
+@inline
+def _stretched(bmdr: Any) -> Any:
+    """From 0 to 1, with room at both ends, where the SNR changes fast."""
+    return 0.5 * (1 + np.sqrt(bmdr) - np.sqrt(np.sqrt(1 - bmdr)))
 
 
-@cache
-def awgn_curves() -> AwgnCurves:
+def _kernel_curves() -> tuple[Real, Real, Real]:
     bmdr, symbol_error, snr_db = np.zeros((3, len(ALL_ORDERS), len(SNR_GRID_DB)), np.float32)
     bmdr[1:], symbol_error[1:] = curves()
     bmdr[0] = awgn_bmdr(PI2_BPSK, SNR_GRID_DB)
@@ -90,46 +86,45 @@ def awgn_curves() -> AwgnCurves:
     for row, curve in enumerate(bmdr.astype(float)):
         rising = curve < 1 - 1e-6  # above that, single precision is flat
         snr_db[row] = np.interp(grid, _stretched(curve[rising]), SNR_GRID_DB[rising])
-    by_point = np.ascontiguousarray(np.pad(bmdr.T, ((0, LANES), (0, 0))))
-    return AwgnCurves(bmdr, symbol_error, snr_db, by_point)
+    return bmdr, symbol_error, snr_db
+
+
+# The curves as kernels read them: float32, [modulation order // 2, points]. The first two are on
+# SNR_GRID_DB. The third is the inverse of the first, on an even grid of `_stretched` BMDRs.
+BMDR_CURVES, SYMBOL_ERROR_CURVES, _SNR_CURVES_DB = _kernel_curves()
+# Transposed, and padded so that any point starts LANES numbers.
+_BMDR_BY_POINT = np.ascontiguousarray(np.pad(BMDR_CURVES.T, ((0, LANES), (0, 0))))
+_LAST_POINT = len(SNR_GRID_DB) - LAST_POINT_GAP
 
 
 @inline
-def _stretched(bmdr: Any) -> Any:
-    """From 0 to 1, with room at both ends, where the SNR changes fast."""
-    return 0.5 * (1 + np.sqrt(bmdr) - np.sqrt(np.sqrt(1 - bmdr)))
-
-
-@inline
-def _interpolate(curve: Real, order: int, point: float) -> float:
-    """`curve` is a field of `AwgnCurves`. Unsigned indices spare numba a test for negative ones."""
-    point = min(max(point, 0.0), curve.shape[1] - LAST_POINT_GAP)
+def _interpolate(curves: Real, order: int, point: float) -> float:
+    """Unsigned indices spare numba a test for negative ones."""
+    point = min(max(point, 0.0), _LAST_POINT)
     row, below = np.uint64(order >> 1), np.uint32(point)
-    low: float = curve[row, below]
-    high: float = curve[row, np.uint32(below + 1)]
+    low: float = curves[row, below]
+    high: float = curves[row, np.uint32(below + 1)]
     return low + (point - below) * (high - low)
 
 
 @inline
-def bmdr_at(awgn: AwgnCurves, order: int, snr_db: float) -> float:
+def bmdr_at(order: int, snr_db: float) -> float:
     """`awgn_bmdr` inside a kernel."""
-    return _interpolate(awgn.bmdr, order, (snr_db - MIN_SNR_DB) * (1 / STEP_DB))
+    return _interpolate(BMDR_CURVES, order, (snr_db - MIN_SNR_DB) * (1 / STEP_DB))
 
 
 @inline
-def bmdr_at_each_order(awgn: AwgnCurves, snr_db: float) -> Vec:
+def bmdr_at_each_order(snr_db: float) -> Vec:
     """`bmdr_at`, with order m in lane m // 2. The lanes after those mean nothing."""
-    point = min(
-        max((snr_db - MIN_SNR_DB) * (1 / STEP_DB), 0.0), awgn.bmdr.shape[1] - LAST_POINT_GAP
-    )
+    point = min(max((snr_db - MIN_SNR_DB) * (1 / STEP_DB), 0.0), _LAST_POINT)
     below = int(point)
-    low = simd.load(awgn.bmdr_by_point, below * len(ALL_ORDERS))
-    high = simd.load(awgn.bmdr_by_point, (below + 1) * len(ALL_ORDERS))
+    low = simd.load(_BMDR_BY_POINT, below * len(ALL_ORDERS))
+    high = simd.load(_BMDR_BY_POINT, (below + 1) * len(ALL_ORDERS))
     return low + (point - below) * (high - low)
 
 
 @inline
-def snr_db_at(awgn: AwgnCurves, order: int, bmdr: float) -> float:
+def snr_db_at(order: int, bmdr: float) -> float:
     """`awgn_snr_db` inside a kernel."""
-    point = _stretched(min(max(bmdr, 0.0), 1.0)) * (awgn.snr_db.shape[1] - 1)
-    return _interpolate(awgn.snr_db, order, point)
+    point = _stretched(min(max(bmdr, 0.0), 1.0)) * (len(SNR_GRID_DB) - 1)
+    return _interpolate(_SNR_CURVES_DB, order, point)

@@ -6,8 +6,18 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Real, Record, Records, from_columns
-from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.arrays import (
+    Doubles1D,
+    Doubles2D,
+    Doubles4D,
+    Ints,
+    Ints1D,
+    Real,
+    Record,
+    Records,
+    from_columns,
+)
+from linkadapt.kernels.compiler import generic_kernel, helper, inline
 from linkadapt.model.curves.awgn import (
     BPSK_GAIN_DB,
     MIN_SNR_DB,
@@ -24,20 +34,20 @@ OnWaterfall = Annotated[Real, (np.float64, (len(PROBITS),))]
 _LEAST_STEP = 1e-9  # in BMDR, from node to node, so that a curve can be read both ways
 _MAX_SNR_DB = float(SNR_GRID_DB[-1])
 _OUT_OF_REACH_BMDR = 2.0
+_AWGN_BMDR = curves()[0]  # in double precision, [order / 2 − 1, SNR_GRID_DB]
 # About as far as a measured curve's correction carries, in each direction.
 _REACH_IN_ORDER, _REACH_IN_RATE, _REACH_IN_LOG_BITS = 2.0, 0.15, 2.0
 
 
-@inline
+@helper
 def probit(cer: float) -> float:
-    """The z for which Q(z) = cer: Abramowitz and Stegun 26.2.22, and three steps of Halley's."""
+    """The z for which Q(z) = cer: Abramowitz and Stegun 26.2.22, and a step of Halley's."""
     tail = max(min(cer, 1 - cer), 1e-16 if cer > 0.5 else 1e-300)
     root = math.sqrt(-2 * math.log(tail))
     z = root - (2.30753 + 0.27061 * root) / (1 + 0.99229 * root + 0.04481 * root**2)
-    for _ in range(3):
-        density = math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
-        step = (0.5 * math.erfc(z / math.sqrt(2)) - tail) / density
-        z += step / (1 - 0.5 * z * step)
+    density = math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
+    step = (0.5 * math.erfc(z / math.sqrt(2)) - tail) / density
+    z += step / (1 - 0.5 * z * step)
     return z if cer < 0.5 else -z if cer > 0.5 else 0.0
 
 
@@ -47,9 +57,9 @@ class _Sheet(NamedTuple):
     The gap changes slowly with the rate and almost linearly with 1/√(info bits).
     """
 
-    rates: Real
-    lengths: Real  # −1/√(info bits)
-    gaps_db: Real  # [order / 2 − 1, rates, lengths, PROBITS]
+    rates: Doubles1D
+    lengths: Doubles1D  # −1/√(info bits)
+    gaps_db: Doubles4D  # [order / 2 − 1, rates, lengths, PROBITS]
 
     @classmethod
     def of(cls, own: Sequence[Curve]) -> "_Sheet":
@@ -61,7 +71,7 @@ class _Sheet(NamedTuple):
             cell = order // 2 - 1, rates.index(curve.grid_rate), lengths.index(curve.grid_info_bits)
             capacity_db = awgn_snr_db(order, curve.info_bits / curve.coded_bits)
             gaps_db[cell] = np.array(curve.snr_db) - capacity_db
-        return cls(np.array(rates), -1 / np.sqrt(lengths), gaps_db)
+        return cls(np.array(rates, np.float64), -1 / np.sqrt(lengths), gaps_db)
 
 
 class _Correction(Record):
@@ -77,10 +87,9 @@ class Waterfalls(NamedTuple):
     """A table, for kernels."""
 
     sheets: tuple[_Sheet, _Sheet]  # by base graph
-    short_keys: Ints  # the rising `_key`s of the codes that stand for themselves
-    short_nodes_db: Real  # [those, PROBITS]
+    short_keys: Ints1D  # the rising `_key`s of the codes that stand for themselves
+    short_nodes_db: Doubles2D  # [those, PROBITS]
     corrections: Records[_Correction]
-    awgn_bmdr: Real  # in double precision, [order / 2 − 1, SNR_GRID_DB]
 
 
 class CerTable:
@@ -99,7 +108,6 @@ class CerTable:
                 -1, len(PROBITS)
             ),
             corrections=_corrections(stored.corrections),
-            awgn_bmdr=curves()[0],
         )
 
     def uncorrected(self) -> "CerTable":
@@ -147,15 +155,17 @@ def _key(base_graph: int, info_bits: int, coded_bits: int, order: int) -> int:
     return ((base_graph * 16 + order) * _KEY_BITS_LIMIT + info_bits) * _KEY_BITS_LIMIT + coded_bits
 
 
-@one_type_kernel
+@generic_kernel
 def _all_nodes(table: Waterfalls, graph: int, info_bits: int, coded_bits: int, order: int) -> Real:
     nodes = np.empty((3, len(PROBITS)))
     find_snr_nodes(table, graph, info_bits, coded_bits, order, nodes[0])
-    find_bmdr_nodes(table, order, nodes[0], nodes[1], nodes[2])
+    for node in range(len(PROBITS)):
+        nodes[1, node] = node_bmdr(order, nodes[0], node)
+        nodes[2, node] = bmdr_per_db(order, nodes[0, node])
     return nodes
 
 
-@inline
+@helper
 def find_snr_nodes(
     table: Waterfalls, graph: int, info_bits: int, coded_bits: int, order: int, nodes_db: Real
 ) -> None:
@@ -167,7 +177,7 @@ def find_snr_nodes(
         for node in range(len(nodes_db)):
             nodes_db[node] = table.short_nodes_db[place, node]
     else:
-        _interpolate(table.sheets[graph - 1], table.awgn_bmdr, order, rate, info_bits, nodes_db)
+        _interpolate(table.sheets[graph - 1], order, rate, info_bits, nodes_db)
     _correct(table.corrections, order, rate, info_bits, nodes_db)
     highest_db = -math.inf
     for node in range(len(nodes_db)):
@@ -175,25 +185,23 @@ def find_snr_nodes(
 
 
 @inline
-def find_bmdr_nodes(
-    table: Waterfalls, order: int, nodes_db: Real, bmdr: Real, per_db: Real
-) -> None:
-    """Fills the last two as `CerTable.bmdr_nodes` gives them."""
-    order, gain_db = (2, BPSK_GAIN_DB) if order == PI2_BPSK else (order, 0.0)
-    curve = table.awgn_bmdr[order // 2 - 1]
-    for node in range(len(nodes_db)):
-        snr_db, is_reached = nodes_db[node] + gain_db, nodes_db[node] < _MAX_SNR_DB
-        own = _on_curve(curve, snr_db) * (1 - 1e-6) if is_reached else _OUT_OF_REACH_BMDR
-        bmdr[node] = own + _LEAST_STEP * node
-        per_db[node] = _on_curve(curve, snr_db + 0.5) - _on_curve(curve, snr_db - 0.5)
+def node_bmdr(order: int, nodes_db: Real, node: int) -> float:
+    """The AWGN BMDR at one of a waterfall's SNRs. It rises from node to node."""
+    is_reached = nodes_db[node] < _MAX_SNR_DB
+    bmdr = _on_curve(order, nodes_db[node]) * (1 - 1e-6) if is_reached else _OUT_OF_REACH_BMDR
+    return bmdr + _LEAST_STEP * node
 
 
 @inline
-def _interpolate(
-    sheet: _Sheet, awgn_bmdr: Real, order: int, rate: float, info_bits: int, nodes_db: Real
-) -> None:
+def bmdr_per_db(order: int, snr_db: float) -> float:
+    """The slope of the AWGN curve."""
+    return _on_curve(order, snr_db + 0.5) - _on_curve(order, snr_db - 0.5)
+
+
+@inline
+def _interpolate(sheet: _Sheet, order: int, rate: float, info_bits: int, nodes_db: Real) -> None:
     """The SNR at which the BMDR equals the rate, plus the gap between the four nearest curves."""
-    point, share = _between(awgn_bmdr[order // 2 - 1], min(rate, 1 - 1e-9))
+    point, share = _between(_AWGN_BMDR[order // 2 - 1], min(rate, 1 - 1e-9))
     capacity_db, gaps_db = MIN_SNR_DB + STEP_DB * (point + share), sheet.gaps_db[order // 2 - 1]
     row, of_next_row = _between(sheet.rates, rate)
     column, of_next_column = _between(sheet.lengths, -1 / math.sqrt(info_bits))
@@ -227,8 +235,11 @@ def _nearness(fix: _Correction, order: int, rate: float, log_info_bits: float) -
 
 
 @inline
-def _on_curve(curve: Real, snr_db: float) -> float:
-    point = min(max((snr_db - MIN_SNR_DB) / STEP_DB, 0.0), len(curve) - 1.0)
+def _on_curve(order: int, snr_db: float) -> float:
+    if order == PI2_BPSK:
+        snr_db += BPSK_GAIN_DB
+    curve = _AWGN_BMDR[max(order // 2 - 1, 0)]
+    point = min(max((snr_db - MIN_SNR_DB) * (1 / STEP_DB), 0.0), len(curve) - 1.0)
     below = min(int(point), len(curve) - 2)
     return float(curve[below] + (point - below) * (curve[below + 1] - curve[below]))
 

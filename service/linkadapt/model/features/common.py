@@ -6,7 +6,7 @@ import numpy as np
 
 from linkadapt.arrays import Record
 
-# One input of a network. In the arrays of `lanes`, the same input of LANES samples.
+# One input of a network. In a record that is `in_lanes`, the same input of LANES samples.
 Feature = Annotated[Any, np.float32]
 DB_UNIT = 20.0  # levels go in as dB / DB_UNIT, which is of order 1
 

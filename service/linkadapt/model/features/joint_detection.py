@@ -9,9 +9,8 @@ from linkadapt.channel.batch import decibels
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline
 from linkadapt.kernels.simd import Vec
-from linkadapt.model.curves.awgn import AwgnCurves
-from linkadapt.model.features.common import Feature
-from linkadapt.model.features.lanes import get, on_curve, put
+from linkadapt.model.curves.awgn import SYMBOL_ERROR_CURVES
+from linkadapt.model.features.lanes import FeatureLanes, get, on_curve, put
 from linkadapt.model.features.tree_factors import LayerPair
 
 # A squared distance, in noise powers, beyond which an error no longer counts.
@@ -25,28 +24,28 @@ _LEAST_ERROR_SHARE = 1e-2
 class Layer(Record):
     """A layer's constellation, and what the two estimates work on and find."""
 
-    order: Feature
-    half_spacing: Feature  # between neighbouring amplitudes
-    num_levels: Feature  # on each axis
-    per_half_spacing: Feature  # the inverses of those two, since a division is slow
-    per_level: Feature
+    order: FeatureLanes
+    half_spacing: FeatureLanes  # between neighbouring amplitudes
+    num_levels: FeatureLanes  # on each axis
+    per_half_spacing: FeatureLanes  # the inverses of those two, since a division is slow
+    per_level: FeatureLanes
 
-    prior_precision: Feature  # of `soft_cancel`
-    column_re: Feature  # its copy of a column of the posterior covariance
-    column_im: Feature
+    prior_precision: FeatureLanes  # of `soft_cancel`
+    column_re: FeatureLanes  # its copy of a column of the posterior covariance
+    column_im: FeatureLanes
 
-    steps: Feature  # of the error that `near_errors` follows: |I| + |Q|
-    pulled_re: Feature  # where the earlier layers' errors pull this layer
-    pulled_im: Feature
-    error_sum: Feature  # the likelihoods of the errors that touch the layer
-    step_sum: Feature  # the same, each weighted by its steps
-    noisier_sum: Feature  # the same as `error_sum`, at twice the noise
-    least_distance: Feature  # squared
+    steps: FeatureLanes  # of the error that `near_errors` follows: |I| + |Q|
+    pulled_re: FeatureLanes  # where the earlier layers' errors pull this layer
+    pulled_im: FeatureLanes
+    error_sum: FeatureLanes  # the likelihoods of the errors that touch the layer
+    step_sum: FeatureLanes  # the same, each weighted by its steps
+    noisier_sum: FeatureLanes  # the same as `error_sum`, at twice the noise
+    least_distance: FeatureLanes  # squared
 
 
 class ComplexLanes(Record):
-    re: Feature
-    im: Feature
+    re: FeatureLanes
+    im: FeatureLanes
 
 
 @inline
@@ -68,7 +67,7 @@ def cavity_sinr(layers: Records[Layer], posterior: Records[ComplexLanes], k: int
 
 
 @inline
-def soft_cancel(layers: Records[Layer], posterior: Records[ComplexLanes], awgn: AwgnCurves) -> None:
+def soft_cancel(layers: Records[Layer], posterior: Records[ComplexLanes]) -> None:
     """One sweep of state evolution: each layer's prior narrows by what its constellation tells.
 
     A change δ of layer k's precision turns the covariance C into C − δ cₖcₖᴴ / (1 + δ Cₖₖ).
@@ -76,7 +75,7 @@ def soft_cancel(layers: Records[Layer], posterior: Records[ComplexLanes], awgn: 
     n = len(layers)
     for k in range(n):
         layer, sinr = layers[k], cavity_sinr(layers, posterior, k)
-        error = on_curve(awgn.symbol_error, get(layer.order), decibels(sinr))
+        error = on_curve(SYMBOL_ERROR_CURVES, get(layer.order), decibels(sinr))
         error = simd.maximum(error, _LEAST_ERROR_SHARE / (1 + sinr))
         change = simd.maximum(1 / error - sinr, 1) - get(layer.prior_precision)
         put(layer.prior_precision, get(layer.prior_precision) + change)

@@ -4,19 +4,16 @@ A row describes one layer on one sample, and its surroundings, so one network se
 layers and antennas. A change to any field needs a new kind, since stored predictors depend on it.
 """
 
-from collections.abc import Mapping
-from typing import Literal, NamedTuple, get_args
+from collections.abc import Callable
+from functools import partial
+from typing import Literal, get_args
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Flags, Ints, Real
+from linkadapt.arrays import Complex, Ints, Real
 from linkadapt.channel.batch import ChannelBatch
-from linkadapt.channel.separation import as_equalised
-from linkadapt.kernels.compiler import one_type_kernel
-from linkadapt.model.curves.awgn import AwgnCurves, awgn_curves
+from linkadapt.channel.separation import despread, zero_forced
 from linkadapt.model.features import linear, tree, tree_factors
-from linkadapt.model.features.rows import FeatureRows, as_matrix, rows_of
-from linkadapt.model.features.tree_factors import Factors
 
 # "linear": a layer's BMDR does not depend on the others' modulations.
 # "zero-forcing": the same rows, of the separate channels that zero forcing leaves.
@@ -26,56 +23,30 @@ LINEAR_KINDS = ("linear", "zero-forcing")
 WIDTHS = {
     kind: linear.WIDTH if kind in LINEAR_KINDS else tree.WIDTH for kind in get_args(FeatureKind)
 }
+# Takes the modulation orders [all groups, layers], and the rising indices of some groups. Gives
+# their rows [rows, width]: by group, then by sample, then by layer.
+Features = Callable[[Ints, Ints], Real]
 
 
-def seen_by(
-    kind: FeatureKind, channels: ChannelBatch, precoded: Mapping[int, Flags]
-) -> ChannelBatch:
-    """The channels that this kind describes. `precoded` is as in `as_equalised`."""
-    if not precoded and kind != "zero-forcing":
-        return channels
-    return as_equalised(channels, precoded, zero_forcing=kind == "zero-forcing")
+def seen_by(kind: FeatureKind, channels: ChannelBatch) -> ChannelBatch:
+    """The channels that this kind describes."""
+    if kind == "zero-forcing":
+        return despread(zero_forced(channels), zero_forcing=True)
+    return despread(channels, zero_forcing=False) if kind == "linear" else channels
 
 
-class RowKind(NamedTuple):
-    """A `FeatureKind`, for kernels."""
-
-    is_tree: bool
-    by_norm: bool
-
-    @classmethod
-    def of(cls, kind: FeatureKind) -> "RowKind":
-        return cls(kind not in LINEAR_KINDS, kind == "tree-by-norm")
-
-
-@one_type_kernel
-def prepare_features(kind: RowKind, channels: ChannelBatch, groups: Ints) -> Factors:
+def prepare_features(kind: FeatureKind, channels: ChannelBatch, groups: Ints) -> Features:
     """Does the work that no modulation changes, for the groups with these rising indices.
-    `channels` are those of `seen_by`. Linear rows have no factors."""
-    return tree_factors.factor(channels, groups if kind.is_tree else groups[:0], kind.by_norm)
-
-
-@one_type_kernel
-def feature_rows(
-    channels: ChannelBatch, factors: Factors, awgn: AwgnCurves, orders: Ints, groups: Ints
-) -> FeatureRows:
-    """The network's inputs for the `groups` with these rising indices: by group, then by sample,
-    then by layer. `orders` is [all groups, layers]."""
-    if len(factors.blocks) == 0:
-        return rows_of(linear.linear_rows(channels, awgn, orders, groups))
-    return tree.tree_rows(factors, awgn, orders, groups)
+    `channels` are those of `seen_by`."""
+    if kind in LINEAR_KINDS:
+        return partial(linear.linear_rows, channels)
+    return partial(tree.tree_rows, tree_factors.factor(channels, groups, kind == "tree-by-norm"))
 
 
 def features(kind: FeatureKind, gram: Complex, orders: Ints) -> Real:
     """[groups × samples, layers, width], for `gram` [groups, samples, layers, layers] and `orders`
     [groups, layers]."""
-    groups, orders = np.arange(len(gram)), np.ascontiguousarray(orders, np.int64)
-    channels = seen_by(kind, ChannelBatch.of_equal_groups(gram), {})
-    rows = feature_rows(
-        channels,
-        prepare_features(RowKind.of(kind), channels, groups),
-        awgn_curves(),
-        orders,
-        groups,
-    )
-    return as_matrix(rows).reshape(-1, gram.shape[-1], WIDTHS[kind])
+    groups = np.arange(len(gram))
+    channels = seen_by(kind, ChannelBatch.of_equal_groups(gram))
+    rows = prepare_features(kind, channels, groups)(np.array(orders, np.int64, order="C"), groups)
+    return rows.reshape(-1, gram.shape[-1], WIDTHS[kind])

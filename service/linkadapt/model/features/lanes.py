@@ -1,14 +1,16 @@
 """Records whose every field holds LANES samples, so that a kernel computes on all at once."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from linkadapt.arrays import Real
+from linkadapt.arrays import Real, structured
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline
 from linkadapt.kernels.simd import LANES, Vec
 from linkadapt.model.curves.awgn import LAST_POINT_GAP, MIN_SNR_DB, STEP_DB
+
+FeatureLanes = Annotated[Real, (np.float32, (LANES,))]
 
 
 def in_lanes(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -17,7 +19,7 @@ def in_lanes(dtype: np.dtype[Any]) -> np.dtype[Any]:
         return np.dtype((in_lanes(dtype.base), dtype.shape))
     if dtype.names is None:
         return np.dtype((dtype, (LANES,)))
-    return np.dtype([(name, in_lanes(dtype[name])) for name in dtype.names], align=True)
+    return structured((name, in_lanes(dtype[name])) for name in dtype.names)
 
 
 @inline
@@ -32,7 +34,7 @@ def put(field: Real, value: Vec) -> None:
 
 @inline
 def on_curve(curve: Real, order: Vec, snr_db: Vec) -> Vec:
-    """Reads `bmdr` or `symbol_error` of `AwgnCurves`, at each lane's own order and SNR."""
+    """Reads BMDR_CURVES or SYMBOL_ERROR_CURVES, at each lane's own order and SNR."""
     points = curve.shape[1]
     point = simd.clip((snr_db - MIN_SNR_DB) * (1 / STEP_DB), 0, points - LAST_POINT_GAP)
     below = simd.floor(point)

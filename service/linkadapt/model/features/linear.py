@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Ints, Real, Record, dtype_of
+from linkadapt.arrays import Complex, Ints1D, Ints2D, Real, Record, dtype_of
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.linalg import power
-from linkadapt.kernels.compiler import inline, one_type_kernel
-from linkadapt.model.curves.awgn import BPSK_GAIN_DB, AwgnCurves, bmdr_at
+from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.model.curves.awgn import BPSK_GAIN_DB, bmdr_at
 from linkadapt.model.features.common import DB_UNIT, CommonFeatures, Feature, width_of
 from linkadapt.nr.mcs import PI2_BPSK
 
@@ -23,14 +23,15 @@ _ROW = dtype_of(LinearRow)
 WIDTH = width_of(_ROW)
 
 
-@one_type_kernel
-def linear_rows(channels: ChannelBatch, awgn: AwgnCurves, orders: Ints, groups: Ints) -> Real:
-    """As `kinds.feature_rows`, but as a matrix [rows, WIDTH]."""
+@kernel
+def linear_rows(channels: ChannelBatch, orders: Ints2D, groups: Ints1D) -> Real:
+    """As `kinds.Features`."""
     count = 0
     for index in groups:
         count += channels.groups[index].num_samples * channels.groups[index].num_layers
     matrix = np.empty((count, WIDTH), np.float32)
-    rows, at = matrix.reshape(-1).view(_ROW), 0
+    rows = matrix.reshape(-1).view(_ROW)
+    at = 0
     for index in groups:
         group = channels.groups[index]
         for sample in range(group.first_sample, group.first_sample + group.num_samples):
@@ -41,19 +42,17 @@ def linear_rows(channels: ChannelBatch, awgn: AwgnCurves, orders: Ints, groups: 
                     order, gain_db = 2, BPSK_GAIN_DB
                 sinr_db = channels.lmmse_sinr_db[sample, layer] + gain_db
                 snr_db = channels.snr_db[sample, layer] + gain_db
-                _put_common(rows[at], awgn, order, sinr_db, snr_db)
+                _put_common(rows[at], order, sinr_db, snr_db)
                 _put_interference(rows[at], covariance, layer, group.num_layers)
                 at += 1
     return matrix
 
 
 @inline
-def _put_common(
-    row: LinearRow, awgn: AwgnCurves, order: int, sinr_db: float, snr_db: float
-) -> None:
+def _put_common(row: LinearRow, order: int, sinr_db: float, snr_db: float) -> None:
     common = row.common
-    common.closed_form_bmdr = common.lmmse_bmdr = bmdr_at(awgn, order, sinr_db)
-    common.interference_free_bmdr = bmdr_at(awgn, order, snr_db)
+    common.closed_form_bmdr = common.lmmse_bmdr = bmdr_at(order, sinr_db)
+    common.interference_free_bmdr = bmdr_at(order, snr_db)
     common.lmmse_sinr, common.snr = sinr_db * (1 / DB_UNIT), snr_db * (1 / DB_UNIT)
     common.modulation, common.is_qpsk = order * 0.25 - 1, order == 2
 

@@ -9,7 +9,7 @@ from linkadapt.channel.batch import decibels
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline
 from linkadapt.kernels.simd import Vec
-from linkadapt.model.curves.awgn import AwgnCurves
+from linkadapt.model.curves.awgn import BMDR_CURVES
 from linkadapt.model.features.joint_detection import Layer
 from linkadapt.model.features.lanes import get, on_curve, put
 from linkadapt.model.features.tree_factors import LayerPair
@@ -36,14 +36,15 @@ def put_neighbour(
     rows: Records[TreeRow],
     layers: Records[Layer],
     pairs: Records[LayerPair],
-    awgn: AwgnCurves,
     i: int,
     j: int,
 ) -> None:
     """Describes layer j in row i, at the rank that it has in each lane."""
     pair, other, own_order, order = pairs[i, j], rows[j], get(layers[i].order), get(layers[j].order)
     hidden_db = decibels(_hidden_snr(layers, pairs, i, j))
-    hidden = get(rows[i].common.interference_free_bmdr) - on_curve(awgn.bmdr, own_order, hidden_db)
+    hidden = get(rows[i].common.interference_free_bmdr) - on_curve(
+        BMDR_CURVES, own_order, hidden_db
+    )
     channel_correlation = simd.sqrt(get(pair.channel_coupling))
     error_correlation = simd.sqrt(get(pair.error_coupling))
     pair_headroom = headroom(get(pair.pair_snr_db), (own_order + order) * 0.5)

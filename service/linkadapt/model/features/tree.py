@@ -7,61 +7,60 @@ from typing import Any
 
 import numpy as np
 
-from linkadapt.arrays import Flags, Ints, Records, dtype_of
+from linkadapt.arrays import Flags, Ints, Ints1D, Ints2D, Real, Records, dtype_of
 from linkadapt.channel.batch import decibels
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import inline, one_type_kernel
+from linkadapt.kernels.compiler import inline, kernel
 from linkadapt.kernels.simd import LANES, Vec
-from linkadapt.model.curves.awgn import AwgnCurves
+from linkadapt.model.curves.awgn import BMDR_CURVES
 from linkadapt.model.features import joint_detection
 from linkadapt.model.features.common import DB_UNIT, width_of
 from linkadapt.model.features.joint_detection import FAR, ComplexLanes, Layer
 from linkadapt.model.features.lanes import get, in_lanes, on_curve, put
 from linkadapt.model.features.neighbours import put_interference_sums, put_neighbour
-from linkadapt.model.features.rows import FeatureRows
 from linkadapt.model.features.tree_factors import Block, Factors, LayerLevels, LayerPair
 from linkadapt.model.features.tree_row import TreeRow, headroom
 
 WIDTH = width_of(dtype_of(TreeRow))
-_TILE = WIDTH * LANES
-_ROW, _LAYER, _COMPLEX = (in_lanes(dtype_of(kind)) for kind in (TreeRow, Layer, ComplexLanes))
+_ROW_IN_LANES = in_lanes(dtype_of(TreeRow))
+_LAYER = dtype_of(Layer)
+_COMPLEX = dtype_of(ComplexLanes)
 _AMPLE_HEADROOM = 0.7  # more than this in one layer does not make up for another
 _MANY_BITS = 12  # with this many before a layer, any list of paths is full
 
 
-@one_type_kernel
-def tree_rows(factors: Factors, awgn: AwgnCurves, orders: Ints, groups: Ints) -> FeatureRows:
-    """As `kinds.feature_rows`. Each layer of each block makes one tile of [WIDTH, LANES] values."""
-    blocks, most = factors.blocks, factors.levels.shape[1]
-    is_wanted, num_rows, num_tiles = np.zeros(len(orders), np.bool_), 0, 0
+@kernel
+def tree_rows(factors: Factors, orders: Ints2D, groups: Ints1D) -> Real:
+    """As `kinds.Features`. Each block is computed in lanes, and then copied into the matrix."""
+    blocks, most_layers = factors.blocks, factors.levels.shape[1]
+    is_wanted = np.zeros(len(orders), np.bool_)
     for group in groups:
         is_wanted[group] = True
+    num_rows = 0
     for at in range(len(blocks)):
-        lanes, n = _wanted_lanes(blocks[at], is_wanted), blocks[at].num_layers
-        num_rows, num_tiles = num_rows + lanes * n, num_tiles + (n if lanes else 0)
-    values = np.empty(num_tiles * _TILE, np.float32)
-    starts, as_stored = np.empty(num_rows, np.int64), np.empty(num_rows, np.int64)
-    result = FeatureRows(values, starts, LANES, WIDTH, as_stored)
-    first_row = first_tile = 0
-    tiles: Any = values.view(_ROW)
-    layers: Any = np.empty(most, _LAYER)
-    posterior: Any = np.empty((most, most), _COMPLEX)
+        num_rows += _wanted_lanes(blocks[at], is_wanted) * blocks[at].num_layers
+    matrix = np.empty((num_rows, WIDTH), np.float32)
+    values = np.empty((most_layers, WIDTH, LANES), np.float32)
+    rows: Any = values.reshape(-1).view(_ROW_IN_LANES)
+    layers: Any = np.empty(most_layers, _LAYER)
+    posterior: Any = np.empty((most_layers, most_layers), _COMPLEX)
+    first_row = 0
     for at in range(len(blocks)):
-        block, n, detection_order = blocks[at], blocks[at].num_layers, factors.detection_order[at]
-        lanes = _wanted_lanes(block, is_wanted)
-        if lanes == 0:
+        block, detection_order = blocks[at], factors.detection_order[at]
+        n, num_lanes = block.num_layers, _wanted_lanes(block, is_wanted)
+        if num_lanes == 0:
             continue
-        values[first_tile * _TILE : (first_tile + n) * _TILE] = 0
+        for at_value in range(0, n * WIDTH * LANES, LANES):
+            simd.store(values, at_value, simd.full(0.0))
         for i in range(n):
             put(layers[i].order, 2.0)  # any valid order, for the lanes that are not wanted
             for lane in range(block.num_lanes):
                 if is_wanted[block.group[lane]]:
                     layers[i].order[lane] = orders[block.group[lane], detection_order[lane, i]]
-        rows = tiles[first_tile : first_tile + n]
-        _put_block(rows, layers[:n], factors.levels[at, :], factors.pairs[at, :], posterior, awgn)
-        _list_rows(block, is_wanted, detection_order, first_tile, first_row, result)
-        first_row, first_tile = first_row + lanes * n, first_tile + n
-    return result
+        _put_block(rows[:n], layers[:n], factors.levels[at, :], factors.pairs[at, :], posterior)
+        _copy_out(block, is_wanted, detection_order, values, matrix[first_row:])
+        first_row += num_lanes * n
+    return matrix
 
 
 @inline
@@ -73,23 +72,23 @@ def _wanted_lanes(block: Block, is_wanted: Flags) -> int:
 
 
 @inline
-def _list_rows(
-    block: Block,
-    is_wanted: Flags,
-    detection_order: Ints,
-    first_tile: int,
-    first_row: int,
-    out: FeatureRows,
+def _copy_out(
+    block: Block, is_wanted: Flags, detection_order: Ints, values: Real, matrix: Real
 ) -> None:
-    """Enters the wanted lanes of the block's tiles in `out`, by sample and then by layer."""
-    stored = first_row
-    for step in range(block.num_layers):
-        sample_row = first_row
-        for lane in range(block.num_lanes):
-            if is_wanted[block.group[lane]]:
-                row = sample_row + detection_order[lane, step]
-                out.starts[row], out.as_stored[stored] = (first_tile + step) * _TILE + lane, row
-                stored, sample_row = stored + 1, sample_row + block.num_layers
+    """From the wanted lanes of `values` [layers as detected, WIDTH, LANES] to the first rows of
+    `matrix`, by sample and then by layer."""
+    first_row = 0
+    for lane in range(block.num_lanes):
+        if not is_wanted[block.group[lane]]:
+            continue
+        for step in range(block.num_layers):
+            row, features = (
+                matrix[first_row + detection_order[lane, step]],
+                values[step].reshape(-1),
+            )
+            for column in range(WIDTH):
+                row[column] = features[np.uint64(column * LANES + lane)]
+        first_row += block.num_layers
 
 
 @inline
@@ -99,7 +98,6 @@ def _put_block(
     levels: Records[LayerLevels],
     pairs: Records[LayerPair],
     posterior: Records[ComplexLanes],
-    awgn: AwgnCurves,
 ) -> None:
     n = len(rows)
     for i in range(n):
@@ -110,28 +108,28 @@ def _put_block(
         put(layers[i].per_level, 1 / num_levels)
     joint_detection.near_errors(layers, pairs, get(levels[0].gain))
     for i in range(n):
-        _put_levels(rows[i], get(layers[i].order), levels[i], awgn)
+        _put_levels(rows[i], get(layers[i].order), levels[i])
         _put_near_errors(rows[i], layers[i])
-    _put_soft_cancellation(rows, layers, pairs, posterior, awgn)
+    _put_soft_cancellation(rows, layers, pairs, posterior)
     _put_doubts(rows, layers)
     for i in range(n):
         put_interference_sums(rows, pairs, i)
         for j in range(n):
             if j != i:
-                put_neighbour(rows, layers, pairs, awgn, i, j)
+                put_neighbour(rows, layers, pairs, i, j)
 
 
 @inline
-def _put_levels(row: TreeRow, order: Vec, levels: LayerLevels, awgn: AwgnCurves) -> None:
+def _put_levels(row: TreeRow, order: Vec, levels: LayerLevels) -> None:
     lmmse_db, snr_db = decibels(get(levels.lmmse_sinr)), decibels(get(levels.snr))
     cancelled_db, common = decibels(get(levels.cancelled_sinr)), row.common
-    put(common.lmmse_bmdr, on_curve(awgn.bmdr, order, lmmse_db))
-    put(common.interference_free_bmdr, on_curve(awgn.bmdr, order, snr_db))
+    put(common.lmmse_bmdr, on_curve(BMDR_CURVES, order, lmmse_db))
+    put(common.interference_free_bmdr, on_curve(BMDR_CURVES, order, snr_db))
     put(common.lmmse_sinr, lmmse_db * (1 / DB_UNIT))
     put(common.snr, snr_db * (1 / DB_UNIT))
     put(common.modulation, order * 0.25 - 1)
     put(common.is_qpsk, simd.if_equal(order, 2, 1, 0))
-    put(row.cancelled_bmdr, on_curve(awgn.bmdr, order, cancelled_db))
+    put(row.cancelled_bmdr, on_curve(BMDR_CURVES, order, cancelled_db))
     put(row.lmmse_headroom, headroom(lmmse_db, order))
     put(row.snr_headroom, headroom(snr_db, order))
     put(row.cancelled_headroom, headroom(cancelled_db, order))
@@ -153,16 +151,15 @@ def _put_soft_cancellation(
     layers: Records[Layer],
     pairs: Records[LayerPair],
     posterior: Records[ComplexLanes],
-    awgn: AwgnCurves,
 ) -> None:
     joint_detection.start_cancelling(layers, pairs, posterior)
     for sweep in range(2):
-        joint_detection.soft_cancel(layers, posterior, awgn)
+        joint_detection.soft_cancel(layers, posterior)
         for i in range(len(rows)):
             row, order = rows[i], get(layers[i].order)
             sinr_db = decibels(joint_detection.cavity_sinr(layers, posterior, i))
             field = row.one_sweep_bmdr if sweep == 0 else row.common.closed_form_bmdr
-            put(field, on_curve(awgn.bmdr, order, sinr_db))
+            put(field, on_curve(BMDR_CURVES, order, sinr_db))
             put(row.settled_headroom, headroom(sinr_db, order))
 
 
@@ -178,20 +175,23 @@ def _put_doubts(rows: Records[TreeRow], layers: Records[Layer]) -> None:
         room += simd.minimum(get(row.cancelled_headroom), _AMPLE_HEADROOM)
     for i in range(n):
         row, order = rows[i], get(layers[i].order)
-        own = order * (1 - get(row.cancelled_bmdr))
+        doubt = order * (1 - get(row.cancelled_bmdr))
         put(row.doubt_before, _squeezed(before))
-        put(row.doubt_after, _squeezed(total - before - own))
+        put(row.doubt_after, _squeezed(total - before - doubt))
         put(row.settled_doubt, _squeezed(settled))
         put(row.least_doubt, _squeezed(least))
         put(row.mean_headroom, room / n)
         put(row.worst_doubt_before, worst * 0.5)
         put(row.previous_doubt, previous * 0.5)
         if i > 0:
-            put(rows[i - 1].next_doubt, own * 0.5)
+            put(rows[i - 1].next_doubt, doubt * 0.5)
         put(row.layers_before, i / 4)
         put(row.layers_after, (n - 1 - i) / 4)
         put(row.bits_before, simd.minimum(bits, _MANY_BITS) * 0.125)
-        before, bits, worst, previous = before + own, bits + order, simd.maximum(worst, own), own
+        before += doubt
+        bits += order
+        worst = simd.maximum(worst, doubt)
+        previous = doubt
 
 
 @inline

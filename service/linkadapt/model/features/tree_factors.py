@@ -8,14 +8,32 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Ints, Real, Record, Records, dtype_of
+from linkadapt.arrays import (
+    Complex,
+    Ints,
+    Ints1D,
+    Ints3D,
+    Real,
+    Record,
+    Records,
+    Records2D,
+    Records3D,
+    dtype_of,
+)
 from linkadapt.channel.batch import ChannelBatch, decibels
 from linkadapt.kernels import complex_lanes, simd
-from linkadapt.kernels.compiler import inline, one_type_kernel
-from linkadapt.kernels.complex_lanes import CELL, WIDTH, Cell, CVec, imag, reciprocal, store_real
+from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.kernels.complex_lanes import (
+    STORED_LANES,
+    WIDTH,
+    CVec,
+    StoredLanes,
+    imag,
+    reciprocal,
+    store_real,
+)
 from linkadapt.kernels.simd import LANES
-from linkadapt.model.features.common import Feature
-from linkadapt.model.features.lanes import get, in_lanes, put
+from linkadapt.model.features.lanes import FeatureLanes, get, put
 from linkadapt.model.features.tree_order import Sorted, sort_and_cancel
 
 
@@ -29,41 +47,41 @@ class Block(Record):
 
 
 class LayerLevels(Record):
-    lmmse_sinr: Feature
-    snr: Feature
-    cancelled_sinr: Feature  # with the earlier layers cancelled
-    gain: Feature  # by which the channel was scaled for `pull`
+    lmmse_sinr: FeatureLanes
+    snr: FeatureLanes
+    cancelled_sinr: FeatureLanes  # with the earlier layers cancelled
+    gain: FeatureLanes  # by which the channel was scaled for `pull`
 
 
 class LayerPair(Record):
     """Entry [i, j] of each matrix, with G = HᴴH and the LMMSE error covariance C."""
 
-    gram_re: Feature
-    gram_im: Feature
-    covariance_re: Feature
-    covariance_im: Feature
+    gram_re: FeatureLanes
+    gram_im: FeatureLanes
+    covariance_re: FeatureLanes
+    covariance_im: FeatureLanes
     # For j > i, how far a surprise in layer i moves layer j. For j = i, that surprise's precision.
-    pull_re: Feature
-    pull_im: Feature
-    channel_coupling: Feature  # |Gᵢⱼ|² / ((1 + Gᵢᵢ)(1 + Gⱼⱼ))
-    error_coupling: Feature  # |Cᵢⱼ|² / (Cᵢᵢ Cⱼⱼ)
-    pair_snr_db: Feature  # half of det(I + G) of the two layers alone, in dB
-    phase: Feature  # cos 4φ of Gᵢⱼ: QAM looks the same after a quarter turn
-    strength: Feature  # the sum of both couplings
-    rank: Feature  # 0 for the layer j of the greatest strength, 1 for the next
+    pull_re: FeatureLanes
+    pull_im: FeatureLanes
+    channel_coupling: FeatureLanes  # |Gᵢⱼ|² / ((1 + Gᵢᵢ)(1 + Gⱼⱼ))
+    error_coupling: FeatureLanes  # |Cᵢⱼ|² / (Cᵢᵢ Cⱼⱼ)
+    pair_snr_db: FeatureLanes  # half of det(I + G) of the two layers alone, in dB
+    phase: FeatureLanes  # cos 4φ of Gᵢⱼ: QAM looks the same after a quarter turn
+    strength: FeatureLanes  # the sum of both couplings
+    rank: FeatureLanes  # 0 for the layer j of the greatest strength, 1 for the next
 
 
 class Factors(NamedTuple):
     """The layer axes are in the order of detection."""
 
     blocks: Records[Block]
-    detection_order: Ints  # the layer that is detected at each step, [blocks, LANES, layers]
-    levels: Records[LayerLevels]  # [blocks, layers], in lanes
-    pairs: Records[LayerPair]  # [blocks, layers, layers], in lanes
+    detection_order: Ints3D  # the layer that is detected at each step, [blocks, LANES, layers]
+    levels: Records2D[LayerLevels]  # [blocks, layers]
+    pairs: Records3D[LayerPair]  # [blocks, layers, layers]
 
 
 _BLOCK = dtype_of(Block)
-_LEVELS, _PAIR = in_lanes(dtype_of(LayerLevels)), in_lanes(dtype_of(LayerPair))
+_LEVELS, _PAIR = dtype_of(LayerLevels), dtype_of(LayerPair)
 
 
 @inline
@@ -77,13 +95,15 @@ def _fill_blocks(channels: ChannelBatch, groups: Ints, blocks: Records[Block]) -
             if last.num_layers != group.num_layers or last.num_lanes == LANES:
                 count += 1
             block = blocks[count - 1]
-            block.group[block.num_lanes], block.sample[block.num_lanes] = index, sample
-            block.num_layers, block.num_lanes = group.num_layers, block.num_lanes + 1
+            block.group[block.num_lanes] = index
+            block.sample[block.num_lanes] = sample
+            block.num_layers = group.num_layers
+            block.num_lanes += 1
     return count
 
 
-@one_type_kernel
-def factor(channels: ChannelBatch, groups: Ints, by_norm: bool) -> Factors:
+@kernel
+def factor(channels: ChannelBatch, groups: Ints1D, by_norm: bool) -> Factors:
     """For the `groups` of a batch, by rising index. `by_norm` is as in `cancel_successively`."""
     blocks: Any = np.zeros(len(channels.gram) // LANES + len(groups), _BLOCK)
     count, most = _fill_blocks(channels, groups, blocks), 0
@@ -92,8 +112,8 @@ def factor(channels: ChannelBatch, groups: Ints, by_norm: bool) -> Factors:
     detection_order = np.empty((count, LANES, most), np.int64)
     levels: Any = np.empty((count, most), _LEVELS)
     pairs: Any = np.empty((count, most, most), _PAIR)
-    matrices: Any = np.empty((3, most, most), CELL)
-    layers: Any = np.empty(most, CELL)
+    matrices: Any = np.empty((3, most, most), STORED_LANES)
+    layers: Any = np.empty(most, STORED_LANES)
     own, gain = Sorted(matrices[0], matrices[1], matrices[2], layers), complex_lanes.full(1.0)
     for at in range(count):
         block, n = blocks[at], blocks[at].num_layers
@@ -117,7 +137,7 @@ def _load(channels: ChannelBatch, block: Block, first: int, own: Sorted) -> None
 
 
 @inline
-def _load_lane(matrix: Complex, n: int, lane: int, cells: Records[Cell]) -> None:
+def _load_lane(matrix: Complex, n: int, lane: int, cells: Records[StoredLanes]) -> None:
     for i in range(n):
         for j in range(n):
             cells[i, j].re[lane], cells[i, j].im[lane] = matrix[i, j].real, matrix[i, j].imag

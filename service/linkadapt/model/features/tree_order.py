@@ -11,8 +11,8 @@ from linkadapt.channel import blocks
 from linkadapt.channel.blocks import Block
 from linkadapt.kernels.compiler import inline
 from linkadapt.kernels.complex_lanes import (
-    Cell,
     CVec,
+    StoredLanes,
     full,
     get,
     if_less,
@@ -36,7 +36,7 @@ class Sorted(NamedTuple):
     # Entry [i, i] is the precision of layer i once the earlier ones are cancelled. For j > i, entry
     # [j, i] is how far a surprise in layer i moves layer j.
     tree: Block
-    layers: Records[Cell]  # the number of the layer at each place
+    layers: Records[StoredLanes]  # the number of the layer at each place
 
 
 @inline
@@ -93,7 +93,7 @@ def _put_first(own: Sorted, n: int, keys: Block, a: int, b: int) -> None:
 
 
 @inline
-def _swap(a: Cell, b: Cell, swaps: CVec) -> None:
+def _swap(a: StoredLanes, b: StoredLanes, swaps: CVec) -> None:
     """In the lanes where `swaps` is 1."""
     was_a, was_b = get(a), get(b)
     put(a, if_less(0, swaps, was_b, was_a))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Real, Record, Records, zeros
+from linkadapt.arrays import Doubles3D, Ints, Ints1D, Real, Record, Records, Records2D, zeros
 from linkadapt.kernels.compiler import inline, kernel
 from linkadapt.model.predictor.network import SampleBmdr
 
@@ -61,7 +61,8 @@ def summarise_ue(
         part = 0.0
         for layer in range(layers):
             part += weight[sample] * ue.bmdr[sample, layer]
-        running, clamped = running + part / layers, clamped + max(part / layers, 0.0)
+        running += part / layers
+        clamped += max(part / layers, 0.0)
         cumulative[sample] = running
     summary.mean, summary.tail = min(clamped, 1.0), calibration.tail
     summary.spread = math.sqrt(max(all_squares - running**2, 0))
@@ -77,21 +78,23 @@ def summarise(
     groups, samples, _ = predicted.bmdr.shape
     summaries = zeros(AllocationBmdr, groups, len(layer_starts) - 1)
     cumulative = np.empty((*summaries.shape, samples))
-    _summarise(predicted, layer_starts, calibration, summaries, cumulative)
+    bmdr, std = (np.require(part, np.float64, ["C", "W"]) for part in predicted)
+    _summarise(bmdr, std, layer_starts, calibration, summaries, cumulative)
     return summaries, cumulative
 
 
 @kernel
 def _summarise(
-    predicted: SampleBmdr,
-    layer_starts: Ints,
+    bmdr: Doubles3D,
+    std: Doubles3D,
+    layer_starts: Ints1D,
     calibration: Calibration,
-    summaries: Records[AllocationBmdr],
-    cumulative: Real,
+    summaries: Records2D[AllocationBmdr],
+    cumulative: Doubles3D,
 ) -> None:
     weight = np.full(cumulative.shape[2], 1 / cumulative.shape[2])
     for group in range(len(summaries)):
         for ue in range(len(layer_starts) - 1):
             layers = slice(layer_starts[ue], layer_starts[ue + 1])
-            own = SampleBmdr(predicted.bmdr[group, :, layers], predicted.std[group, :, layers])
-            summarise_ue(own, weight, calibration, summaries[group, ue], cumulative[group, ue])
+            samples = SampleBmdr(bmdr[group, :, layers], std[group, :, layers])
+            summarise_ue(samples, weight, calibration, summaries[group, ue], cumulative[group, ue])

@@ -6,23 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import onnxruntime
 
-from linkadapt.arrays import Complex, Flags, Ints, Real, Records
-from linkadapt.channel.batch import ChannelBatch, LayerLoss, equal_batches
-from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import inline, one_type_kernel
-from linkadapt.kernels.simd import LANES
-from linkadapt.model.curves.awgn import AwgnCurves, awgn_curves, bmdr_at
-from linkadapt.model.features.common import column_of
-from linkadapt.model.features.kinds import (
-    WIDTHS,
-    FeatureKind,
-    RowKind,
-    feature_rows,
-    prepare_features,
-    seen_by,
+from linkadapt.arrays import (
+    Complex,
+    Doubles2D,
+    Flags,
+    Flags1D,
+    Ints,
+    Ints1D,
+    Ints2D,
+    Real,
+    Records,
+    Singles2D,
 )
-from linkadapt.model.features.rows import FeatureRows, as_matrix, feature_of, rows_of
-from linkadapt.model.predictor.dense import Dense, as_dense, run_dense
+from linkadapt.channel.batch import ChannelBatch, GroupSpan, LayerLoss, equal_batches
+from linkadapt.kernels import simd
+from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.kernels.simd import LANES
+from linkadapt.model.curves.awgn import bmdr_at
+from linkadapt.model.features.common import column_of
+from linkadapt.model.features.kinds import WIDTHS, FeatureKind, prepare_features, seen_by
 from linkadapt.model.predictor.description import Network
 from linkadapt.model.predictor.onnx_file import has_external_data
 from linkadapt.model.predictor.training_range import TrainingRange, find_outside, with_stand_ins
@@ -44,25 +46,13 @@ _AFTER_BMDRS = slice(column_of("lmmse_sinr"), None)
 class SampleBmdr(NamedTuple):
     """Both are [samples, layers], as in the `ChannelBatch`. Only the asked groups are filled."""
 
-    bmdr: Real  # not clamped at 0
-    std: Real  # of its error
+    bmdr: Doubles2D  # not clamped at 0
+    std: Doubles2D  # of its error
 
 
-# Takes the modulation orders [all groups, layers], and the rising indices of some groups.
+# Takes the modulation orders [all groups, layers], and the rising indices of some groups. Its next
+# call may overwrite the result.
 Predict = Callable[[Ints, Ints], SampleBmdr]
-
-
-class InKernel(NamedTuple):
-    """A `Predictor` that a kernel can run, on channels within its range."""
-
-    network: Dense
-    kind: RowKind
-    training_range: TrainingRange
-
-
-class Prepared(NamedTuple):
-    predict: Predict
-    out_of_range: Flags  # [all groups]
 
 
 @inline
@@ -83,61 +73,59 @@ class Predictor:
         options.log_severity_level = 4
         self._session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
         self.kind: FeatureKind = kind
-        self.in_kernel: InKernel | None = None
         self._low, self._high = np.array([network.input_low, network.input_high], np.float32)
         self._range, self.network = TrainingRange.of(network), network
         shares = np.random.default_rng(0).random((_PROBES, WIDTHS[kind]), np.float32)
         probes = self._low + shares * (self._high - self._low)
         trial = self._run(probes)
-        if trial.shape != (_PROBES, 2) or trial.dtype != np.float32 or not np.isfinite(trial).all():
+        if trial.dtype != np.float32 or not np.isfinite(trial).all():
             raise ValueError(f"it does not map {WIDTHS[kind]} inputs to 2 finite outputs")
-        if (dense := as_dense(model, probes, trial)) is not None:
-            self.in_kernel = InKernel(dense, RowKind.of(kind), self._range)
 
     def _run(self, rows: Real) -> Real:
         """From [rows, width] to [rows, (correction, log of the deviation)]."""
-        if self.in_kernel is not None:
-            return run_dense(self.in_kernel.network, rows_of(rows))
         outputs: Real = self._session.run([OUTPUT], {INPUT: rows})[0]
+        if outputs.shape != (len(rows), 2):
+            raise ValueError(f"it maps {len(rows)} rows of inputs to the shape {outputs.shape}")
         return outputs
 
-    def prepare(self, channels: ChannelBatch, groups: Ints) -> Prepared:
-        """Does the work that no modulation changes, for the groups with these rising indices.
-        `channels` are those of `seen_by`."""
-        outside, groups_outside, any_outside = find_outside(channels, groups, self._range)
+    def prepare(self, channels: ChannelBatch, groups: Ints, out_of_range: Flags) -> Predict:
+        """Does the work that no modulation changes, for the groups with these rising indices, and
+        marks those that are `out_of_range` [all groups]. `channels` are those of `seen_by`."""
+        outside = np.zeros(len(channels.weight), np.bool_)
+        any_outside = find_outside(channels, groups, self._range, outside, out_of_range)
         known = with_stand_ins(channels, outside, self._range) if any_outside else channels
-        factors, awgn = prepare_features(RowKind.of(self.kind), known, groups), awgn_curves()
+        features = prepare_features(self.kind, known, groups)
+        sinr_db = channels.lmmse_sinr_db
+        predicted = SampleBmdr(np.empty(sinr_db.shape), np.empty(sinr_db.shape))
 
         def predict(orders: Ints, asked: Ints) -> SampleBmdr:
-            rows = feature_rows(known, factors, awgn, orders, asked)
-            matrix = as_matrix(rows)
+            rows = features(orders, asked)
             if any_outside:
-                self._move_into_range(matrix, channels, outside, asked)
-            return to_bmdr(rows, self._run(matrix), channels, outside, awgn, orders, asked)
+                self._move_into_range(rows, channels, outside, asked)
+            outputs = self._run(rows)
+            _to_bmdr(rows, outputs, channels.groups, sinr_db, outside, orders, asked, predicted)
+            return predicted
 
-        return Prepared(predict, groups_outside)
+        return predict
 
     def each_group(
-        self,
-        gram: Complex,
-        orders: Ints,
-        precoded: Flags | None = None,
-        losses: Records[LayerLoss] | None = None,
+        self, gram: Complex, orders: Ints, losses: Records[LayerLoss] | None = None
     ) -> tuple[SampleBmdr, Flags]:
-        """For `gram` [groups, samples, layers, layers] and `orders` [groups, layers]: the BMDR as
-        [groups, samples, layers], and which groups are out of range. `precoded` [layers] is the
-        same for all groups, and `losses` is [groups, layers]."""
-        parts, orders = [], np.ascontiguousarray(orders, np.int64)
+        """For `gram` [groups, samples, layers, layers], and `orders` and `losses` [groups, layers]:
+        the BMDR as [groups, samples, layers], and which groups are out of range."""
+        orders = np.array(orders, np.int64, order="C")
+        bmdr, std = np.empty(gram.shape[:3]), np.empty(gram.shape[:3])
+        out_of_range = np.zeros(len(gram), np.bool_)
         for span in equal_batches(gram.shape):
             groups = np.arange(len(gram[span]))
-            spread = {} if precoded is None else dict.fromkeys(groups.tolist(), precoded)
             channels = ChannelBatch.of_equal_groups(gram[span])
             if losses is not None:
                 channels.losses[:] = losses[span]
-            predict, outside = self.prepare(seen_by(self.kind, channels, spread), groups)
-            parts.append((*predict(orders[span], groups), outside))
-        bmdr, std, outside = map(np.concatenate, zip(*parts, strict=True))
-        return SampleBmdr(bmdr.reshape(gram.shape[:3]), std.reshape(gram.shape[:3])), outside
+            predict = self.prepare(seen_by(self.kind, channels), groups, out_of_range[span])
+            predicted = predict(orders[span], groups)
+            bmdr[span] = predicted.bmdr.reshape(bmdr[span].shape)
+            std[span] = predicted.std.reshape(std[span].shape)
+        return SampleBmdr(bmdr, std), out_of_range
 
     def _move_into_range(
         self, rows: Real, channels: ChannelBatch, outside: Flags, asked: Ints
@@ -150,38 +138,37 @@ class Predictor:
         rows[own, _AFTER_BMDRS] = rows[own, _AFTER_BMDRS].clip(low, high)
 
 
-@one_type_kernel
-def to_bmdr(
-    rows: FeatureRows,
-    outputs: Real,
-    channels: ChannelBatch,
-    outside: Flags,
-    awgn: AwgnCurves,
-    orders: Ints,
-    groups: Ints,
-) -> SampleBmdr:
+@kernel
+def _to_bmdr(
+    rows: Singles2D,
+    outputs: Singles2D,
+    spans: Records[GroupSpan],
+    lmmse_sinr_db: Singles2D,
+    outside: Flags1D,
+    orders: Ints2D,
+    groups: Ints1D,
+    predicted: SampleBmdr,
+) -> None:
     """BMDR = closed form + scale × correction, and σ = scale × exp(log of the deviation).
 
     No BMDR is above that of the layer alone. Out of range, none is above the LMMSE formula's.
     """
-    bmdr, std, row = np.empty(channels.snr_db.shape), np.empty(channels.snr_db.shape), 0
     widths = np.zeros(len(outputs) + LANES, np.float32)
     for at in range(len(outputs)):
         widths[at] = outputs[at, 1]
     for at in range(0, len(outputs), LANES):
         simd.store(widths, at, simd.exp(simd.clip(simd.load(widths, at), *LOG_STD_RANGE)))
+    row = 0
     for index in groups:
-        group = channels.groups[index]
+        group = spans[index]
         for sample in range(group.first_sample, group.first_sample + group.num_samples):
             widening = _OUT_OF_RANGE_WIDENING if outside[sample] else 1.0
             for layer in range(group.num_layers):
-                scale = output_scale(feature_of(rows, row, _LMMSE_BMDR))
-                ceiling = feature_of(rows, row, _INTERFERENCE_FREE)
+                scale = output_scale(rows[row, _LMMSE_BMDR])
+                ceiling = rows[row, _INTERFERENCE_FREE]
                 if outside[sample]:
-                    lmmse_db = channels.lmmse_sinr_db[sample, layer]
-                    ceiling = bmdr_at(awgn, orders[index, layer], lmmse_db)
-                value = feature_of(rows, row, _CLOSED_FORM) + scale * outputs[row, 0]
-                bmdr[sample, layer] = max(min(value, ceiling), MIN_BMDR)
-                std[sample, layer] = widening * scale * widths[row]
+                    ceiling = bmdr_at(orders[index, layer], lmmse_sinr_db[sample, layer])
+                value = rows[row, _CLOSED_FORM] + scale * outputs[row, 0]
+                predicted.bmdr[sample, layer] = max(min(value, ceiling), MIN_BMDR)
+                predicted.std[sample, layer] = widening * scale * widths[row]
                 row += 1
-    return SampleBmdr(bmdr, std)

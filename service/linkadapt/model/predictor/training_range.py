@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Complex, Flags, Ints
+from linkadapt.arrays import Complex, Flags, Flags1D, Ints1D
 from linkadapt.channel.batch import ChannelBatch
-from linkadapt.kernels.compiler import kernel, one_type_kernel
+from linkadapt.kernels.compiler import kernel
 from linkadapt.model.predictor.description import Network
 
 # The top of the training range has few rows, so a stand-in keeps this far below it.
@@ -26,14 +26,17 @@ class TrainingRange(NamedTuple):
         return cls(*network.snr_db, *network.lmmse_sinr_db, network.max_interference_loss_db)
 
 
-@one_type_kernel
+@kernel
 def find_outside(
-    channels: ChannelBatch, groups: Ints, known: TrainingRange
-) -> tuple[Flags, Flags, bool]:
-    """Among `groups`: the samples with a layer outside the range, [all samples]; the groups with
-    such a sample, [all groups]; and whether there is any."""
-    samples = np.zeros(len(channels.gram), np.bool_)
-    in_group, found = np.zeros(len(channels.groups), np.bool_), False
+    channels: ChannelBatch,
+    groups: Ints1D,
+    known: TrainingRange,
+    samples: Flags1D,
+    in_group: Flags1D,
+) -> bool:
+    """Among `groups`, marks the `samples` with a layer outside the range, and in `in_group` the
+    groups with such a sample. Returns whether there is any."""
+    found = False
     for index in groups:
         group = channels.groups[index]
         for sample in range(group.first_sample, group.first_sample + group.num_samples):
@@ -46,7 +49,7 @@ def find_outside(
                     and snr_db - sinr_db <= known.most_interference_loss_db
                 ):
                     samples[sample] = in_group[index] = found = True
-    return samples, in_group, found
+    return found
 
 
 def with_stand_ins(channels: ChannelBatch, outside: Flags, known: TrainingRange) -> ChannelBatch:
@@ -56,7 +59,7 @@ def with_stand_ins(channels: ChannelBatch, outside: Flags, known: TrainingRange)
 
 
 @kernel
-def _weakened(channels: ChannelBatch, outside: Flags, highest_snr: float) -> Complex:
+def _weakened(channels: ChannelBatch, outside: Flags1D, highest_snr: float) -> Complex:
     """All layers are weakened alike while that harms none, and then the strongest alone."""
     gram = channels.gram.copy()
     gain = np.empty(gram.shape[1])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from linkadapt.arrays import Ints, Real
-from linkadapt.kernels.compiler import kernel
+from linkadapt.kernels.compiler import generic_kernel
 from linkadapt.kernels.simd import LANES
 from linkadapt.nr import qam
 from linkadapt.offline.link.demapping import demap
@@ -53,7 +53,7 @@ def _llr_pool(order: int, snr_db: float) -> Real:
     return np.ascontiguousarray(llrs * signs, np.float32)
 
 
-@kernel
+@generic_kernel
 def _draw(pool: Real, picks: Ints, positions: Ints, llrs: Real) -> None:
     llrs[:] = 0
     for bit in range(len(pool)):
@@ -63,7 +63,7 @@ def _draw(pool: Real, picks: Ints, positions: Ints, llrs: Real) -> None:
                 llrs[position, lane] += pool[bit, picks[amplitude, lane]]
 
 
-@kernel
+@generic_kernel
 def _count_wrong(ratios: Real) -> int:
     """An undecided bit counts as wrong: it must not favour the all-zero word."""
     wrong = np.zeros(LANES, np.int32)

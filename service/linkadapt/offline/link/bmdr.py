@@ -6,7 +6,7 @@ import numpy as np
 
 from linkadapt.arrays import Bits, Complex, Ints, Real
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import kernel
+from linkadapt.kernels.compiler import generic_kernel
 from linkadapt.kernels.simd import LANES, load, store
 from linkadapt.offline.link.demapping import modulate
 
@@ -73,7 +73,7 @@ def fewest_antennas(h: Complex) -> Complex:
     return np.asarray(np.linalg.qr(h, mode="r") if h.shape[-2] > h.shape[-1] else h, np.complex64)
 
 
-@kernel
+@generic_kernel
 def _mean_loss(llrs: Real, bits: Bits) -> Real:
     samples, rows, draws = llrs.shape
     losses = np.empty((samples, rows))

@@ -4,7 +4,7 @@ import numpy as np
 
 from linkadapt.arrays import Bits, Complex, Ints, Real
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import kernel
+from linkadapt.kernels.compiler import generic_kernel
 from linkadapt.kernels.simd import LANES, load, store
 from linkadapt.nr import qam
 from linkadapt.nr.qam import half_spacing, level_label, num_levels
@@ -44,7 +44,7 @@ def demap_equalised(matched: Complex, precision: Real, orders: Ints) -> Real:
     return demap(in_lanes, precisions, orders)[..., : matched.shape[-1]]
 
 
-@kernel
+@generic_kernel
 def demap(matched: Real, precision: Real, orders: Ints) -> Real:
     """LLRs [samples, bits of all layers, draws] of unbiased estimates x̂ with Gaussian errors.
 

@@ -9,7 +9,7 @@ import numpy as np
 from linkadapt.arrays import Complex, Ints, Real
 from linkadapt.channel.linalg import gram_matrix
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.kernels.compiler import generic_kernel, inline
 from linkadapt.kernels.simd import LANES, Vec, load, store
 from linkadapt.nr.qam import half_spacing, num_levels
 from linkadapt.offline.link.demapping import demap, to_lanes
@@ -80,7 +80,7 @@ def _moments(shift: Vec, precision: Vec, order: int) -> tuple[Vec, Vec]:
     return nearest + first, second / total - first * first
 
 
-@kernel
+@generic_kernel
 def _cavities(gram: Real, matched: Real, orders: Ints) -> tuple[Real, Real]:
     """The last iteration's cavity distributions, in the form that `demap` takes."""
     samples, n, draws = len(gram), gram.shape[1], matched.shape[-1]

@@ -4,7 +4,7 @@ import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real
 from linkadapt.channel.linalg import detection_order, gram_matrix
-from linkadapt.kernels.compiler import kernel
+from linkadapt.kernels.compiler import generic_kernel
 from linkadapt.offline.link.demapping import to_lanes
 from linkadapt.offline.link.kbest_search import search
 from linkadapt.offline.link.lmmse import detect_lmmse
@@ -36,7 +36,7 @@ def _list_llrs(y: Complex, h: Complex, orders: Ints, paths: int, plain: bool) ->
     return search(to_lanes(project @ y), r, layers, orders, paths, 0.0 if plain else 1.0)
 
 
-@kernel
+@generic_kernel
 def _blend(listed: Real, spread: Real, linear: Real) -> Real:
     out = np.empty_like(linear)
     for sample in range(out.shape[0]):

@@ -9,7 +9,7 @@ import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.kernels.compiler import generic_kernel, inline
 from linkadapt.kernels.simd import LANES, Vec, load, load_field, store
 from linkadapt.nr.qam import half_spacing, num_levels
 
@@ -56,7 +56,7 @@ def _least_cost(centre: Vec, gain: float, prior: float, order: int) -> Vec:
     return _cost(centre, level, gain, prior, order)
 
 
-@kernel
+@generic_kernel
 def _merge(
     work: Real, picks: Ints, parents: int, keep: int, gain: float, prior: float, order: int
 ) -> int:
@@ -120,7 +120,7 @@ def _extend_words(words: Ints, spare: Ints, picks: Ints, paths: int, axis: int, 
             words[side, at] = spare[side, at]
 
 
-@kernel
+@generic_kernel
 def search(
     z: Real, r: Complex, layers: Ints, orders: Ints, keep: int, prior: float
 ) -> tuple[Real, Real]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from linkadapt.arrays import Bits, Ints, Real
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import kernel
+from linkadapt.kernels.compiler import generic_kernel
 from linkadapt.kernels.simd import LANES, load, store
 from linkadapt.nr.base_graphs import CORE_ROWS
 from linkadapt.nr.segmentation import Code
@@ -61,7 +61,7 @@ class Decoder:
         return self.llrs[:info_bits]
 
 
-@kernel
+@generic_kernel
 def _aligned(rows: int) -> Real:
     """[rows, LANES] float32 with no row across two cache lines."""
     raw = np.zeros((rows + 1) * LANES, np.float32)
@@ -69,7 +69,7 @@ def _aligned(rows: int) -> Real:
     return raw[skip : skip + rows * LANES].reshape(rows, LANES)
 
 
-@kernel
+@generic_kernel
 def _combine(received: Real, sent: Ints, llrs: Real) -> None:
     """Undoes interleaving and rate matching. Spare lanes repeat the last block."""
     llrs[:] = 0
@@ -80,13 +80,13 @@ def _combine(received: Real, sent: Ints, llrs: Real) -> None:
             llrs[position, lane] += received[np.uint64(min(lane, last)), bit]
 
 
-@kernel
+@generic_kernel
 def _to_ratios(llrs: Real) -> None:
     for at in range(0, llrs.size, LANES):
         store(llrs, at, simd.exp(0 - simd.clip(load(llrs, at), -MAX_CHANNEL_LLR, MAX_CHANNEL_LLR)))
 
 
-@kernel
+@generic_kernel
 def _iterate(
     beliefs: Real,
     messages: Real,
@@ -131,4 +131,4 @@ def _iterate(
                 zero = load(scratch, 4 * i * LANES) * (1 + new)
                 belief = zero / (load(scratch, (4 * i + 1) * LANES) * (1 - new))
                 store(beliefs, places[np.uint64(i)], simd.clip(belief, 1 / _CERTAIN, _CERTAIN))
-    return bool(simd.lanes_less(agreement, 0.8))
+    return bool(simd.least(agreement) < 0.8)

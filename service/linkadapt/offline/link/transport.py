@@ -5,7 +5,7 @@ from itertools import groupby
 import numpy as np
 
 from linkadapt.arrays import Bits, Flags, Real
-from linkadapt.kernels.compiler import kernel
+from linkadapt.kernels.compiler import generic_kernel
 from linkadapt.nr.segmentation import TransportBlock, transport_crc_bits
 from linkadapt.offline.link.ldpc_decoder import Decoder
 from linkadapt.offline.link.ldpc_encoder import encode
@@ -14,7 +14,7 @@ from linkadapt.offline.link.ldpc_encoder import encode
 CRC16, CRC24A, CRC24B = (16, 0x1021), (24, 0x864CFB), (24, 0x800063)
 
 
-@kernel
+@generic_kernel
 def crc(bits: Bits, kind: tuple[int, int]) -> Bits:
     """The parity bits of each row. They are all 0 for a row that ends in its own."""
     length, polynomial = kind
@@ -30,7 +30,7 @@ def crc(bits: Bits, kind: tuple[int, int]) -> Bits:
     return parity
 
 
-@kernel
+@generic_kernel
 def scrambling_sequence(length: int, start: int) -> Bits:
     """The Gold sequence of TS 38.211 clause 5.2.1, with c_init = `start`."""
     sequence = np.empty(length, np.uint8)

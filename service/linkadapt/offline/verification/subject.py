@@ -18,6 +18,8 @@ from linkadapt.decision.detector import Detector, Traits
 from linkadapt.decision.plan import BatchPlan, GroupCandidates, GroupPlan
 from linkadapt.engine import Engine, Slot
 from linkadapt.errors import InvalidInputError
+from linkadapt.learning.tracker import Tracker
+from linkadapt.learning.ue_table import StateLimits
 from linkadapt.model.bundle.loading import Bundle
 from linkadapt.model.features.kinds import FeatureKind
 from linkadapt.model.predictor.network import Prepared, SampleBmdr
@@ -38,8 +40,6 @@ from linkadapt.request.group import (
     given_estimate,
 )
 from linkadapt.request.sources import CheckedSource
-from linkadapt.tracking.tracker import Tracker
-from linkadapt.tracking.ue_table import StateLimits
 from linkadapt.values import Decision, Search, Ue
 
 

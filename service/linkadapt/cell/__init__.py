@@ -1,0 +1,1 @@
+"""The state of each cell, behind its own lock, and the limits that all cells share."""

@@ -1,0 +1,107 @@
+"""The columns of a slot: a row for each group, each UE and each entry of feedback.
+
+Whatever differs between groups or UEs is a column here, so that all pass each kernel together.
+`slot.fields` fills them. A field that has the name of one in the proto file means the same.
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+
+from linkadapt.arrays import Ints, Record
+from linkadapt.nr.mcs import ALL_ORDERS
+
+NONE = -1  # in a column of slots, MCS indices or places in an array
+# Where a group's channel comes from.
+GIVEN_MATRICES, SRS_REPORTS, MEASURED_SINR = range(3)
+
+
+class GroupRow(Record):
+    """A group as it was asked about, or a variant of it with other ranks, precoders or PRBs."""
+
+    request: int = 0  # the place of the group that was asked about, among those of its batch
+    first_ue: int = 0  # The UEs of one group follow those of another.
+    num_ues: int = 0
+    num_layers: int = 0
+    slot: int = NONE  # of the transmission
+    efficiency_weight: float = 1.0
+    by_algorithm2: bool = False
+
+    start_prb: int = 0
+    num_prbs: int = 0
+    asked_prbs: int = 0  # the allocation's, of which a variant has the first `num_prbs`
+    data_res_per_prb: int = 0
+    pilot_noise_per_prb: float = 0.0  # these two as in `Pilots`
+    cover_prbs: float = 0.0
+
+    source: int = SRS_REPORTS
+    measured_at: int = NONE  # the slot of its newest estimate
+    num_antennas: int = 0
+    noise_power: float = 1.0
+    has_losses: bool = False  # The receiver's are modelled, or else the channel is taken as given.
+    is_dmrs: bool = False  # The estimate is the receiver's own, and so has that one's noise.
+    # In `ChannelSources`: its channel matrices, or beside SRS reports those that whiten the noise.
+    first_value: int = 0
+    num_matrices: int = 0
+    first_quality: int = NONE
+
+
+class UeRow(Record):
+    ue_id: int = 0
+    first_layer: int = 0  # within its group
+    num_layers: int = 1
+    table: int = 0  # its MCS table's place in `McsTables`
+    allowed_mcs: int = 0  # a bit for each MCS index, or for a retransmission for each order index
+    target_bler: float = 0.1
+    follows_outer_loop: bool = True  # false where the request has its own offset:
+    own_bmdr_offset: float = 0.0
+    transform_precoding: bool = False
+    reserved_res: int = 0
+    buffer_bits: float = math.inf
+    full_power_prbs: float = math.inf  # the most that it can send at the power of its channel
+    power_offset_db: float = 0.0
+    tpmi: int = NONE
+    harq_history: int = NONE  # of a retransmission, its place among the batch's
+
+    # Its places in `ChannelSources`.
+    precoder: int = 0
+    first_piece: int = 0
+    num_pieces: int = 0
+    first_iq: int = 0
+
+    # `decision.candidates` fills these. Its MCS candidates of order m run from entry m // 2, the
+    # order's index, up to the next entry.
+    candidate_starts: Annotated[Ints, (np.int64, (len(ALL_ORDERS) + 1,))]
+    top_efficiency: float = 0.0  # at the top of its table, over its layers
+
+
+class FeedbackRow(Record):
+    decision_id: Annotated[int, np.uint64] = 0  # 0 for a measurement alone
+    ue_id: int = 0
+    ack: bool = False
+    has_sinr: bool = False
+    measured_sinr_db: float = 0.0
+    # Whether the SINR counts even with no grant. Without a slot, a repeat could not be told.
+    stands_alone: bool = False
+    slot: int = NONE
+    used_mcs: int = NONE
+    used_start_prb: int = 0
+    used_prbs: int = 0  # 0 if the allocation was the one asked about
+    used_data_res_per_prb: int = 0
+
+
+class ReportRow:
+    """An `SrsReport`. Their matrices differ in size, so they are not joined into columns."""
+
+    ue_id = 0
+    slot: int = None  # type: ignore[assignment]  # It is required.
+    iq_representation = 0  # FAPI's: 0 for int8, and 1 for int16
+    num_ports = 0
+    num_antennas = 0
+    num_prgs = 0
+    prg_size = 0
+    start_prb = 0
+    channel_matrix = b""  # [ports, antennas, PRGs, (I, Q)]
+    snr_db: float | None = None
+    estimate_noise: float | None = None

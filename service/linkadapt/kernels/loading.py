@@ -1,0 +1,113 @@
+"""Gets the kernels that have been imported ready, so that no call waits for the compiler.
+
+Those that are not on disk are compiled by other processes, side by side. That is faster, and the
+compiler's memory goes with them.
+"""
+
+import logging
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+
+import numba
+
+from linkadapt.kernels.cache import KernelFiles, writable_folder
+from linkadapt.kernels.compiler import KERNELS, Kernel
+from linkadapt.kernels.sources import PACKAGE
+
+_MAX_WORKERS = 4  # With more, all would wait for the longest kernel.
+_WORKER_BYTES = 450 << 20  # the most that one takes
+_OWN_BYTES = 100 << 20  # what this process needs meanwhile, beyond a worker's share of the files
+_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_PROGRESS_STEPS = 10
+_log = logging.getLogger(__name__)
+
+
+def load_kernels() -> None:
+    compile_missing_kernels()
+    for kernel in KERNELS.values():
+        if not kernel.is_loaded:
+            kernel.load()
+
+
+def compile_missing_kernels() -> None:
+    """A kernel that no worker could compile or keep is compiled here, when it is loaded."""
+    if numba.config.DISABLE_JIT:
+        return
+    missing = [one for one in KERNELS.values() if not (one.is_loaded or one.is_on_disk())]
+    if not missing:
+        return
+    KernelFiles.announce_compiling()
+    queue = _Queue(missing)
+    if writable_folder() is not None and sys.executable:
+        workers = min(_affordable_workers(), len(missing))
+        with ThreadPoolExecutor(workers) as pool:
+            list(pool.map(_feed_a_worker, [queue] * workers))
+    while kernel := queue.take():
+        kernel.load()
+        queue.count_done()
+
+
+class _Queue:
+    """The kernels that are still to be compiled. It logs the progress."""
+
+    def __init__(self, kernels: list[Kernel]) -> None:
+        # Those with most arguments take longest, and so must not start last.
+        self._waiting = sorted(kernels, key=lambda kernel: len(repr(kernel.signature)))
+        self._total = len(kernels)
+        self._done = 0
+        self._lock = threading.Lock()
+
+    def take(self) -> Kernel | None:
+        with self._lock:
+            return self._waiting.pop() if self._waiting else None
+
+    def count_done(self) -> None:
+        with self._lock:
+            self._done += 1
+            if self._done % -(-self._total // _PROGRESS_STEPS) == 0 or self._done == self._total:
+                _log.warning("Compiling: %d of %d kernels are done.", self._done, self._total)
+
+
+def _feed_a_worker(queue: _Queue) -> None:
+    """Sends it one kernel's name after another. It answers each with a line."""
+    path = os.pathsep.join([str(PACKAGE.parent), *filter(None, sys.path)])
+    with (
+        suppress(OSError),
+        subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": path},
+            text=True,
+        ) as worker,
+    ):
+        assert worker.stdout is not None
+        while kernel := queue.take():
+            print(kernel.name, file=worker.stdin, flush=True)
+            if not worker.stdout.readline():
+                return
+            queue.count_done()
+
+
+def _affordable_workers() -> int:
+    """By the cores, and by a container's limit on memory."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers = min(cores or 1, _MAX_WORKERS)
+    for path in _MEMORY_LIMITS:
+        with suppress(OSError, ValueError):  # no such file, or no limit
+            workers = min(workers, (int(Path(path).read_text()) - _OWN_BYTES) // _WORKER_BYTES)
+    return max(workers, 1)
+
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        import_module(line.partition(":")[0])
+        KERNELS[line.strip()].load()
+        print(flush=True)

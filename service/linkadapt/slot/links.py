@@ -1,0 +1,90 @@
+"""The PHY abstraction of one group: its checks, and the mapping that serves it."""
+
+from typing import Any
+
+from linkadapt import checks
+from linkadapt.channel.receiving import receive
+from linkadapt.configuration import Configuration
+from linkadapt.decision import abstraction
+from linkadapt.decision.abstraction import Links
+from linkadapt.decision.detector import Traits
+from linkadapt.errors import InvalidInputError
+from linkadapt.slot.batching import AskedBatch
+from linkadapt.slot.fields import GROUP
+from linkadapt.slot.given_channel import take_given_channel
+from linkadapt.slot.groups import check_rows
+from linkadapt.slot.rows import GroupRequest
+from linkadapt.slot.wire_values import StatedNoise
+from linkadapt.values import LinkMapping, LinkPrediction, LinkPredictions
+
+
+def read_links(given: Any, configuration: Configuration) -> GroupRequest:
+    """From a `SelectMcsRequest` or a `Group` with the channel, allocation and UEs of the call."""
+    group = GROUP.read(given)
+    check_rows(group, configuration)
+    for index, ue in enumerate(group.ues):
+        if ue.srs is not None:
+            raise InvalidInputError(f"ues[{index}].srs", "is not for PredictLink: give channel")
+        if ue.buffer_bytes is not None:
+            raise InvalidInputError(f"ues[{index}].buffer_bytes", "is not for PredictLink")
+        if ue.fixed_mcs is None and ue.retransmission is None:
+            raise InvalidInputError(f"ues[{index}].fixed_mcs", "is missing")
+    if group.channel is None or isinstance(group.channel, StatedNoise):
+        raise InvalidInputError("channel.h", "is missing")
+    take_given_channel(group, group.channel)
+    group.allowed_detectors = ()
+    return group
+
+
+def predict_group(
+    configuration: Configuration, group: GroupRequest, detector: str, mapping: LinkMapping
+) -> tuple[LinkPrediction, ...]:
+    """As `LinkAdapter.predict_link`, for a group of `read_links` that has been admitted."""
+    asked = AskedBatch.of([group])
+    plan = asked.plan(asked.groups, asked.ues, configuration)
+    channels = receive(plan.groups, plan.ues, asked.sources, configuration.receiver)
+    links = Links(
+        gram=channels.gram[None],
+        mcs=plan.candidates[None, :],
+        layers_per_ue=[ue.num_layers for ue in group.ues],
+        bmdr_offsets=[ue.own_bmdr_offset for ue in group.ues],
+        losses=channels.losses,
+    )
+    result = predict(configuration, links, detector, mapping)
+    return tuple(
+        LinkPrediction(
+            ue_id=ue.ue_id,
+            bmdr=result.bmdr.item(index),
+            code_block_error_rate=result.code_block_error_rate.item(index),
+            bler=result.bler.item(index),
+            tbs_bits=result.tbs_bits.item(index),
+            out_of_range=result.out_of_range.item(),
+            effective_sinr_db=result.effective_sinr_db.item(index),
+        )
+        for index, ue in enumerate(group.ues)
+    )
+
+
+def predict(
+    configuration: Configuration, links: Links, detector: str, mapping: LinkMapping
+) -> LinkPredictions:
+    """With no `detector`, the first enabled one that can serve the groups."""
+    checks.one_of("mapping", mapping, LinkMapping)
+    if mapping == "bmdr":
+        orders, layers = links.mcs["modulation_order"], links.gram.shape[-1]
+        first, *_ = configuration.usable_detectors(
+            "detector",
+            (str(detector),) if detector else (),
+            layers,
+            bool((orders == orders[:, :1]).all()),
+            links.losses is not None and bool(links.losses["transform_precoding"].any()),
+        )
+        model = configuration.bundle.detectors[configuration.detectors.names[first]]
+        predictor = model.predictor(layers)
+        return abstraction.by_bmdr(predictor, Traits.of(model.entry, predictor.network), links)
+    if detector not in ("", "lmmse"):
+        raise InvalidInputError("mapping", f"{mapping} is for the SINR of lmmse only")
+    eesm = configuration.bundle.manifest.eesm
+    if mapping == "eesm" and eesm is None:
+        raise InvalidInputError("mapping", "the bundle has no β: run `linkadapt tables eesm`")
+    return abstraction.by_sinr(mapping, eesm.betas if eesm else (), links)
