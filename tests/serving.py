@@ -10,17 +10,17 @@ from queue import SimpleQueue
 
 import grpc
 import numpy as np
+from linkadapt.learning.tracker import Tracker
+from linkadapt.request.patterns import UNKNOWN
+from linkadapt.server.scanning.slot import scan
 from prometheus_client.parser import text_string_to_metric_families
 
 from helpers import rayleigh
 from linkadapt.engine import Engine
-from linkadapt.request.patterns import UNKNOWN
 from linkadapt.server.app import Server
 from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
-from linkadapt.server.scanning.slot import scan
 from linkadapt.server.settings import Settings
-from linkadapt.learning.tracker import Tracker
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
 

@@ -92,7 +92,7 @@ def _fit_soundings(group: GroupRequest, ue: UeRequest, soundings: Soundings) -> 
         cause = f"the report has {antennas} antennas, and that of ues[0] has {group.num_antennas}"
         raise InvalidInputError("srs", cause)
     group.num_antennas = antennas
-    group.size_bytes += len(soundings.iq)
+    group.size_bytes += soundings.iq_bytes
     return newest_slot
 
 

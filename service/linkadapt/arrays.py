@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterable, Sequence
 from functools import cache
+from itertools import starmap
 from operator import attrgetter
 from typing import (
     Annotated,
@@ -150,8 +151,20 @@ def from_columns(kind: type[_R], count: int, **columns: ArrayLike) -> Records[_R
 def from_rows(kind: type[_R], rows: Sequence[_R]) -> Records[_R]:
     """From instances of the record, several times as fast as NumPy's own way. A field that is not a
     single number is left at 0."""
+    return from_bytes(kind, [packed_rows(kind, rows)])
+
+
+def packed_rows(kind: type[_R], rows: Sequence[_R]) -> bytes:
+    """The same, as bytes."""
     pack, values_of = _packing(kind)  # type: ignore[arg-type]
-    return from_bytes(kind, [pack(*values_of(row)) for row in rows])
+    return b"".join(starmap(pack, map(values_of, rows)))
+
+
+def as_row(kind: type[_R], values: Sequence[Any]) -> _R:
+    """An instance of the record, from an element's `item()`."""
+    row = kind()
+    vars(row).update(zip(kind.__annotations__, values, strict=True))
+    return row
 
 
 def from_bytes(kind: type[_R], parts: Iterable[bytes]) -> Records[_R]:

@@ -6,13 +6,11 @@ Its arguments are its address, and its two replies in hexadecimal.
 import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import grpc
 
 from linkadapt.server.addresses import bind
 from linkadapt.server.app import OPTIONS, SERVICE
-from linkadapt.server.streaming import replies
 
 # The start of a `SlotRequest`: its cell_id and its slot, each a tag and a varint.
 HEAD = re.compile(rb"(?:\x08[\x80-\xff]*.)?\x10([\x80-\xff]*.)", re.DOTALL)
@@ -28,7 +26,7 @@ if __name__ == "__main__":
     methods = {
         "SelectMcs": grpc.unary_unary_rpc_method_handler(lambda request, _: decision),
         "StreamSlots": grpc.stream_stream_rpc_method_handler(
-            lambda *call: replies(*call, partial(with_its_slot, slot_response), lambda: False)
+            lambda requests, _: (with_its_slot(slot_response, one) for one in requests)
         ),
     }
     server = grpc.server(ThreadPoolExecutor(4), options=OPTIONS)

@@ -10,8 +10,8 @@ reports, and the receiver has the Wiener estimator.
 import grpc
 import numpy as np
 from air import SLOT_SECONDS, Air
-from reference import SERVE, running
 from scipy.stats import gmean
+from servers import SERVE, running
 from threadpoolctl import threadpool_limits
 
 from linkadapt import Allocation

@@ -15,7 +15,8 @@ from contextlib import ExitStack
 
 import grpc
 import numpy as np
-from reference import SERVE, empty_server, running, seconds, sionnas_decision, umi_groups
+from reference import seconds, sionnas_decision, umi_groups
+from servers import SERVE, empty_server, running
 from threadpoolctl import threadpool_limits
 
 from linkadapt.bench.load import Summary, stream_caller, unary_caller

@@ -12,7 +12,7 @@ from queue import SimpleQueue
 
 import grpc
 import numpy as np
-from reference import SERVE, running
+from servers import SERVE, running
 
 from linkadapt.bench.traffic import multipath_channels
 from linkadapt.v1 import link_adaptation_pb2 as pb

@@ -15,7 +15,7 @@ from contextlib import ExitStack
 
 import grpc
 import numpy as np
-from reference import SERVE, empty_server, running
+from servers import SERVE, empty_server, running
 
 from linkadapt.bench.loaded_cell import LoadedCell
 from linkadapt.bench.traffic import multipath_channels, requests_for
@@ -38,7 +38,7 @@ def main(program, stack):
     _, ours = stack.enter_context(running([*SERVE, "--listen", f"unix:{folder}/ours"]))
     channel = stack.enter_context(grpc.insecure_channel(ours))
     (request,) = requests_for(multipath_channels(1, 24, 16, 4, rng), [])
-    slot = pb.SlotRequest.FromString(LoadedCell(1, [], rng).following([]))
+    slot = pb.SlotRequest.FromString(LoadedCell(1, [], rng, "plain").following([]))
     _, empty = stack.enter_context(empty_server(channel, request, slot, f"unix:{folder}/empty"))
     for rate in RATES:
         turns = [[shares(program, rate, one) for one in (ours, empty)] for _ in range(TURNS)]

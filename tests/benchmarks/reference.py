@@ -1,11 +1,6 @@
 """What the speed benchmarks share: UMi channels of the reference request, and Sionna's decision."""
 
-import re
-import subprocess
-import sys
 import time
-from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -13,10 +8,6 @@ from sionna.phy.mimo import lmmse_matrix
 from sionna.sys import InnerLoopLinkAdaptation, PHYAbstraction
 
 from linkadapt.offline.sites import Site, draw_ues
-from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
-
-LOOPBACK = ["--listen", "127.0.0.1:0", "--metrics-listen", "127.0.0.1:0"]
-SERVE = [sys.executable, "-m", "linkadapt", "serve", *LOOPBACK]
 
 
 def umi_groups(count, rng, prbs=24):
@@ -46,24 +37,3 @@ def seconds(work, *arguments, **options):
     start = time.perf_counter()
     work(*arguments, **options)
     return time.perf_counter() - start
-
-
-@contextmanager
-def running(command, **popen):
-    """Yields the server's process and its address."""
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **popen) as process:
-        try:
-            line = next(line for line in process.stderr if "serving on" in line)
-            yield process, re.search(r'serving on ([^"\s]+)', line)[1]
-        finally:
-            process.terminate()
-
-
-def empty_server(channel, request, slot_request, listen="127.0.0.1:0"):
-    """As `running`. It answers as the server behind `channel` does to these two."""
-    stub = LinkAdaptationServiceStub(channel)
-    replies = stub.SelectMcs(request), next(stub.StreamSlots(iter([slot_request])))
-    script = Path(__file__).with_name("empty_server.py")
-    return running(
-        [sys.executable, script, listen, *(one.SerializeToString().hex() for one in replies)]
-    )

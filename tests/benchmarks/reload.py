@@ -21,7 +21,7 @@ from pathlib import Path
 
 import grpc
 import numpy as np
-from reference import SERVE, running
+from servers import SERVE, running
 
 from linkadapt.bench.load import unary_caller
 from linkadapt.bench.traffic import multipath_channels, requests_for

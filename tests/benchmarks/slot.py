@@ -1,98 +1,90 @@
-"""The server's processor time for a loaded cell's slot, beside a release's and an empty server's.
+"""The server's processor time for a loaded cell's slot, and what it adds to an empty `SelectMcs`,
+each beside a release's.
 
-    PYTHONPATH=tests python tests/benchmarks/slot.py 5aee53d
+    PYTHONPATH=tests python tests/benchmarks/slot.py RELEASE
 
-`bench/loaded_cell.py` describes the cell. The servers take turns, so drift hits them alike, and
-a ratio is the median of the turns'. The time is that of the whole process, gRPC included.
-Linux only.
+`bench/loaded_cell.py` describes the three cells. The servers take turns, so drift hits them alike,
+and a ratio is the median of the turns'. The time is that of the whole process, gRPC included, with
+each slot sent once the last is answered. Linux only.
 """
 
 import ctypes
-import os
 import sys
-import tempfile
 import time
 from contextlib import ExitStack
-from pathlib import Path
 from queue import SimpleQueue
+from typing import get_args
 
 import grpc
 import numpy as np
-from reference import SERVE, empty_server, running
+from servers import SERVE, empty_server, released_server, running
 
-from linkadapt.bench.load import SERVICE_PATH, check_answer
-from linkadapt.bench.loaded_cell import LoadedCell
+from linkadapt.bench.load import SERVICE_PATH, check_answer, unary_caller
+from linkadapt.bench.loaded_cell import LoadedCell, Traffic
 from linkadapt.bench.traffic import multipath_channels, requests_for
 from linkadapt.v1 import link_adaptation_pb2 as pb
-from release.compare import check_out
 
-TURNS, SLOTS, FIRST_SLOTS = 40, 100, 1500
-# By name: the slots in flight, and the seconds from one to the next.
-PACES = {"400 a second": (1, 1 / 400), "one after another": (1, 0.0), "flat out": (4, 0.0)}
-IN_THE_PUBLIC_WAY = """
-import runpy, linkadapt.server.streaming
-linkadapt.server.streaming._exchange_on = lambda context: None
-runpy.run_module("linkadapt", run_name="__main__")
-"""
+TURNS = 20
+SLOTS = {"plain": 100, "everyday": 30, "open": 15}  # in a turn
+FIRST_TURNS = 10  # in which the cell learns its UEs
+CALLS = 100
 
 
 class Served:
     def __init__(self, stack, server):
         process, address = stack.enter_context(server)
-        self.channel, self.clock = (
-            stack.enter_context(grpc.insecure_channel(address)),
-            ctypes.c_int(),
-        )
-        ctypes.CDLL(None).clock_getcpuclockid(process.pid, ctypes.byref(self.clock))
-        self.cell, self.outbox, self.answers = (
-            LoadedCell(1, [], np.random.default_rng(1)),
-            SimpleQueue(),
-            [],
-        )
-        self.replies = self.channel.stream_stream(SERVICE_PATH + "StreamSlots")(
-            iter(self.outbox.get, None)
-        )
-        stack.callback(self.outbox.put, None)
-        self.run(FIRST_SLOTS, *PACES["flat out"])
+        self.channel = stack.enter_context(grpc.insecure_channel(address))
+        self._stack, self._clock = stack, ctypes.c_int()
+        ctypes.CDLL(None).clock_getcpuclockid(process.pid, ctypes.byref(self._clock))
 
-    def run(self, slots, in_flight, period):
-        """The processor's seconds for each slot."""
-        start, used = time.perf_counter(), time.clock_gettime(self.clock.value)
-        for slot in range(slots + in_flight - 1):
-            if slot < slots:
-                message, self.answers = self.cell.following(self.answers), []
-                time.sleep(max(start + slot * period - time.perf_counter(), 0))
-                self.outbox.put(message)
-            if slot >= in_flight - 1:
-                self.answers.append(check_answer(pb.SlotResponse.FromString(next(self.replies))))
-        return (time.clock_gettime(self.clock.value) - used) / slots
+    def slots(self, cell, count):
+        """Yields the processor's seconds for a slot, as the mean of each `count`."""
+        outbox, answers = SimpleQueue(), []
+        replies = self.channel.stream_stream(SERVICE_PATH + "StreamSlots")(iter(outbox.get, None))
+        self._stack.callback(outbox.put, None)
+        while True:
+            used = time.clock_gettime(self._clock.value)
+            for _ in range(count):
+                outbox.put(cell.following(answers))
+                answers = [check_answer(pb.SlotResponse.FromString(next(replies)))]
+            yield (time.clock_gettime(self._clock.value) - used) / count
 
 
-def main(commit, stack):
-    folder, rng = Path(stack.enter_context(tempfile.TemporaryDirectory())), np.random.default_rng(1)
-    check_out(commit, folder)
-    servers = {
-        "ours": (ours := Served(stack, running(SERVE))),
-        commit: Served(
-            stack, running(SERVE, env=os.environ | {"PYTHONPATH": str(folder / "service")})
-        ),
-    }
-    (request,) = requests_for(multipath_channels(1, 24, 16, 4, rng), [])
-    slot = pb.SlotRequest.FromString(LoadedCell(2, [], rng).following([]))
-    servers["public"] = Served(
-        stack, running([sys.executable, "-c", IN_THE_PUBLIC_WAY, *SERVE[3:]])
+def compare_slots(ours, released, traffic, cell_id):
+    streams = [
+        server.slots(LoadedCell(cell_id, [], np.random.default_rng(1), traffic), SLOTS[traffic])
+        for server in (ours, released)
+    ]
+    turns = [[next(stream) for stream in streams] for _ in range(FIRST_TURNS + TURNS)]
+    ours_us, released_us = 1e6 * np.transpose(turns[FIRST_TURNS:])
+    print(
+        f"{traffic}: {np.median(ours_us):.0f} µs against {np.median(released_us):.0f}, "
+        f"{np.median(ours_us / released_us):.3f} times"
     )
-    servers["empty"] = Served(stack, empty_server(ours.channel, request, slot))
-    for pace, options in PACES.items():
-        turns = [[one.run(SLOTS, *options) for one in servers.values()] for _ in range(TURNS)]
-        own, released, public, empty = 1e6 * np.transpose(turns)
-        own_us, released_us, empty_us = np.median([own, released, empty], axis=1)
-        print(
-            f"{pace}: {own_us:.0f} µs, {commit} {released_us:.0f}, an empty server {empty_us:.0f}"
-        )
-        share, above = np.median([own / released, (own - empty) / (released - empty)], axis=1)
-        print(f"  {share:.3f} of the release's, and {above:.3f} above the empty server")
-        print(f"  {1 - np.median(own / public):.0%} less than in grpcio's public way")
+
+
+def compare_calls(stack, ours, released):
+    requests = requests_for(multipath_channels(CALLS, 24, 16, 4, np.random.default_rng(1)), [])
+    slot = pb.SlotRequest(groups=requests[:1])
+    empty = Served(stack, empty_server(ours.channel, requests[0], slot))
+    callers = [
+        stack.enter_context(unary_caller(server.channel, requests))
+        for server in (ours, released, empty)
+    ]
+    turns = [[np.median(call(CALLS)) for call in callers] for _ in range(1 + TURNS)]
+    ours_us, released_us, empty_us = 1e6 * np.transpose(turns[1:])
+    print(
+        f"SelectMcs: adds {np.median(ours_us - empty_us):.0f} µs to {np.median(empty_us):.0f} "
+        f"against {np.median(released_us - empty_us):.0f}, "
+        f"{np.median((ours_us - empty_us) / (released_us - empty_us)):.3f} times"
+    )
+
+
+def main(release, stack):
+    ours, released = Served(stack, running(SERVE)), Served(stack, released_server(release))
+    for cell_id, traffic in enumerate(get_args(Traffic), 1):
+        compare_slots(ours, released, traffic, cell_id)
+    compare_calls(stack, ours, released)
 
 
 if __name__ == "__main__":

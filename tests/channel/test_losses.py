@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from linkadapt.channel.whitening import whiten_groups
+from linkadapt.request.group import given_channel
 
 from helpers import multipath, rayleigh
 from linkadapt import (
@@ -15,10 +17,8 @@ from linkadapt import (
 )
 from linkadapt.channel import estimation_error
 from linkadapt.channel.estimation_error import Pilots, ReceiverLaw
-from linkadapt.channel.whitening import whiten_groups
 from linkadapt.nr.dmrs import implied_dmrs
 from linkadapt.offline.link.sounding import measure_srs
-from linkadapt.request.group import given_channel
 
 TRUE = multipath(0, 24, 8, 4, 8)
 SRS = measure_srs(TRUE, 1, np.random.default_rng(0))

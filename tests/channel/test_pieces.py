@@ -5,9 +5,9 @@ import ctypes
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from linkadapt.channel.pieces import Piece, matrix_bytes_of, with_report
 
 from linkadapt.arrays import zeros
-from linkadapt.channel.pieces import Piece, matrix_bytes_of, with_report
 from linkadapt.channel.srs import Layout, read_report
 
 SENT = st.tuples(st.integers(0, 4), st.integers(0, 200), st.integers(1, 18))  # slot, PRB, PRGs

@@ -4,8 +4,8 @@ from statistics import NormalDist
 
 import numpy as np
 import pytest
-
 from linkadapt.decision.block_sizes import rows_of, size_blocks, tbs_by_size
+
 from linkadapt.model.curves.awgn import awgn_bmdr, awgn_snr_db
 from linkadapt.model.curves.table import probit
 from linkadapt.nr.mcs import STANDARD_TABLES

@@ -3,14 +3,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from linkadapt.learning.in_flight import MAX_NEWER_GRANTS
 
 from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, Feedback, InvalidInputError, LinkAdapter, Ue
+from linkadapt.learning.ue_offsets import MAX_CREDIT
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.offline.link.lmmse import detect_lmmse
 from linkadapt.offline.link.slot import count_block_errors
-from linkadapt.learning.in_flight import MAX_NEWER_GRANTS
-from linkadapt.learning.ue_offsets import MAX_CREDIT
 from scripted import SCRIPTS, Script, flat, on_awgn, play
 
 ALLOCATION = Allocation(4)

@@ -1,4 +1,11 @@
 import pytest
+from linkadapt.learning.learnt import MAX_DETECTOR_NAMES, LearntCell, LearntUe
+from linkadapt.learning.stored import OUTER_LOOP
+from linkadapt.learning.tracker import Tracker
+from linkadapt.learning.ue_table import StateLimits
+from linkadapt.request.configuration import Configuration
+from linkadapt.request.feedback import FeedbackEntry, as_records, entry_of
+from linkadapt.request.group import GroupRequest, given_estimate
 
 from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, LimitError, Ue
@@ -6,14 +13,7 @@ from linkadapt.channel.estimation_error import Pilots, ReceiverLaw
 from linkadapt.channel.receiver import Receiver
 from linkadapt.channel.srs import Layout, read_report
 from linkadapt.engine import Engine, Slot
-from linkadapt.request.configuration import Configuration
-from linkadapt.request.feedback import FeedbackEntry, as_records, entry_of
-from linkadapt.request.group import GroupRequest, given_estimate
 from linkadapt.learning import history, in_flight
-from linkadapt.learning.learnt import MAX_DETECTOR_NAMES, LearntCell, LearntUe
-from linkadapt.learning.stored import OUTER_LOOP
-from linkadapt.learning.tracker import Tracker
-from linkadapt.learning.ue_table import StateLimits
 
 RECEIVER = ReceiverLaw.of(Receiver())
 

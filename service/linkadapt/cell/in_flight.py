@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Ints1D, Record, Records, Records2D
+from linkadapt.arrays import Ints1D, Record, Records, Records2D, as_row
 from linkadapt.cell.memory import copy_rows, lazy_zeros
 from linkadapt.checks import MAX_EARLIER_ROUNDS
 from linkadapt.columns import MEASURED_SINR, NONE, FeedbackRow, GroupRow, UeRow
@@ -133,24 +133,20 @@ class InFlight:
         if place == NONE:
             cause = f"{decision_id} is no recent decision for this UE and cell: give earlier"
             raise InvalidInputError("decision_id", cause)
-        sent = self.ring.grants[place].sent
-        prbs, res_per_prb, layers = (
-            int(sent.num_prbs),
-            int(sent.data_res_per_prb),
-            int(sent.num_layers),
-        )
+        sent = as_row(AsSent, self.ring.grants["sent"].item(place))
+        prbs, res_per_prb, layers = sent.num_prbs, sent.data_res_per_prb, sent.num_layers
         if (resend := self._resends.get((decision_id, ue_id))) is None:
             mcs = tables.rows[sent.table][sent.mcs_index]
             resend = Resend(HarqHistory.of_grant(mcs, prbs, res_per_prb, layers), 0)
         if len(resend.history.rounds) >= MAX_EARLIER_ROUNDS:
             raise InvalidInputError("decision_id", f"has had more than {MAX_EARLIER_ROUNDS} rounds")
         latest = SentRound(
-            modulation_order=int(sent.modulation_order),
-            data_res=prbs * res_per_prb - int(sent.reserved_res),
+            modulation_order=sent.modulation_order,
+            data_res=prbs * res_per_prb - sent.reserved_res,
             num_layers=layers,
             rv=resend.rv,
-            sinr_db=float(sent.sinr_db),
-            std_db=max(float(sent.std_db), _LEAST_STD_DB),
+            sinr_db=sent.sinr_db,
+            std_db=max(sent.std_db, _LEAST_STD_DB),
         )
         return resend.history.after(latest)
 

@@ -62,7 +62,9 @@ class UeTable:
         self._quota.expect_expiry(self.first_expiry)
 
     def touch(self, ue_ids: Iterable[int], now: float) -> None:
-        self.states.status["used_at"][self.rows_of(ue_ids)] = now
+        used_at = self.states.status["used_at"]
+        for ue_id in ue_ids:
+            used_at[self.rows[ue_id]] = now
 
     def keep_soundings(self, changed: Mapping[int, Soundings], now: float) -> None:
         """Each replaces its UE's. All of them, or none and a `LimitError`."""

@@ -1,12 +1,12 @@
 """A UE's SRS reports as they are kept: which of them serves each PRB, and their matrices."""
 
 from collections.abc import Sequence
-from itertools import accumulate, groupby
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import from_rows
+from linkadapt.arrays import packed_rows
 from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import MAX_PRBS
 
@@ -32,7 +32,7 @@ class Report(NamedTuple):
     power: float  # of the flat channel with the same capacity for one port
     noise: float  # these two as in `LayerQuality`
     selectivity: float
-    iq: bytes | memoryview  # int16, [PRGs, ports, antennas, (I, Q)]
+    iq: bytes  # int16, [PRGs, ports, antennas, (I, Q)]
 
 
 class Piece(NamedTuple):
@@ -41,13 +41,14 @@ class Piece(NamedTuple):
     start_prb: int
     end_prb: int
     is_hop: bool  # Its UE has other reports.
-    first_iq: int  # of its report's matrix, within the UE's `Soundings.iq`
-    # The rest are those of its `Report`.
+    first_iq: int  # of its report's matrix, after those of the UE's newer reports
+    # The rest are the fields of its `Report`, but for `iq`.
     slot: int
     report_start_prb: int
     report_end_prb: int
     prg_size: int
     num_ports: int
+    num_antennas: int
     scale: float
     power: float
     noise: float
@@ -57,41 +58,46 @@ class Piece(NamedTuple):
 class Soundings:
     """One UE's reports. It never changes, so it may be read with no lock."""
 
-    __slots__ = ("_reports", "iq", "num_antennas", "num_ports", "packed_pieces", "pieces")
+    __slots__ = ("iq_bytes", "num_antennas", "num_ports", "packed_pieces", "pieces", "reports")
 
     def __init__(self, reports: Sequence[Report]) -> None:
         """`reports` are of one number of ports and antennas, newest first."""
+        self.reports = reports
         self.num_ports = reports[0].num_ports
         self.num_antennas = reports[0].num_antennas
-        self.iq = b"".join([report.iq for report in reports])
-        starts = list(accumulate((len(report.iq) for report in reports), initial=0))
-        self._reports = [
-            report._replace(iq=memoryview(self.iq)[start : start + len(report.iq)])
-            for report, start in zip(reports, starts, strict=False)
-        ]
+        starts = [0]
+        for report in reports:
+            starts.append(starts[-1] + len(report.iq))
+        self.iq_bytes = starts[-1]
         self.pieces = [
-            _piece(start_prb, end_prb, reports[rank], len(reports) > 1, starts[rank] // IQ_BYTES)
+            Piece(
+                start_prb, end_prb, len(reports) > 1, starts[rank] // IQ_BYTES, *reports[rank][:-1]
+            )
             for start_prb, end_prb, rank in _serving_runs(reports)
         ]
-        self.packed_pieces = from_rows(Piece, self.pieces).tobytes()
+        self.packed_pieces = packed_rows(Piece, self.pieces)
 
     @property
     def size_bytes(self) -> int:
-        return len(self.iq) + _HOP_BYTES * (len(self._reports) - 1)
+        return self.iq_bytes + _HOP_BYTES * (len(self.reports) - 1)
 
     def with_report(self, new: Report) -> "Soundings | None":
         """None if newer reports hide all of it.
 
         A report of other ports or antennas, or after a restart of the slots, replaces them all.
         """
-        newest_slot = self._reports[0].slot
-        if newest_slot - new.slot > RESTART_SLOTS:
+        newest_slot = self.reports[0].slot
+        covers_all = (
+            new.start_prb <= self.reports[0].start_prb and self.reports[0].end_prb <= new.end_prb
+        )
+        is_usual = len(self.reports) == 1 and covers_all and new.slot >= newest_slot
+        if is_usual or newest_slot - new.slot > RESTART_SLOTS:
             return Soundings([new])
         if (new.num_ports, new.num_antennas) != (self.num_ports, self.num_antennas):
             return Soundings([new]) if new.slot >= newest_slot else None
         visible = []
         sounded_prbs = 0  # a bit for each
-        for report in sorted([new, *self._reports], key=lambda report: -report.slot):
+        for report in sorted([new, *self.reports], key=lambda report: -report.slot):
             own_prbs = (1 << min(report.end_prb, MAX_PRBS)) - (1 << report.start_prb)
             if own_prbs & ~sounded_prbs:
                 visible.append(report)
@@ -110,7 +116,7 @@ class Soundings:
                 first_unserved = piece.end_prb
                 if first_unserved >= end_prb:
                     return newest_slot
-        bands = sorted({(report.start_prb, report.end_prb) for report in self._reports})
+        bands = sorted({(report.start_prb, report.end_prb) for report in self.reports})
         spans = ", ".join(f"{a} to {b - 1}" for a, b in bands[:4]) + ", ..." * (len(bands) > 4)
         raise InvalidInputError(
             "srs",
@@ -136,21 +142,3 @@ def _serving_runs(reports: Sequence[Report]) -> list[tuple[int, int, int]]:
             runs.append((start_prb, end_prb, rank))
         start_prb = end_prb
     return runs
-
-
-def _piece(start_prb: int, end_prb: int, report: Report, is_hop: bool, first_iq: int) -> Piece:
-    return Piece(
-        start_prb=start_prb,
-        end_prb=end_prb,
-        is_hop=is_hop,
-        first_iq=first_iq,
-        slot=report.slot,
-        report_start_prb=report.start_prb,
-        report_end_prb=report.end_prb,
-        prg_size=report.prg_size,
-        num_ports=report.num_ports,
-        scale=report.scale,
-        power=report.power,
-        noise=report.noise,
-        selectivity=report.selectivity,
-    )

@@ -17,6 +17,8 @@ from linkadapt.errors import InvalidInputError
 if TYPE_CHECKING:
     import grpc
 
+    from linkadapt.bench.loaded_cell import Traffic
+
 _GROUPS, _WARM_UP = 64, 16
 
 
@@ -33,6 +35,13 @@ def bench(
     ] = 5000,
     callers: Annotated[int, Option(min=1, max=256, help="How many ask at once.")] = 1,
     rate: Annotated[int, Option(min=1, max=8000, help="The cell's uplink slots a second.")] = 400,
+    cell: Annotated[
+        Literal["plain", "everyday", "open"] | None,
+        Option(
+            help="The loaded cell's traffic: one MCS table and CRCs; all that a scheduler sends; or "
+            "that with ranks and PRBs to choose. It implies --mode cell. [default: plain]"
+        ),
+    ] = None,
     antennas: Annotated[int, Option(min=1, max=256)] = 16,
     ues: Annotated[int, Option(min=1, max=16, help="In a group, with one layer each.")] = 4,
     prbs: Annotated[int, Option(min=1, max=275)] = 24,
@@ -54,13 +63,15 @@ def bench(
     from linkadapt.client.client import connect
 
     credentials = _credentials(tls_ca, tls_cert, tls_key)
-    if mode == "cell":
+    if mode == "cell" or cell is not None:
         if (callers, antennas, ues, prbs) != (1, 16, 4, 24):
             raise InvalidInputError(
                 "--mode", "cell takes no --callers, --antennas, --ues or --prbs"
             )
         with connect(server, credentials) as channel:
-            _run_cell(channel, decisions, rate, options.names(detectors), seed, as_json)
+            _run_cell(
+                channel, cell or "plain", decisions, rate, options.names(detectors), seed, as_json
+            )
         return
     h = traffic.multipath_channels(_GROUPS, prbs, antennas, ues, np.random.default_rng(seed))
     requests = traffic.requests_for(h, options.names(detectors))
@@ -94,6 +105,7 @@ def bench(
 
 def _run_cell(
     channel: "grpc.Channel",
+    traffic: "Traffic",
     decisions: int,
     rate: int,
     detectors: list[str],
@@ -105,7 +117,7 @@ def _run_cell(
     from linkadapt.bench.loaded_cell import GROUPS, NUM_UES, LoadedCell
     from linkadapt.bench.pacing import PacedStream
 
-    cell = LoadedCell(_new_cell_id(), detectors, np.random.default_rng(seed))
+    cell = LoadedCell(_new_cell_id(), detectors, np.random.default_rng(seed), traffic)
     with closing(PacedStream(channel, cell)) as stream:
         stream.run(_WARM_UP, rate)
         summary = stream.run(math.ceil(decisions / GROUPS), rate)

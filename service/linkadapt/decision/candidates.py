@@ -84,10 +84,11 @@ CANDIDATE = dtype_of(McsCandidate)
 def list_candidates(
     groups: Records[GroupRow], ues: Records[UeRow], tables: Records[TableRecord]
 ) -> Records[McsCandidate]:
-    """All UEs' in turn, each by rising order and then rate, with no waterfalls yet. Fills the UEs'
+    """The UEs' in turn, each by rising order and then rate, with no waterfalls yet. Fills the UEs'
     `candidate_starts` and `top_efficiency`.
 
-    A retransmission gets room for one, which `retransmission.add_resent` fills.
+    A retransmission gets room for one, which `retransmission.add_resent` fills. Neighbours in a
+    group that ask for the same share theirs.
     """
     most = 0
     for ue in range(len(ues)):
@@ -102,6 +103,10 @@ def list_candidates(
         for place in range(group.first_ue, group.first_ue + group.num_ues):
             ue, table = ues[place], tables[ues[place].table]
             ue.top_efficiency = ue.num_layers * table.top_efficiency
+            if place > group.first_ue and _ask_the_same(ue, ues[place - 1]):
+                starts = ues[place - 1].candidate_starts
+                mark_starts(ue, candidates, starts[0], starts[-1])
+                continue
             if ue.harq_history == NONE:
                 end = count + _list_for_ue(group, ue, table, candidates[count:])
             else:
@@ -111,6 +116,19 @@ def list_candidates(
             mark_starts(ue, candidates, count, end)
             count = end
     return candidates[:count]  # type: ignore[no-any-return]
+
+
+@inline
+def _ask_the_same(ue: UeRow, other: UeRow) -> bool:
+    return (
+        ue.harq_history == other.harq_history == NONE
+        and ue.table == other.table
+        and ue.allowed_mcs == other.allowed_mcs
+        and ue.num_layers == other.num_layers
+        and ue.reserved_res == other.reserved_res
+        and ue.target_bler == other.target_bler
+        and ue.buffer_bits == other.buffer_bits
+    )
 
 
 @inline

@@ -93,11 +93,16 @@ def find_groups_to_search(
 
 @inline
 def _is_beaten(plan: Plan, group: GroupRow, detector: int, costs: Real, choices: Choices) -> bool:
-    """By a cheaper one before it, which has every UE within its target at the top MCS."""
-    top_efficiency = _top_efficiency(plan.ues[ues_of(group)])
+    """By a cheaper one before it, which has every UE within target at its best candidate."""
+    most_efficiency = 0.0
+    for ue in range(group.first_ue, group.first_ue + group.num_ues):
+        starts, best = plan.ues[ue].candidate_starts, 0.0
+        for candidate in range(starts[0], starts[-1]):
+            best = max(best, plan.candidates[candidate].spectral_efficiency)
+        most_efficiency += best
     for earlier in range(detector):
         efficiency, _ = _within_target(choices.grants[earlier, :], group)
-        if efficiency >= top_efficiency - _TIE and costs[earlier] < costs[detector]:
+        if efficiency >= most_efficiency - _TIE and costs[earlier] < costs[detector]:
             return True
     return False
 

@@ -9,7 +9,7 @@ from numba import from_dtype, types
 from numba.extending import intrinsic, models, overload, register_model
 
 from linkadapt.kernels.complex_lanes_numpy import STORED_LANES, WIDTH
-from linkadapt.kernels.numba_internals import check_index, intp, item_pointer
+from linkadapt.kernels.numba_internals import OPERATOR_OPTIONS, check_index, intp, item_pointer
 
 _STORED_LANES = from_dtype(STORED_LANES)
 _PART = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -79,7 +79,7 @@ def _if_less(builder: Any, a: _Parts, b: _Parts, then: _Parts, otherwise: _Parts
 def _overload(name: str, emit: Callable[..., _Parts]) -> None:
     apply = _binary(emit)
     for symbol in (getattr(operator, name), getattr(operator, "i" + name)):
-        overload(symbol, jit_options={"forceinline": True})(
+        overload(symbol, jit_options=OPERATOR_OPTIONS)(
             lambda a, b: (lambda a, b: apply(a, b)) if _cvec in (a, b) else None
         )
 

@@ -63,9 +63,15 @@ class _Queue:
         self._done = 0
         self._lock = threading.Lock()
 
-    def take(self) -> Kernel | None:
+    def take(self, after: Kernel | None = None) -> Kernel | None:
+        """One of the same folder as the worker's last, if there is any: they share helpers."""
+        folder = after.name.rpartition(".")[0] if after else ""
         with self._lock:
-            return self._waiting.pop() if self._waiting else None
+            near = [kernel for kernel in self._waiting if kernel.name.startswith(folder)]
+            if not self._waiting:
+                return None
+            self._waiting.remove(kernel := (near or self._waiting)[-1])
+            return kernel
 
     def count_done(self) -> None:
         with self._lock:
@@ -89,7 +95,8 @@ def _feed_a_worker(queue: _Queue) -> None:
         ) as worker,
     ):
         assert worker.stdout is not None
-        while kernel := queue.take():
+        kernel = None
+        while kernel := queue.take(after=kernel):
             print(kernel.name, file=worker.stdin, flush=True)
             if not worker.stdout.readline():
                 return

@@ -68,8 +68,12 @@ class _WithoutMachineCode(JITCodeLibrary):  # type: ignore[misc]
     # numba tells this where the function's Python objects are, for machine code to read.
     codegen = SimpleNamespace(set_env=lambda name, environment: None)
 
-    def _optimize_final_module(self) -> None:
+    def _optimize_functions(self, module: Any) -> None:
         """The kernel is optimised as a whole."""
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        """Likewise."""
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
@@ -80,6 +84,7 @@ class _WithoutMachineCode(JITCodeLibrary):  # type: ignore[misc]
 
 # Without `_nrt`, a helper counts no references to its arrays.
 HELPER_OPTIONS = {"_nrt": False, "pipeline_class": HelperCompiler}
+OPERATOR_OPTIONS = {"forceinline": True, **HELPER_OPTIONS}
 
 
 def check_index(context: Any, builder: Any, array: Any, index: Any) -> None:

@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from linkadapt.kernels.numba_internals import check_index, declare_function, intp
+from linkadapt.kernels.numba_internals import OPERATOR_OPTIONS, check_index, declare_function, intp
 from linkadapt.kernels.simd_numpy import LANES
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -50,7 +50,7 @@ def _binary(emit: Callable[..., Any]) -> Any:
 
 def _overload(symbol: Any, instruction: str) -> None:
     apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
-    overload(symbol, jit_options={"forceinline": True})(
+    overload(symbol, jit_options=OPERATOR_OPTIONS)(
         lambda a, b: (lambda a, b: apply(a, b)) if _vec in (a, b) else None
     )
 

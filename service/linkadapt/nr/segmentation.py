@@ -1,6 +1,7 @@
 """From a transport block to LDPC code blocks (TS 38.212 clauses 5.2.2, 5.4.2.1 and 6.2)."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 
 from linkadapt.nr.mcs import Mcs
@@ -18,6 +19,7 @@ LIFTING_SETS = {
     for shift in range(8)
     if base << shift <= 384
 }
+_LIFTING_SIZES = sorted(LIFTING_SETS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +43,7 @@ class Code:
         else:
             bits = self.info_bits
             columns = 10 if bits > 640 else 9 if bits > 560 else 8 if bits > 192 else 6
-        return min(size for size in LIFTING_SETS if size * columns >= self.info_bits)
+        return _LIFTING_SIZES[bisect_left(_LIFTING_SIZES, self.info_bits / columns)]
 
 
 @dataclass(frozen=True, slots=True)

@@ -92,7 +92,7 @@ def _join_soundings(ues: Sequence[UeRequest]) -> ChannelSources:
         if soundings not in starts:
             starts[soundings] = num_pieces, num_values
             num_pieces += len(soundings.pieces)
-            num_values += len(soundings.iq) // IQ_BYTES
+            num_values += soundings.iq_bytes // IQ_BYTES
         ue.first_piece, ue.first_iq = starts[soundings]
         ue.num_pieces = len(soundings.pieces)
         if ue.srs is not None and ue.srs.precoder is not None:
@@ -104,7 +104,8 @@ def _join_soundings(ues: Sequence[UeRequest]) -> ChannelSources:
     if given_precoders:
         precoders = from_bytes(Precoder, [*STANDARD_PRECODERS, *given_precoders])
     pieces = from_bytes(Piece, [soundings.packed_pieces for soundings in starts])
-    iq = np.frombuffer(bytearray().join([soundings.iq for soundings in starts]), np.int16)
+    matrices = [report.iq for soundings in starts for report in soundings.reports]
+    iq = np.frombuffer(bytearray().join(matrices), np.int16)
     return ChannelSources(pieces, iq, precoders, _NO_SOURCES.matrices, _NO_SOURCES.qualities)
 
 

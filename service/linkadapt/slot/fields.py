@@ -27,7 +27,7 @@ from linkadapt.nr.mcs import ALL_ORDERS
 from linkadapt.nr.rate_matching import MAX_RV
 from linkadapt.nr.tbs import MAX_PRBS, SUBCARRIERS_PER_PRB, Allocation
 from linkadapt.slot import rows
-from linkadapt.slot.filling import Check, Fields, each, instance, number, one_of, whole
+from linkadapt.slot.filling import Fields, Range, each, instance, number, one_of, whole
 
 _MAX_SYMBOLS = 14
 _MAX_RES_PER_PRB = SUBCARRIERS_PER_PRB * _MAX_SYMBOLS
@@ -100,13 +100,13 @@ ALLOCATION = Fields(
 )
 
 
-def _size(most: int) -> Check:
+def _size(most: int) -> Range:
     def check(value: Any) -> int:
         if not 1 <= (size := _UINT32(value)) <= most:
             raise InvalidInputError("", f"is {size}, outside 1 to {most}")
         return size  # type: ignore[no-any-return]
 
-    return check
+    return Range(check, (0, most + 1))
 
 
 def _iq_representation(value: Any) -> int:
@@ -144,7 +144,7 @@ SRS_REPORT = Fields(
     finish=_finish_report,
     ue_id=_UINT32,
     slot=_SLOT,
-    iq_representation=_iq_representation,
+    iq_representation=Range(_iq_representation, (-1, 2)),
     num_ports=_size(MAX_PORTS),
     num_antennas=_size(MAX_ANTENNAS),
     num_prgs=_size(MAX_PRBS),

@@ -5,7 +5,8 @@ Both have the same field names, so one table of checks serves both.
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from typing import Any, Generic, TypeVar
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from linkadapt import checks
 from linkadapt.errors import InvalidInputError
@@ -37,25 +38,27 @@ class Fields(Generic[_Row]):
         self._finish = finish
         self._by_name = by_name
         self._of_value = [(one.name, by_name[one.name], one.default) for one in fields(value_type)]
-        self._by_descriptor: dict[Any, tuple[str, Check]] = {}
+        self._by_descriptor: dict[Any, tuple[str, Check, tuple[float, float] | None]] = {}
 
     def read(self, given: Any) -> _Row:
         row, name = self._row_type(), ""
         try:
-            if hasattr(given, "ListFields"):
-                known = self._by_descriptor
-                for descriptor, value in given.ListFields():
-                    name, check = known.get(descriptor) or self._add_descriptor(descriptor)
-                    setattr(row, name, check(value))
-            else:
+            if isinstance(given, self._value_type) or not hasattr(given, "ListFields"):
                 checks.instance("", given, self._value_type)
                 for name, check, default in self._of_value:
                     if (value := getattr(given, name)) is not None or default is not None:
                         setattr(row, name, check(value))
+            else:
+                by_descriptor = self._by_descriptor
+                for descriptor, value in given.ListFields():
+                    name, check, inside = by_descriptor.get(descriptor) or self._learn(descriptor)
+                    # protobuf has seen to a number's type, so most need no call.
+                    is_sound = inside and inside[0] < value < inside[1]
+                    setattr(row, name, value if is_sound else check(value))
             for name in self._required:
-                if (value := getattr(row, name)) is None:
-                    raise InvalidInputError("", "is missing")
-                if not value:
+                if not (value := getattr(row, name)):
+                    if value is None:
+                        raise InvalidInputError("", "is missing")
                     self._by_name[name](value)
         except InvalidInputError as error:
             raise error.within(name) from None
@@ -73,39 +76,41 @@ class Fields(Generic[_Row]):
         checks.check_count(field, len(given), most)
         rows = []
         try:
-            for one in list(given):
+            for one in given:
                 rows.append(self.read(one))
         except InvalidInputError as error:
             raise error.within(f"{field}[{len(rows)}]") from None
         return rows
 
-    def _add_descriptor(self, descriptor: Any) -> tuple[str, Check]:
-        check = plain = self._by_name[descriptor.name]
+    def _learn(self, descriptor: Any) -> tuple[str, Check, tuple[float, float] | None]:
+        check = self._by_name[descriptor.name]
+        inside = check.inside if isinstance(check, Range) else None
         if convert := converter_for(descriptor):
-
-            def check(value: Any) -> Any:
-                return plain(convert(value))
-
-        self._by_descriptor[descriptor] = descriptor.name, check
-        return descriptor.name, check
+            check = partial(_converted, convert, check)
+        self._by_descriptor[descriptor] = descriptor.name, check, inside
+        return descriptor.name, check, inside
 
 
-def whole(low: int, high: int) -> Check:
-    def check(value: Any) -> int:
-        if type(value) is int and low <= value <= high:
-            return value
-        return checks.whole_number("", value, low, high)
-
-    return check
+def _converted(convert: Check, check: Check, value: Any) -> Any:
+    return check(convert(value))
 
 
-def number(low: float, high: float, *, ends: bool = True) -> Check:
-    def check(value: Any) -> float:
-        if type(value) is float and low < value < high:
-            return value
-        return checks.number("", value, low, high, ends=ends)
+class Range(NamedTuple):
+    """The `Check` of a number."""
 
-    return check
+    check: Check
+    inside: tuple[float, float]  # Any number strictly between these passes it unchanged.
+
+    def __call__(self, value: Any) -> Any:
+        return self.check(value)
+
+
+def whole(low: int, high: int) -> Range:
+    return Range(partial(checks.whole_number, "", low=low, high=high), (low - 1, high + 1))
+
+
+def number(low: float, high: float, *, ends: bool = True) -> Range:
+    return Range(partial(checks.number, "", low=low, high=high, ends=ends), (low, high))
 
 
 def one_of(literal: object) -> Check:

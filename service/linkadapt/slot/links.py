@@ -45,7 +45,7 @@ def predict_group(
     channels = receive(plan.groups, plan.ues, asked.sources, configuration.receiver)
     links = Links(
         gram=channels.gram[None],
-        mcs=plan.candidates[None, :],
+        mcs=plan.candidates[plan.ues["candidate_starts"][None, :, 0]],
         layers_per_ue=[ue.num_layers for ue in group.ues],
         bmdr_offsets=[ue.own_bmdr_offset for ue in group.ues],
         losses=channels.losses,

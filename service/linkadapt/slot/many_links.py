@@ -84,7 +84,7 @@ def _candidates(
     add_waterfalls(candidates, configuration.tables.cer)
     if histories is not None:
         add_resent(groups, ues, histories, mcs_tables, configuration.tables, candidates)
-    return candidates
+    return candidates[ues["candidate_starts"][:, 0]]
 
 
 def _resent(

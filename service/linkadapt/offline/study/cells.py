@@ -17,8 +17,7 @@ from linkadapt.offline.study.network import CellChannels, Stretch, covariances
 from linkadapt.offline.study.scheduling import Group, Schedule
 from linkadapt.offline.study.schemes import PRESETS, ROWS, SINGLES, Decider
 from linkadapt.offline.study.tally import Tally
-from linkadapt.request import links
-from linkadapt.request.many_links import links_at
+from linkadapt.slot import links
 
 
 @dataclass(frozen=True)
@@ -103,11 +102,10 @@ def _count(
     tally: Tally, decider: Decider, spec: SiteSpec, group: Group, slots: list[_Slot]
 ) -> None:
     ues, layers = (list(column) for column in zip(*group, strict=True))
-    allocation = spec.stretch.scenario.allocation
     gram, mcs = np.array([slot.gram for slot in slots]), np.array([slot.mcs for slot in slots])
     predictions = []
     for row, scheme in enumerate(SINGLES):
-        sent = links_at(decider.candidates, gram, allocation, MCS_TABLE, mcs[:, row], layers)
+        sent = decider.links(gram, MCS_TABLE, mcs[:, row], layers)
         predictions.append(
             links.predict(decider.configuration, sent, scheme.detector, scheme.mapping)
         )
@@ -117,6 +115,8 @@ def _count(
         met=np.array([slot.met for slot in slots]),
         errors=np.array([slot.errors for slot in slots]),
         predictions=predictions,
-        plans=[decider.plan(name, tuple(layers)) for name in PRESETS],
+        plans=[
+            (decider.plan(name, tuple(layers)), decider.detectors[name].costs) for name in PRESETS
+        ],
         grants=[slot.grants for slot in slots],
     )

@@ -4,27 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Real, Records, from_tuples
-from linkadapt.decision.block_sizes import BlockSize
-from linkadapt.decision.candidates import CandidateCache, TableKey
+from linkadapt.arrays import Ints, Real, Records, from_columns
+from linkadapt.decision.candidates import McsCandidate, add_waterfalls
 from linkadapt.kernels.simd import LANES
-from linkadapt.model.curves.table import CerTable
-from linkadapt.nr.mcs import Mcs
+from linkadapt.model.curves.table import CerTable, probit
+from linkadapt.nr.mcs import STANDARD_TABLES, Mcs
 from linkadapt.nr.segmentation import (
     MAX_EFFECTIVE_RATE,
     MAX_INFO_BITS,
     Code,
     base_graph,
 )
-from linkadapt.nr.tbs import Allocation
+from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, Allocation
 from linkadapt.offline.link.bmdr import Detect, random_bits_and_symbols, white_noise
 from linkadapt.offline.link.ldpc_decoder import Decoder
 from linkadapt.offline.link.ldpc_encoder import encode
 from linkadapt.offline.link.slot import re_map
 from linkadapt.offline.study.estimation import SlotChannel
-from linkadapt.request.constraints import with_custom_tables
 
-MCS_TABLE = TableKey("qam256")
+MCS_TABLE = "qam256"
 
 
 def code_of(mcs: Mcs, codeword_bits: int) -> Code:
@@ -33,33 +31,42 @@ def code_of(mcs: Mcs, codeword_bits: int) -> Code:
     return Code(graph, bits, codeword_bits, mcs.modulation_order)
 
 
-class CodewordCandidates(CandidateCache):
-    """The server's MCS candidates, with a slot's codewords in place of a transport block."""
-
-    is_target_per_code_block = True
-
-    def __init__(self, table: CerTable, codeword_bits: int) -> None:
-        super().__init__(table, with_custom_tables({}))
-        self._codeword_bits = codeword_bits
-
-    def block_sizes(
-        self, allocation: Allocation, table: TableKey, layers: int, reserved_res: int
-    ) -> Records[BlockSize]:
-        blocks = []
-        for mcs in self.mcs_tables[table]:
-            code = code_of(mcs, self._codeword_bits)
-            count = allocation.data_res * mcs.modulation_order * layers // code.coded_bits
-            blocks.append(
-                BlockSize(
-                    tbs_bits=count * code.info_bits,
-                    num_code_blocks=count,
-                    is_decodable=code.rate <= MAX_EFFECTIVE_RATE,
-                    base_graph=code.base_graph,
-                    info_bits=code.info_bits,
-                    coded_bits=code.coded_bits,
-                )
-            )
-        return from_tuples(BlockSize, blocks)
+def codeword_candidates(
+    table: CerTable,
+    allocation: Allocation,
+    codeword_bits: int,
+    target_cer: float,
+    mcs_table: str,
+    layers: int,
+) -> Records[McsCandidate]:
+    """The server's MCS candidates of one UE, by MCS index, with a slot's codewords in place of a
+    transport block, and a target for each of those."""
+    rows = STANDARD_TABLES[mcs_table]
+    codes = [code_of(mcs, codeword_bits) for mcs in rows]
+    orders, info_bits = np.array([(code.modulation_order, code.info_bits) for code in codes]).T
+    counts = allocation.data_res * orders * layers // codeword_bits
+    target_blers = -np.expm1(counts * np.log1p(-target_cer))
+    candidates = from_columns(
+        McsCandidate,
+        len(rows),
+        mcs_index=range(len(rows)),
+        modulation_order=orders,
+        code_rate=[mcs.code_rate for mcs in rows],
+        tbs_bits=counts * info_bits,
+        spectral_efficiency=[layers * mcs.spectral_efficiency for mcs in rows],
+        num_code_blocks=counts,
+        sweeps_per_block=allocation.data_res_per_prb / SUBCARRIERS_PER_PRB / counts,
+        is_decodable=[code.rate <= MAX_EFFECTIVE_RATE for code in codes],
+        is_most_robust=[mcs.index == 0 for mcs in rows],
+        base_graph=[code.base_graph for code in codes],
+        info_bits=info_bits,
+        coded_bits=codeword_bits,
+        target_bler=target_blers,
+        target_probit=[probit(bler) for bler in target_blers],
+        block_probit=probit(target_cer),
+    )
+    add_waterfalls(candidates, table.waterfalls)
+    return candidates
 
 
 class CodewordLink:

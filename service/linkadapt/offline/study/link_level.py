@@ -7,7 +7,6 @@ import numpy as np
 
 from linkadapt.arrays import Complex, Real
 from linkadapt.channel.linalg import gram_matrix
-from linkadapt.decision.candidates import TableKey
 from linkadapt.model.bundle.loading import PackedBundle
 from linkadapt.model.curves.table import probit
 from linkadapt.nr.mcs import STANDARD_TABLES
@@ -18,10 +17,9 @@ from linkadapt.offline.study.codewords import CodewordLink
 from linkadapt.offline.study.estimation import SlotChannel
 from linkadapt.offline.study.scenario import Scenario
 from linkadapt.offline.study.schemes import Decider
-from linkadapt.request import links
-from linkadapt.request.many_links import links_at
+from linkadapt.slot import links
 
-MCS_TABLE = TableKey("qam64")
+MCS_TABLE = "qam64"
 MCS_INDICES = (6, 12, 18, 24)
 DETECTORS = ("lmmse", "kbest32", "kbest32-plain")
 _SWEEP_DB = np.arange(-25, 45, 0.05)
@@ -76,9 +74,7 @@ def link_waterfall(spec: WaterfallSpec) -> Result:
     scenario, h = spec.scenario, _channel(spec.scenario)
     decider, ues = Decider(scenario, spec.bundle), len(MCS_INDICES)
     gram = gram_matrix(h) * 10 ** (_SWEEP_DB / 10)[:, None, None, None]
-    sent = links_at(
-        decider.candidates, gram, scenario.allocation, MCS_TABLE, MCS_INDICES, [1] * ues
-    )
+    sent = decider.links(gram, MCS_TABLE, MCS_INDICES, [1] * ues)
     curves = {
         mapping: links.predict(
             decider.configuration, sent, spec.detector, mapping
@@ -88,7 +84,7 @@ def link_waterfall(spec: WaterfallSpec) -> Result:
     rng = generator(scenario.seed, "link level", spec.detector, spec.ue)
     link = CodewordLink(scenario.allocation, scenario.codeword_bits, rng)
     rows, detect = (
-        [STANDARD_TABLES[MCS_TABLE.name][i] for i in MCS_INDICES],
+        [STANDARD_TABLES[MCS_TABLE][i] for i in MCS_INDICES],
         find_detector(spec.detector).detect,
     )
     trials = scenario.link_level_slots * int(sent.mcs["num_code_blocks"][0, spec.ue])

@@ -1,28 +1,32 @@
 """The schemes that the study compares. Those by BMDR decide with the server's own search."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from linkadapt.arrays import Complex, Flags, Ints, Records
+from linkadapt.arrays import Complex, Flags, Ints, Records, from_bytes, zeros
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.linalg import lmmse_sinr
-from linkadapt.decision.candidates import UeConstraints
-from linkadapt.decision.decide import decide_untracked
-from linkadapt.decision.detector import Detector, Traits
+from linkadapt.configuration import Configuration
+from linkadapt.decision.abstraction import Links
+from linkadapt.decision.candidates import McsCandidate
+from linkadapt.decision.decide import decide_without_state
+from linkadapt.decision.detector import Detectors, Traits
 from linkadapt.decision.grants import GrantRecord
-from linkadapt.decision.plan import BatchPlan, GroupCandidates, GroupPlan
+from linkadapt.decision.plan import Plan
 from linkadapt.errors import InvalidInputError
 from linkadapt.model.bundle.loading import PackedBundle
 from linkadapt.model.curves.sinr_mapping import eesm_beta, effective_sinr_db
-from linkadapt.nr.mcs import STANDARD_TABLES
-from linkadapt.offline.study.codewords import MCS_TABLE, CodewordCandidates, code_of
+from linkadapt.nr.mcs import ALL_ORDERS, STANDARD_TABLES
+from linkadapt.offline.study.codewords import MCS_TABLE, code_of, codeword_candidates
 from linkadapt.offline.study.scenario import Scenario
-from linkadapt.request.configuration import Configuration
-from linkadapt.values import LinkMapping, Search
+from linkadapt.slot.batching import plan_of
+from linkadapt.slot.groups import read_group
+from linkadapt.values import Group, LinkMapping, Search, Ue
 
 
 @dataclass(frozen=True)
@@ -48,14 +52,23 @@ SINGLES = (
 )
 PRESETS = {"paper": Preset("algorithm2", False, (1, 2)), "defaults": Preset("joint", True, (3, 4))}
 SCHEMES = (*SINGLES, *(Scheme(preset, "Hybrid-BMDR", "") for preset in PRESETS))
-ROWS = STANDARD_TABLES[MCS_TABLE.name]
+ROWS = STANDARD_TABLES[MCS_TABLE]
 
 
 class Decider:
     def __init__(self, scenario: Scenario, packed: PackedBundle) -> None:
         bundle = packed.unpack()
         self.configuration = Configuration(bundle, [scheme.detector for scheme in SINGLES], {}, {})
-        self.candidates = CodewordCandidates(bundle.table, scenario.codeword_bits)
+        self._candidates = cache(
+            partial(
+                codeword_candidates,
+                bundle.table,
+                scenario.allocation,
+                scenario.codeword_bits,
+                scenario.target_cer,
+            )
+        )
+        self.detectors = {name: self._detectors_of(preset) for name, preset in PRESETS.items()}
         self._scenario, self.plan = scenario, cache(self._plan)
         if (eesm := bundle.manifest.eesm) is None:
             raise InvalidInputError("--models", "the bundle has no β: run `linkadapt tables eesm`")
@@ -67,20 +80,43 @@ class Decider:
             [bundle.table.snr_db(code, scenario.target_cer) for code in codes]
         )
 
-    def _plan(self, preset_name: str, layers: tuple[int, ...]) -> GroupPlan:
-        """For a preset's two schemes, as its hybrid has them."""
-        preset, indices = PRESETS[preset_name], tuple(range(len(ROWS)))
-        ues = [UeConstraints(MCS_TABLE, indices, own, self._scenario.target_cer) for own in layers]
-        names = [SINGLES[member].detector for member in preset.members]
-        detectors = self.configuration.usable_detectors("detector", names, layers=sum(layers))
-        if not preset.margin:
-            detectors = tuple(map(self._without_margin, detectors))
-        candidates = GroupCandidates.of(self.candidates, self._scenario.allocation, ues)
-        return GroupPlan(candidates, detectors, search=preset.search)
+    def _detectors_of(self, preset: Preset) -> Detectors:
+        """Of its two schemes, as its hybrid has them."""
+        held = self.configuration.bundle.detectors
+        models = [held[SINGLES[member].detector] for member in preset.members]
+        detectors = Detectors.of(models, [model.entry.cost for model in models])
+        if preset.margin:
+            return detectors
+        networks = [
+            network._replace(traits=Traits.without_margin(models[network.detector].entry))
+            for network in detectors.networks
+        ]
+        return detectors._replace(networks=networks)
 
-    def _without_margin(self, detector: Detector) -> Detector:
-        entry = self.configuration.bundle.detectors[detector.name].entry
-        return replace(detector, traits=Traits.without_margin(entry))
+    def _plan(self, preset_name: str, layers: tuple[int, ...]) -> Plan:
+        """For a group with both `detectors` of the preset, and with codewords for its blocks."""
+        preset = PRESETS[preset_name]
+        ues = [Ue(ue, num_layers=count, mcs_table=MCS_TABLE) for ue, count in enumerate(layers)]
+        names = self.detectors[preset_name].names
+        group = Group(self._scenario.allocation, ues, None, names, search=preset.search)
+        plan = plan_of([read_group(group, self.configuration)], self.configuration)
+        orders = [mcs.modulation_order for mcs in ROWS]
+        starts = np.searchsorted(orders, [*ALL_ORDERS, ALL_ORDERS[-1] + 1])
+        plan.ues["candidate_starts"] = starts + len(ROWS) * np.arange(len(layers))[:, None]
+        parts = [self._candidates(MCS_TABLE, count).tobytes() for count in layers]
+        return plan._replace(
+            candidates=from_bytes(McsCandidate, parts), allowed_detectors=np.array([[0, 1]])
+        )
+
+    def links(
+        self, gram: Complex, mcs_table: str, mcs_indices: ArrayLike, layers: Sequence[int]
+    ) -> Links:
+        """`mcs_indices` is [groups, UEs], or broadcasts to that."""
+        mcs = zeros(McsCandidate, len(gram), len(layers))
+        indices = np.broadcast_to(mcs_indices, mcs.shape)
+        for ue, count in enumerate(layers):
+            mcs[:, ue] = self._candidates(mcs_table, count)[indices[:, ue]]
+        return Links(gram, mcs, layers, [0.0] * len(layers))
 
     def by_eesm(self, gram: Complex, layers: Sequence[int]) -> tuple[Ints, Flags]:
         """Each UE's highest MCS whose effective SINR is enough, and whether there is one."""
@@ -94,5 +130,7 @@ class Decider:
     def by_bmdr(self, gram: Complex, layers: Sequence[int]) -> list[Records[GrantRecord]]:
         """For each preset, the grants of its two schemes, [2, UEs]."""
         channels = ChannelBatch.of_equal_groups(gram[None])
-        plans = [BatchPlan.of([self.plan(name, tuple(layers))]) for name in PRESETS]
-        return [decide_untracked(plan, channels).grants for plan in plans]
+        return [
+            decide_without_state(self.plan(name, tuple(layers)), channels, detectors).grants
+            for name, detectors in self.detectors.items()
+        ]

@@ -1,14 +1,13 @@
 """The sums that a study keeps for one α. Their size does not depend on the number of slots."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from linkadapt.arrays import Flags, Ints, Records, zeros
 from linkadapt.decision.detector_choice import choose_detectors
-from linkadapt.decision.grants import GrantRecord
-from linkadapt.decision.plan import BatchPlan, GroupPlan
+from linkadapt.decision.grants import Choices, GrantRecord
+from linkadapt.decision.plan import Plan
 from linkadapt.offline.study.schemes import PRESETS, ROWS, SCHEMES
 from linkadapt.values import LinkPredictions
 
@@ -38,10 +37,11 @@ class Tally:
         met: Flags,
         errors: Ints,
         predictions: Sequence[LinkPredictions],
-        plans: Sequence[GroupPlan],
+        plans: Sequence[tuple[Plan, Real]],
         grants: Sequence[Sequence[Records[GrantRecord]]],
     ) -> None:
         """The slots of one group. Arrays are [slots, SINGLES, UEs]. `plans` holds each preset's,
+        with its detectors' costs,
         and `grants` what `Decider.by_bmdr` gave in each slot."""
         codewords, bits, cer = (
             np.stack([getattr(one, name) for one in predictions], axis=1)
@@ -54,14 +54,14 @@ class Tally:
             -1,
         )
         slots, hybrids = np.arange(len(mcs)), []
-        for index, (preset, plan) in enumerate(zip(PRESETS.values(), plans, strict=True)):
-            rows, costs = np.array(preset.members), np.array([one.cost for one in plan.detectors])
+        for index, (preset, (plan, costs)) in enumerate(zip(PRESETS.values(), plans, strict=True)):
+            rows, batch = np.array(preset.members), plan.repeated(len(slots))
             totals, pair = delivered[:, rows].sum(-1), zeros(GrantRecord, 2, len(slots) * len(ues))
             for slot, by_preset in enumerate(grants):  # each slot as a group of one batch
                 pair[:, slot * len(ues) : (slot + 1) * len(ues)] = by_preset[index]
             for column, weight in enumerate(WEIGHTS):
-                weighted = BatchPlan.of([replace(plan, efficiency_weight=weight)] * len(slots))
-                chosen = choose_detectors(weighted.arrays.groups, weighted.detectors.arrays, pair)
+                batch.groups["efficiency_weight"] = weight
+                chosen = _chosen_detectors(batch, costs, pair)
                 gained = len(slots), totals[slots, chosen].sum(), costs[chosen].sum()
                 self.arrays["trade_off"][index, column] += gained
             np.add.at(self.arrays["confusion"][index], (totals.argmax(1), chosen), 1)
@@ -70,3 +70,11 @@ class Tally:
         for scheme, source in enumerate([*singles, *hybrids]):
             self.arrays["ues"][scheme, ues] += sums[slots, source].sum(0)
             np.add.at(self.arrays["mcs"][scheme], mcs[slots, source], 1)
+
+
+def _chosen_detectors(plan: Plan, costs: Real, grants: Records[GrantRecord]) -> Ints:
+    """As the server would choose, from each detector's `grants` [detectors, UEs]."""
+    everywhere = np.ones((len(costs), len(plan.groups)), np.bool_)
+    chosen, chosen_grants = np.empty(len(plan.groups), np.int64), zeros(GrantRecord, len(plan.ues))
+    choose_detectors(plan, costs, Choices(everywhere, ~everywhere, grants, chosen, chosen_grants))
+    return chosen

@@ -8,8 +8,7 @@ import numpy as np
 
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.linalg import gram_matrix
-from linkadapt.decision.decide import decide_untracked
-from linkadapt.decision.plan import BatchPlan
+from linkadapt.decision.decide import decide_without_state
 from linkadapt.nr.mcs import ALL_ORDERS
 from linkadapt.offline.link.bmdr import monte_carlo_bmdr
 from linkadapt.offline.link.detectors import find_detector
@@ -101,23 +100,18 @@ def measure_accuracy(
 def _exhaustive(subject: Subject, case: Case, name: str, target: float) -> float:
     """The spectral efficiency of the best of all modulation sets, ranked as the search does."""
     ues = subject.ues(case, target)
-    whole = subject.plan(case, ues, name)
-    counts = np.diff(whole.alone.arrays.ues["candidate_starts"])
-    open_orders = [np.compress(own, ALL_ORDERS).tolist() for own in counts]
-    plans = [
-        subject.plan(
-            case,
-            [replace(u, modulation_orders=[m]) for u, m in zip(ues, orders, strict=True)],
-            name,
-        )
+    counts = np.diff(subject.plan(case, [ues], name).ues["candidate_starts"])
+    open_orders = [np.compress(by_order, ALL_ORDERS).tolist() for by_order in counts]
+    groups = [
+        [replace(ue, modulation_orders=[order]) for ue, order in zip(ues, orders, strict=True)]
         for orders in itertools.product(*open_orders)
-        if len(set(orders)) == 1 or not whole.detectors[0].traits.common_order
+        if len(set(orders)) == 1 or not subject.bundle.detectors[name].entry.common_order
     ]
-    plan = BatchPlan.of(plans)
-    channels = ChannelBatch.of_equal_groups(np.stack([gram_matrix(case.channel.h)] * len(plans)))
-    grants = decide_untracked(plan, channels).grants
+    channels = ChannelBatch.of_equal_groups(np.stack([gram_matrix(case.channel.h)] * len(groups)))
+    plan, detectors = subject.plan(case, groups, name), subject.configuration.detectors
+    grants = decide_without_state(plan, channels, detectors).chosen_grants
     efficiency, met, mcs = (
-        grants[field].reshape(len(plans), -1)
+        grants[field].reshape(len(groups), -1)
         for field in ("spectral_efficiency", "target_met", "mcs_index")
     )
     # A UE that misses its target must have the most robust MCS, which is 0 in a standard table.

@@ -1,28 +1,28 @@
 """A bundle under test, together with the real detectors that it speaks for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real
+from linkadapt.cell.cells import Cells
+from linkadapt.cell.quota import StateLimits
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.estimate import ChannelEstimate
-from linkadapt.channel.estimation_error import Pilots
 from linkadapt.channel.linalg import gram_matrix
 from linkadapt.channel.receiver import Receiver
-from linkadapt.channel.srs import MAX_SNR_DB, Layout, read_report
-from linkadapt.decision.decide import decide_untracked
-from linkadapt.decision.detector import Detector, Traits
-from linkadapt.decision.plan import BatchPlan, GroupCandidates, GroupPlan
+from linkadapt.checks import MAX_SNR_DB
+from linkadapt.configuration import Configuration
+from linkadapt.decision.decide import decide_without_state
+from linkadapt.decision.detector import DetectorNetwork, Detectors, Traits
+from linkadapt.decision.plan import Plan
 from linkadapt.engine import Engine, Slot
 from linkadapt.errors import InvalidInputError
-from linkadapt.learning.tracker import Tracker
-from linkadapt.learning.ue_table import StateLimits
 from linkadapt.model.bundle.loading import Bundle
 from linkadapt.model.features.kinds import FeatureKind
-from linkadapt.model.predictor.network import Prepared, SampleBmdr
+from linkadapt.model.predictor.network import SampleBmdr
 from linkadapt.nr.tbs import Allocation
 from linkadapt.offline.link import receivers
 from linkadapt.offline.link.bmdr import fewest_antennas, monte_carlo_bmdr
@@ -32,15 +32,9 @@ from linkadapt.offline.runner import Result, generator
 from linkadapt.offline.training.probe import check_detector
 from linkadapt.offline.verification.cases import Case
 from linkadapt.offline.verification.judge import Judge
-from linkadapt.request.configuration import Configuration
-from linkadapt.request.group import (
-    Estimate,
-    FromReports,
-    GroupRequest,
-    given_estimate,
-)
-from linkadapt.request.sources import CheckedSource
-from linkadapt.values import Decision, Search, Ue
+from linkadapt.slot.batching import plan_of
+from linkadapt.slot.groups import read_group
+from linkadapt.values import Decision, Group, Search, SrsReport, SrsSource, Ue
 
 
 @dataclass(frozen=True)
@@ -90,10 +84,10 @@ class Subject:
         described: Receiver | None = None,
     ) -> None:
         self.bundle, self.mcs_table, self.judge = bundle, mcs_table, judge
-        self._configuration = Configuration(bundle, names, {}, {}, receiver=described)
-        self._engine = Engine(Tracker(StateLimits()), self._configuration.receiver)
+        self.configuration = Configuration(bundle, names, {}, {}, receiver=described)
+        self._engine = Engine(self.configuration, Cells(StateLimits()))
         self.detectors = {}
-        for name in self._configuration.detectors:
+        for name in self.configuration.detectors.names:
             entry = bundle.detectors[name].entry
             if is_built_in(entry.source):
                 self.detectors[name] = RealDetector(entry.source)
@@ -117,31 +111,22 @@ class Subject:
         """A first grant: no feedback has come. `seed` gives the SRS's noise."""
         h, ues = case.channel.h, self.ues(case, target)
         allocation = self.judge.allocation(case.num_prbs, len(ues))
-        plan, pilots = (
-            self._configuration.plan(allocation, ues, (), 1.0, search),
-            Pilots.of(allocation),
-        )
-        channel: Estimate | FromReports
+        channel = None
         if self.judge.is_real:
             rng = generator(seed, "srs", case.setup, case.index)
-            channel = FromReports([_sounded(h[..., ue, None], rng) for ue in range(len(ues))])
+            ues = [replace(ue, srs=_sounded(h[..., ue.ue_id, None], rng)) for ue in ues]
         else:
-            channel = given_estimate(ChannelEstimate(h, noise_power=1.0), plan, pilots, None)
-        request = GroupRequest(
-            plan=plan,
-            cell_id=0,
-            slot=None,
-            start_prb=0,
-            pilots=pilots,
-            ue_ids=range(len(ues)),
-            bmdr_offsets=[None] * len(ues),
-            channel=channel,
-        )
-        decided = self._engine.run(Slot([request], dry_run=True)).only_group()
+            channel = ChannelEstimate(h, noise_power=1.0)
+        group = read_group(Group(allocation, ues, channel, search=search), self.configuration)
+        decided = self._engine.run(Slot(0, groups=[group], dry_run=True)).only_group()
         return decided.as_decision(self.bundle.version)
 
-    def plan(self, case: Case, ues: Sequence[Ue], name: str) -> GroupPlan:
-        return self._configuration.plan(Allocation(case.num_prbs), ues, [name], 1.0, "joint")
+    def plan(self, case: Case, groups: Sequence[Sequence[Ue]], name: str) -> Plan:
+        """For the joint search with this detector, of several groups on the case's PRBs."""
+        given = [
+            Group(Allocation(case.num_prbs), ues, None, [name], 1.0, "joint") for ues in groups
+        ]
+        return plan_of([read_group(one, self.configuration) for one in given], self.configuration)
 
     def slots_spec(
         self, case: Case, name: str, mcs_indices: Sequence[int], slots: int, seed: int
@@ -162,16 +147,14 @@ class Subject:
             entry.features,
             (self.bundle.manifest.table.sha256, self.mcs_table, *map(str, targets)),
             seed,
-            [self.plan(case, self.ues(case, target), name).mcs for target in targets],
+            self.plan(case, [self.ues(case, target) for target in targets], name),
         )
 
 
-def _sounded(h: Complex, rng: np.random.Generator) -> CheckedSource:
+def _sounded(h: Complex, rng: np.random.Generator) -> SrsSource:
     """One UE's int16 report, with a PRG for each PRB."""
     shape, matrix, snr_db = fapi_report(h, 1, rng)
-    snr_db = min(snr_db, MAX_SNR_DB)
-    report = read_report(0, Layout(1, *shape, prg_size=1, start_prb=0), matrix)
-    return CheckedSource(report.at_snr(snr_db))
+    return SrsSource(SrsReport(0, *shape, matrix, min(snr_db, MAX_SNR_DB), iq_representation=1))
 
 
 @dataclass(frozen=True)
@@ -180,9 +163,9 @@ class OracleSpec:
     detector: RealDetector
     traits: Traits
     features: FeatureKind
-    candidate_names: tuple[str, ...]  # these stand for `candidates` in the spec's repr
+    candidate_names: tuple[str, ...]  # these stand for `plan` in the spec's repr
     seed: int
-    candidates: Sequence[GroupCandidates] = field(repr=False)  # for each target
+    plan: Plan = field(repr=False)  # with a group for each target
     draws: int = 12_288
 
 
@@ -202,13 +185,12 @@ def oracle_grants(spec: OracleSpec) -> Result:
         by_sample = np.concatenate(bmdr)
         return SampleBmdr(by_sample, np.zeros_like(by_sample))
 
-    targets = len(spec.candidates)  # each is a group of its own, on the same channel
-    oracle = Detector(
-        "", lambda *_: Prepared(predict, np.zeros(targets, bool)), spec.traits, spec.features
-    )
-    plan = BatchPlan.of([GroupPlan(candidates, (oracle,)) for candidates in spec.candidates])
+    targets = len(spec.plan.groups)  # each is a group of its own, on the same channel
+    network = DetectorNetwork(0, 1, h.shape[-1], spec.features, spec.traits, lambda *_: predict)
+    oracle = Detectors(("",), np.ones(1), np.ones(1), [network])
+    plan = spec.plan._replace(allowed_detectors=np.zeros((targets, 1), np.int64))
     channels = ChannelBatch.of_equal_groups(np.stack([gram_matrix(h)] * targets))
-    grants = decide_untracked(plan, channels).grants
+    grants = decide_without_state(plan, channels, oracle).chosen_grants
     return {
         "mcs": grants["mcs_index"].reshape(targets, -1),
         "met": grants["target_met"].reshape(targets, -1),
