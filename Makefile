@@ -19,7 +19,7 @@ test: $(VENV)/.developing
 # lowest versions of the serving dependencies.
 test-bounds: $(VENV)/.developing $(VENV)/.lowest
 	PYTHONPATH=$(LOWEST) NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q tests/channel tests/decision \
-		tests/tracking tests/shaping tests/server tests/model tests/release/test_grants.py
+		tests/cell tests/learning tests/variants tests/server tests/model tests/release/test_grants.py
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

@@ -28,7 +28,6 @@ from serving import (
     new_handlers,
     raw_request,
     srs_report,
-    streamed,
     tensor,
 )
 
@@ -176,20 +175,17 @@ def fuzz_requests(cases, rng):
         content = request.SerializeToString()
         try:
             content = damaged(content, rng) if rng.random() < 0.25 else content
-            if name == "StreamSlots":
-                reply = streamed(handlers, content)
-            else:
-                reply = getattr(handlers, name)(request.FromString(content), lambda: True)
+            reply = getattr(handlers, name)(request.FromString(content), lambda: True)
         except (InvalidInputError, DecodeError):
             outcomes["refused"] += 1
             continue
         check_reply(reply)
         outcomes["served"], last = outcomes["served"] + 1, reply if name == "SelectMcs" else last
         if rng.random() < 0.01:  # what it has learnt must be a state that it would take
-            for cell_id in list(handlers.engine.tracker._table.ues_in_cell):
+            for cell_id in list(handlers.engine.cells._cells):
                 state = handlers.GetCellState(pb.GetCellStateRequest(cell_id=cell_id), bool)
                 handlers.SetCellState(state, bool)
-                handlers.engine.tracker.release(cell_id, [ue.ue_id for ue in state.ues])
+                handlers.engine.release(cell_id, [ue.ue_id for ue in state.ues])
     return outcomes
 
 

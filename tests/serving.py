@@ -10,12 +10,10 @@ from queue import SimpleQueue
 
 import grpc
 import numpy as np
-from linkadapt.learning.tracker import Tracker
-from linkadapt.request.patterns import UNKNOWN
-from linkadapt.server.scanning.slot import scan
 from prometheus_client.parser import text_string_to_metric_families
 
 from helpers import rayleigh
+from linkadapt.cell.cells import Cells
 from linkadapt.engine import Engine
 from linkadapt.server.app import Server
 from linkadapt.server.handlers import Handlers
@@ -42,22 +40,12 @@ def serving(**settings):
 
 def new_handlers(settings):
     """A server's work without gRPC. Each method also takes a check that its caller still waits."""
-    configuration = settings.configuration()
-    engine = Engine(Tracker(settings.state_limits()), configuration.receiver)
-    return Handlers(configuration, engine, Metrics())
+    return Handlers(Engine(settings.configuration(), Cells(settings.state_limits())), Metrics())
 
 
 def streamed(handlers, message):
-    """The reply to one message of a stream, or to its bytes."""
-    content = message if isinstance(message, bytes) else message.SerializeToString()
-    return pb.SlotResponse.FromString(handlers.StreamSlots(content, lambda: True))
-
-
-def scan_nothing(*arguments):
-    """In place of `scan`, it leaves every part of a message to protobuf and the ordinary way."""
-    found = scan(*arguments)
-    by_group = np.full_like(found.by_group, UNKNOWN)
-    return found._replace(is_feedback_usual=False, num_reports=0, by_group=by_group)
+    """The reply to one message of a stream."""
+    return handlers.StreamSlots(message, lambda: True)
 
 
 class ServerProcess(subprocess.Popen):

@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-from linkadapt.channel.whitening import whiten_groups
-from linkadapt.request.group import given_channel
 
 from helpers import multipath, rayleigh
 from linkadapt import (
     Allocation,
     ChannelEstimate,
     Dmrs,
+    Group,
     InvalidInputError,
     LinkAdapter,
     Receiver,
@@ -17,8 +16,12 @@ from linkadapt import (
 )
 from linkadapt.channel import estimation_error
 from linkadapt.channel.estimation_error import Pilots, ReceiverLaw
+from linkadapt.channel.receiving import receive
+from linkadapt.configuration import Configuration
 from linkadapt.nr.dmrs import implied_dmrs
 from linkadapt.offline.link.sounding import measure_srs
+from linkadapt.slot.batching import AskedBatch
+from linkadapt.slot.groups import read_group
 
 TRUE = multipath(0, 24, 8, 4, 8)
 SRS = measure_srs(TRUE, 1, np.random.default_rng(0))
@@ -38,11 +41,14 @@ def mean(name, *arguments, **options):
 
 @pytest.mark.parametrize("receiver", [Receiver(), Receiver("filter", 2, 0.002, 1.5, 4)])
 @pytest.mark.parametrize(("antennas", "layers"), [(4, 1), (4, 4), (16, 8), (2, 3)])
-def test_the_kernel_is_the_documented_equations(receiver, antennas, layers):
+def test_the_kernel_is_the_documented_equations(bundle, receiver, antennas, layers):
     h = measure_srs(multipath(1, 6, antennas, layers, 10), 1, np.random.default_rng(1))
-    law, pilots = ReceiverLaw.of(receiver), Pilots.of(Allocation(6))
-    channel = given_channel(ChannelEstimate(h, 1.0, source="srs"), pilots)
-    smoothed, qualities = channel.source.h.astype(complex), channel.model.qualities.copy()
+    configuration = Configuration(bundle, ["lmmse"], {}, {})
+    given = Group(Allocation(6), [*map(Ue, range(layers))], ChannelEstimate(h, 1.0, source="srs"))
+    asked = AskedBatch.of([read_group(given, configuration)])
+    law, group = ReceiverLaw.of(receiver), asked.groups[0]
+    pilots = Pilots(group.num_prbs, group.pilot_noise_per_prb, group.cover_prbs)
+    smoothed, qualities = asked.requests[0].matrices.astype(complex), asked.sources.qualities
     measured = np.mean(abs(smoothed) ** 2, axis=(0, 1))
     noise, rise = qualities["noise"], law.noise_rise
     snr, slopes = measured - noise, qualities["selectivity"]
@@ -60,7 +66,8 @@ def test_the_kernel_is_the_documented_equations(receiver, antennas, layers):
     g = g @ np.linalg.inv(g + bias + bias @ np.linalg.inv(g + bias / 10) @ bias) @ g
     z = (rise * (1 + pilot.sum()) + floor @ snr) * g + kept * rise * np.diag(pilot)
     expected = g @ np.linalg.inv(z + g @ np.diag(floor + law.distortion) @ g) @ g
-    assert whiten_groups([channel], law).gram == pytest.approx(expected, rel=1e-4, abs=1e-4)
+    gram = receive(asked.groups, asked.ues, asked.sources, law).gram
+    assert gram == pytest.approx(expected, rel=1e-4, abs=1e-4)
 
 
 def test_only_a_channel_with_a_source_and_no_stated_error_gets_the_model():

@@ -4,40 +4,44 @@ from statistics import NormalDist
 
 import numpy as np
 import pytest
-from linkadapt.decision.block_sizes import rows_of, size_blocks, tbs_by_size
 
+from linkadapt import Group, Ue
+from linkadapt.configuration import Configuration
 from linkadapt.model.curves.awgn import awgn_bmdr, awgn_snr_db
 from linkadapt.model.curves.table import probit
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.nr.segmentation import Code, transport_block
 from linkadapt.nr.tbs import Allocation
+from linkadapt.slot.batching import plan_of
+from linkadapt.slot.groups import read_group
 
 
-@pytest.mark.parametrize("table", STANDARD_TABLES.values(), ids=STANDARD_TABLES)
+@pytest.mark.parametrize("name", STANDARD_TABLES)
 @pytest.mark.parametrize(("symbols", "layers", "reserved_res"), [(14, 1, 0), (9, 4, 50), (2, 2, 3)])
-def test_block_sizes_are_those_of_nr(table, symbols, layers, reserved_res):
-    by_size = tbs_by_size(rows_of(table), 12 * symbols - 12, layers)
+def test_block_sizes_are_those_of_nr(bundle, name, symbols, layers, reserved_res):
+    configuration = Configuration(bundle, ["lmmse"], {}, {})
+    ue = Ue(0, num_layers=layers, mcs_table=name, reserved_res=reserved_res)
+    fields = ["tbs_bits", "num_code_blocks", "base_graph", "info_bits", "coded_bits"]
     for prbs in range(1, 276):
+        allocation = Allocation(prbs, symbols)
+        plan = plan_of([read_group(Group(allocation, [ue]), configuration)], configuration)
         blocks = [
-            transport_block(Allocation(prbs, symbols), m, layers, reserved_res) for m in table
+            transport_block(allocation, mcs, layers, reserved_res) for mcs in STANDARD_TABLES[name]
         ]
-        expected = [
-            (
-                b.tbs_bits,
-                len(b.codes),
-                b.effective_rate <= 0.95,
+        expected = {
+            index: (
+                block.tbs_bits,
+                len(block.codes),
                 code.base_graph,
                 code.info_bits,
                 code.coded_bits,
             )
-            for b in blocks
-            for code in b.codes[:1]
-        ]
-        assert (
-            size_blocks(rows_of(table), prbs, 12 * symbols - 12, layers, reserved_res).tolist()
-            == expected
-        )
-        assert by_size[prbs].tolist() == [block.tbs_bits for block in blocks]
+            for index, block in enumerate(blocks)
+            for code in block.codes[:1]
+            if block.effective_rate <= 0.95
+        }
+        found = plan.candidates[plan.candidates["is_decodable"]]
+        assert {one.mcs_index: tuple(one[field] for field in fields) for one in found} == expected
 
 
 def test_the_probit_is_the_standard_librarys():

@@ -83,4 +83,5 @@ def test_a_draining_replica_hands_its_cell_over(server):
         first.terminate()
         result = summary(scheduler)
     assert (result["replica"], result["handovers"], result["fallbacks"]) == (1, 1, 0)
-    assert server.handlers.engine.tracker.read_cell(5).ues[999].default_offset_db == -3
+    state = server.handlers.GetCellState(pb.GetCellStateRequest(cell_id=5), bool)
+    assert [ue.default_offset_db for ue in state.ues if ue.ue_id == 999] == [-3]

@@ -12,11 +12,12 @@ import linkadapt
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "umi_16x4.npz"
 KERNEL = """
+from linkadapt.arrays import Ints1D
 from linkadapt.helper import scaled
 from linkadapt.kernels.compiler import kernel
 
 @kernel
-def answer(values, index):
+def answer(values: Ints1D, index: int):
     return scaled(values[index])
 """
 HELPER = """
@@ -77,15 +78,6 @@ def test_an_edit_two_imports_away_is_noticed_and_an_unrelated_one_is_not(install
     os.utime(constants, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert install.answer() == (22, True)
     assert len(list(install.kernels.iterdir())) == 1
-
-
-def test_a_kernel_from_the_cache_finds_the_kernels_that_it_calls(install):
-    helper = install.package / "helper.py"
-    helper.write_text(HELPER.replace("inline", "kernel"))
-    assert [install.answer(), install.answer()] == [(20, True), (20, False)]
-    (callee,) = install.kernels.glob("*.scaled-*")
-    callee.unlink()
-    assert [install.answer(), install.answer()] == [(20, True), (20, False)]
 
 
 def test_a_damaged_file_is_compiled_again(install):

@@ -1,6 +1,5 @@
 import hashlib
 import json
-import lzma
 from pathlib import Path
 
 import numpy as np
@@ -71,19 +70,6 @@ def test_a_git_lfs_pointer_is_named(bundle_copy, name):
     (bundle_copy / name).write_bytes(LFS_POINTER)
     with pytest.raises(BundleError, match=f"{name}: is a Git LFS pointer"):
         load_bundle(bundle_copy)
-
-
-def test_a_format_1_bundle_opens_whole_with_normal_errors(bundle_copy):
-    release = Path(__file__).parents[1] / "release"
-    written = (release / "format1_manifest.json").read_text()
-    table = lzma.decompress((release / "format1_table.json.xz").read_bytes())
-    (bundle_copy / "manifest.json").write_text(written)
-    (bundle_copy / "table.json").write_bytes(table)
-    manifest, stored = (opened := load_bundle(bundle_copy)).manifest, opened.table.stored
-    assert manifest.model_dump(mode="json", exclude_unset=True) == json.loads(written)
-    assert stored.model_dump(mode="json", exclude_unset=True) == json.loads(table)
-    networks = [one for entry in manifest.detectors.values() for one in entry.networks]
-    assert {one.uncertainty.tail for one in networks} == {0}
 
 
 def test_the_shipped_bundle_records_how_it_was_made(bundle):

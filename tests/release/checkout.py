@@ -4,7 +4,9 @@ import os
 import subprocess
 from pathlib import Path
 
+FIRST, SECOND = "5aee53d", "6a672b0"  # the releases
 ROOT = Path(__file__).parents[2]
+STORED = Path(__file__).with_name("stored")  # files that they wrote
 KERNELS = ROOT / ".linkadapt-work" / "release-kernels"  # so that only the first run compiles
 
 

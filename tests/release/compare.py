@@ -1,7 +1,7 @@
-"""Sends the same varied requests to this checkout's server and to a release's, and compares them.
+"""Sends the same varied requests to this checkout's server and the first release's, and compares them.
 
-    PYTHONPATH=tests python tests/release/compare.py 5aee53d          # 5,000 requests
-    PYTHONPATH=tests python tests/release/compare.py 5aee53d --store  # also writes grants.npz
+    PYTHONPATH=tests python tests/release/compare.py          # 5,000 requests
+    PYTHONPATH=tests python tests/release/compare.py --store  # also writes grants.npz
 
 Half of the requests have no state. The others are slots of a cell of fading UEs, with stored
 reports and releases. None gets feedback, since the outer loop is not the release's.
@@ -9,7 +9,6 @@ reports and releases. None gets feedback, since the outer loop is not the releas
 
 import json
 import os
-import subprocess
 import sys
 import tempfile
 from collections import Counter
@@ -23,22 +22,14 @@ from helpers import fading
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
 from release import varied
+from release.checkout import FIRST, STORED, checked_out
 from serving import ServerProcess, Stream, srs_report, tensor
 
-REQUESTS, STORED, GROUPS_A_SLOT, UES, PRBS = 5000, 300, 4, 12, 24
-ROOT = Path(__file__).parents[2]
+REQUESTS, STORED_REQUESTS, GROUPS_A_SLOT, UES, PRBS = 5000, 300, 4, 12, 24
 
 
-def check_out(commit, folder):
-    archive = subprocess.check_output(["git", "archive", commit, "service", "models"], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-
-
-def start(stack, checkout, bundle):
-    environment = os.environ | {
-        "PYTHONPATH": str(checkout / "service"),
-        "LINKADAPT_MCS_TABLES": json.dumps(varied.MCS_TABLES),
-    }
+def start(stack, environment, bundle):
+    environment = environment | {"LINKADAPT_MCS_TABLES": json.dumps(varied.MCS_TABLES)}
     options = "--models", bundle, "--detectors", ",".join(varied.DETECTORS)
     server = stack.enter_context(ServerProcess(*options, env=environment))
     return LinkAdaptationServiceStub(stack.enter_context(grpc.insecure_channel(server.address)))
@@ -111,11 +102,11 @@ def with_state(streams, rng):
 def store(stub, rng):
     """The release's replies to small requests, for test_grants.py."""
     request = pb.ScoreGroupsRequest(
-        groups=[varied.stateless_request(rng, 4) for _ in range(STORED)]
+        groups=[varied.stateless_request(rng, 4) for _ in range(STORED_REQUESTS)]
     )
     messages = {"request": request, "reply": stub.ScoreGroups(request)}
     np.savez_compressed(
-        Path(__file__).with_name("grants.npz"),
+        STORED / "grants.npz",
         **{
             name: np.frombuffer(one.SerializeToString(), np.uint8) for name, one in messages.items()
         },
@@ -125,9 +116,9 @@ def store(stub, rng):
 if __name__ == "__main__":
     with ExitStack() as resources:
         release = Path(resources.enter_context(tempfile.TemporaryDirectory()))
-        check_out(sys.argv[1], release)
+        released = checked_out(FIRST, release)
         models = varied.with_common_order(release / "models", release / "with-common-order")
-        stubs = [start(resources, checkout, models) for checkout in (ROOT, release)]
+        stubs = [start(resources, environment, models) for environment in (os.environ, released)]
         if "--store" in sys.argv:
             store(stubs[1], np.random.default_rng(1))
         both = [resources.enter_context(Stream(stub)) for stub in stubs]

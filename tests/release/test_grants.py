@@ -1,17 +1,16 @@
 """The first release's grants for 300 varied requests without state, as compare.py stored them."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from release import varied
+from release.checkout import STORED
 from serving import Stream, serving
 
-STORED = np.load(Path(__file__).with_name("grants.npz"))
-REQUEST = pb.ScoreGroupsRequest.FromString(STORED["request"].tobytes())
-RELEASED = pb.ScoreGroupsResponse.FromString(STORED["reply"].tobytes()).scores
+MESSAGES = np.load(STORED / "grants.npz")
+REQUEST = pb.ScoreGroupsRequest.FromString(MESSAGES["request"].tobytes())
+RELEASED = pb.ScoreGroupsResponse.FromString(MESSAGES["reply"].tobytes()).scores
 
 
 @pytest.fixture(scope="module")

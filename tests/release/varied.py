@@ -3,12 +3,12 @@
 import json
 import lzma
 import shutil
-from pathlib import Path
 
 import numpy as np
 
 from linkadapt.bench.traffic import multipath_channels
 from linkadapt.v1 import link_adaptation_pb2 as pb
+from release.checkout import STORED
 from serving import srs_report, tensor
 
 MCS_TABLES = {"mine": [[6, 700], [2, 100], [4, 512.5], [8, 900], [2, 640]]}
@@ -19,8 +19,8 @@ PRECODED_PRBS = (1, 2, 3, 4, 5, 6, 8, 9, 10, 12, 15, 16, 18, 20, 24)
 
 def as_first_released(folder):
     """Gives a copy of the shipped bundle the first release's manifest and table."""
-    shutil.copy(Path(__file__).with_name("format1_manifest.json"), folder / "manifest.json")
-    table = Path(__file__).with_name("format1_table.json.xz").read_bytes()
+    shutil.copy((STORED / "format1_manifest.json"), folder / "manifest.json")
+    table = (STORED / "format1_table.json.xz").read_bytes()
     (folder / "table.json").write_bytes(lzma.decompress(table))
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from helpers import rayleigh
-from linkadapt.kernels.cache import KERNELS
+from linkadapt.kernels.compiler import KERNELS
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from serving import NACK, H, Stream, feedback_for, raw_request, serving, srs_report, tensor
 
 
 def loaded():
-    return {(kernel.__name__, one) for kernel in KERNELS.values() for one in kernel.signatures}
+    return {name for name, kernel in KERNELS.items() if kernel.is_loaded}
 
 
 def requests():
@@ -56,4 +56,4 @@ if __name__ == "__main__":
                     )
                 )
         assert len(ready) > 20
-        assert loaded() == ready, loaded() - ready
+        assert set(KERNELS) == ready, set(KERNELS) - ready

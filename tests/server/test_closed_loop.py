@@ -2,7 +2,6 @@
 
 import json
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ import pytest
 from helpers import fading, rayleigh, run_cli
 from linkadapt import Allocation, ChannelEstimate, Client, Feedback, Ue
 from linkadapt.v1 import link_adaptation_pb2 as pb
+from release.checkout import STORED
 from serving import (
     ACK,
     NACK,
@@ -195,9 +195,7 @@ def test_an_offset_that_a_caller_edits_in_a_state_takes_effect(stub, cell):
 
 def test_a_stored_state_of_format_1_still_steers_as_it_did(stub):
     """The file is the state after `run_unary` on the first 60 slots."""
-    stored = pb.CellState.FromString(
-        Path(__file__).with_name("format1_cell_state.binpb").read_bytes()
-    )
+    stored = pb.CellState.FromString((STORED / "format1_cell_state.binpb").read_bytes())
     stub.SetCellState(stored)
     for old, new in zip(stored.ues, state_of(stub, stored.cell_id).ues, strict=True):
         assert (new.ue_id, new.nacks, new.history) == (old.ue_id, old.nacks, old.history)

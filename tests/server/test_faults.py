@@ -20,6 +20,7 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from linkadapt import Allocation, ChannelEstimate, Client, Ue
+from linkadapt.engine import Engine
 from linkadapt.server.app import SERVICE
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
@@ -56,15 +57,16 @@ class Held:
     """Keeps each decision waiting until it is let go."""
 
     def __init__(self, server):
-        self.entered, self.go, run = [], threading.Event(), server.handlers.engine.run
+        self.entered, self.go = entered, go = [], threading.Event()
 
-        def held(slot):
-            if slot.groups and not slot.dry_run:
-                self.entered.append(slot)
-                self.go.wait(60)
-            return run(slot)
+        class HeldEngine(Engine):
+            def run(self, slot):
+                if slot.groups and not slot.dry_run:
+                    entered.append(slot)
+                    go.wait(60)
+                return super().run(slot)
 
-        server.handlers.engine.run = held
+        server.handlers.engine = HeldEngine(*server.handlers.engine)
 
 
 def test_overload_is_shed_and_health_answers_with_every_place_taken():
@@ -171,7 +173,7 @@ def other_thread_of(process):
 def test_a_reload_frees_the_old_bundle_with_no_garbage_collection():
     with serving() as (server, stub):
         stub.SelectMcs(raw_request())
-        bundle = server.handlers.reader.configuration.bundle
+        bundle = server.handlers.engine.configuration.bundle
         parts = [weakref.ref(one) for one in (bundle.table, bundle.detectors["lmmse"].predictor(2))]
         del bundle
         gc.freeze()  # as `serve` does, so that no collection can find them

@@ -84,11 +84,10 @@ def apply_feedback(
         if row == BLANK_ROW:
             continue
         if place == NONE:
-            if entry.stands_alone:
-                is_new = _add_measurement_alone(entry, row, learning)
+            if entry.stands_alone and _add_measurement_alone(entry, row, learning):
                 states.status[row].used_at = feedback.now
-                num_entries += is_new
-                num_measurements += is_new
+                num_entries += 1
+                num_measurements += 1
             continue
         granted = feedback.grants[place]
         if granted.is_answered:  # by an earlier entry of these

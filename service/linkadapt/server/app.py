@@ -5,10 +5,12 @@ import logging
 import os
 import signal
 import sys
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import Any
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -47,7 +49,8 @@ _GRACE_SECONDS, _IDLE_SECONDS = 10, 0.5
 _SWITCH_SECONDS = 5e-5
 _WORK_SECONDS = 5e-4  # a reload works for one slot at a time,
 _REST_SECONDS = 3e-3  # and then sleeps long enough for a call to finish
-_SPARE_THREADS = 4  # to refuse with, when all others are taken
+_SPARE_THREADS = 6  # for health checks, and to refuse with, when all others are taken
+_MAX_REFLECTION_STREAMS = 4
 _log = logging.getLogger(__name__)
 
 
@@ -71,10 +74,11 @@ class Server:
         )
         self._settings, self._ready = settings, False
         self.handlers = Handlers(Engine(configuration, cells), self._metrics)
-        self._grpc = grpc.server(ThreadPoolExecutor(2), options=OPTIONS)
+        # Each call and each open stream holds a thread.
+        threads = settings.max_calls + settings.max_streams + _MAX_REFLECTION_STREAMS
+        self._grpc = grpc.server(ThreadPoolExecutor(threads + _SPARE_THREADS), options=OPTIONS)
         self._servicer = Servicer(self.handlers, self._admission, self._metrics)
-        threads = settings.max_calls + settings.max_streams + _SPARE_THREADS
-        self._servicer.add_to(self._grpc, ThreadPoolExecutor(threads))
+        self._servicer.add_to(self._grpc)
         self._health = _add_health_and_reflection(self._grpc)
         self._monitoring = Monitoring(
             settings.metrics_listen, self._metrics.registry, lambda: self._ready
@@ -149,17 +153,28 @@ def _in_the_background() -> Iterator[None]:
         gc.enable()
 
 
+class _Reflection(reflection.ReflectionServicer):
+    """Its streams cannot take the threads that calls and health checks need."""
+
+    def __init__(self, services: Sequence[str]) -> None:
+        super().__init__(services)
+        self._places = threading.Semaphore(_MAX_REFLECTION_STREAMS)
+
+    def ServerReflectionInfo(self, requests: Any, context: Any) -> Iterator[Any]:
+        if not self._places.acquire(blocking=False):
+            cause = f"{_MAX_REFLECTION_STREAMS} reflection streams are open"
+            context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, cause)
+        try:
+            yield from super().ServerReflectionInfo(requests, context)
+        finally:
+            self._places.release()
+
+
 def _add_health_and_reflection(server: grpc.Server) -> health.HealthServicer:
     servicer = health.HealthServicer()
     servicer.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
     health_pb2_grpc.add_HealthServicer_to_server(servicer, server)
-    reflector = reflection.ReflectionServicer(
-        (SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME)
-    )
-    # Each open reflection stream holds a thread, which must not be one of health's.
-    answer = reflector.ServerReflectionInfo
-    reflector.ServerReflectionInfo = lambda requests, context: answer(requests, context)
-    reflector.ServerReflectionInfo.experimental_thread_pool = ThreadPoolExecutor(4)
+    reflector = _Reflection((SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME))
     reflection_pb2_grpc.add_ServerReflectionServicer_to_server(reflector, server)
     return servicer
 

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -33,18 +32,12 @@ class Servicer:
         }
         self.stopping = False
 
-    def add_to(self, server: grpc.Server, pool: Executor) -> None:
-        """The calls run in `pool`, so that the server's own stays free for health checks."""
-        methods: dict[str, Any] = {}
-        for method in DESCRIPTOR.methods:
-            behaviour: Any
-            if method.name == _STREAM:
-                behaviour = lambda contents, context: self._stream(contents, context)  # noqa: E731
-                methods[method.name] = grpc.stream_stream_rpc_method_handler(behaviour)
-            else:
-                behaviour = self._unary(method.name)
-                methods[method.name] = grpc.unary_unary_rpc_method_handler(behaviour)
-            behaviour.experimental_thread_pool = pool
+    def add_to(self, server: grpc.Server) -> None:
+        methods: dict[str, Any] = {
+            name: grpc.unary_unary_rpc_method_handler(self._unary(name))
+            for name in _REQUEST_TYPES.keys() - {_STREAM}
+        }
+        methods[_STREAM] = grpc.stream_stream_rpc_method_handler(self._stream)
         server.add_generic_rpc_handlers(
             [grpc.method_handlers_generic_handler(DESCRIPTOR.full_name, methods)]
         )

@@ -41,13 +41,14 @@ _REACH_IN_ORDER, _REACH_IN_RATE, _REACH_IN_LOG_BITS = 2.0, 0.15, 2.0
 
 @helper
 def probit(cer: float) -> float:
-    """The z for which Q(z) = cer: Abramowitz and Stegun 26.2.22, and a step of Halley's."""
+    """The z for which Q(z) = cer: Abramowitz and Stegun 26.2.23, and the inverse's Taylor series."""
     tail = max(min(cer, 1 - cer), 1e-16 if cer > 0.5 else 1e-300)
     root = math.sqrt(-2 * math.log(tail))
-    z = root - (2.30753 + 0.27061 * root) / (1 + 0.99229 * root + 0.04481 * root**2)
+    above = 2.515517 + root * (0.802853 + root * 0.010328)
+    z = root - above / (1 + root * (1.432788 + root * (0.189269 + root * 0.001308)))
     density = math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
     step = (0.5 * math.erfc(z / math.sqrt(2)) - tail) / density
-    z += step / (1 - 0.5 * z * step)
+    z += step * (1 + step * (z / 2 + step * (1 + 2 * z * z) / 6))
     return z if cer < 0.5 else -z if cer > 0.5 else 0.0
 
 

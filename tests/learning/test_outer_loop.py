@@ -3,10 +3,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from linkadapt.learning.in_flight import MAX_NEWER_GRANTS
 
 from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, Feedback, InvalidInputError, LinkAdapter, Ue
+from linkadapt.cell.in_flight import MAX_NEWER_GRANTS
 from linkadapt.learning.ue_offsets import MAX_CREDIT
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.offline.link.lmmse import detect_lmmse

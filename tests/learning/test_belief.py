@@ -9,6 +9,7 @@ from linkadapt.decision import belief
 from linkadapt.decision.belief import CEILINGS_DB, CELLS, OFFSETS_DB, ROWS, Link
 from linkadapt.learning import outer_loop
 from linkadapt.learning.outer_loop import OuterLoop, Prior
+from linkadapt.learning.workspace import loop_room, workspace
 
 LINK = Link(sinr_db=11.0, threshold_db=10.2, width_db=0.2, fading_db=0.4, doubt_db=0.5)
 
@@ -25,7 +26,7 @@ def after(loops, room, link, acks):
 
 def run(*acks):
     loops = zeros(OuterLoop, 1)
-    blers = after(loops, outer_loop.new_room(), LINK, np.array(acks, bool))
+    blers = after(loops, loop_room(workspace()), LINK, np.array(acks, bool))
     heard, lost = (loops["belief"][name].reshape(ROWS, CELLS) for name in ("heard", "lost"))
     return blers, heard, lost, loops["belief"]["outage"][0]
 

@@ -5,10 +5,9 @@ import pytest
 
 from helpers import multipath
 from linkadapt import Allocation, ChannelEstimate, Feedback, LinkAdapter, Receiver, Ue
-from linkadapt.arrays import from_columns
-from linkadapt.learning.cell_losses import CellLosses, Lesson
+from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
-from serving import NACK, feedback_for, metric, raw_request, serving
+from serving import NACK, feedback_for, metric, new_handlers, raw_request, serving
 
 ALLOCATION, UE_IDS = Allocation(24), itertools.count()
 
@@ -117,10 +116,10 @@ def test_it_shows_in_the_metrics_moves_with_the_state_and_can_be_cleared():
 
 
 def test_only_so_many_cells_are_remembered():
-    cells, lessons = CellLosses(max_cells=3), from_columns(Lesson, 3, is_first_crc=True, std_db=1)
-    cells.widen(1)
+    handlers = new_handlers(Settings(max_cells=3))
     for cell_id in (1, 2, 3, 1, 4):
-        cells.teach(cell_id, lessons)
-    assert list(cells.rows) == [3, 1, 4]
-    assert sorted(cells.rows.values()) == [1, 2, 3]
-    assert sorted(shown.num_ues for shown in cells.in_use()) == [3, 3, 6]
+        feedback = feedback_for(handlers.SelectMcs(raw_request(cell_id=cell_id), bool), NACK)
+        handlers.ReportFeedback(pb.ReportFeedbackRequest(cell_id=cell_id, feedback=feedback), bool)
+        handlers.ReleaseUes(pb.ReleaseUesRequest(cell_id=cell_id, ue_ids=[1, 2]), bool)
+    states = [handlers.GetCellState(pb.GetCellStateRequest(cell_id=n), bool) for n in (1, 2, 3, 4)]
+    assert [sum(one.num_ues for one in state.receivers) for state in states] == [4, 0, 2, 2]
