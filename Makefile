@@ -50,8 +50,9 @@ check-deploy: $(VENV)/.developing
 check-image: $(VENV)/.serving
 	BIN=$(BIN) deploy/container/check
 
-# The shipped bundle, from nothing.
+# The convergence table and the shipped bundle, from nothing.
 models: $(VENV)/.developing
+	$(BIN)/python -m linkadapt.offline.tables.convergence
 	$(BIN)/linkadapt tables build --out models --size full --seed 1
 	$(BIN)/linkadapt train --detector lmmse --out models --size full --seed 1
 	$(BIN)/linkadapt train --detector zf --out models --size full --seed 1

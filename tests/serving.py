@@ -30,7 +30,7 @@ ACK, NACK = pb.Feedback.OUTCOME_ACK, pb.Feedback.OUTCOME_NACK
 @contextmanager
 def serving(**settings):
     """A server in this process, and a plaintext stub."""
-    server = Server(Settings(**LOOPBACK, **settings))
+    server = Server(Settings(**LOOPBACK | settings))
     try:
         with grpc.insecure_channel(server.address) as channel:
             yield server, LinkAdaptationServiceStub(channel)
@@ -115,6 +115,23 @@ def srs_report(h, representation=1, **fields):
         "snr_db": 10 * np.log10(np.mean(abs(h) ** 2)),
     }
     return pb.SrsReport(**usual | fields)
+
+
+def heavy_scoring(cell_id, count=1024):
+    """The reports of four UEs, and a small request for so many groups of 16 layers on 272 PRBs."""
+    request, h = pb.ScoreGroupsRequest(), rayleigh(0, 272, 32, 16, 10)
+    for _ in range(count):
+        ues = [pb.Ue(ue_id=ue, num_layers=4) for ue in range(4)]
+        request.groups.add(cell_id=cell_id, allocation={"num_prbs": 272}, ues=ues)
+    reports = [srs_report(h[..., 4 * ue : 4 * ue + 4], ue_id=ue) for ue in range(4)]
+    return pb.StoreSrsRequest(cell_id=cell_id, reports=reports), request
+
+
+def heavy_covariance(cell_id):
+    """A slot whose one group has a noise covariance of 25 MiB."""
+    group = raw_request(rayleigh(0, 50, 256, 2, 0))
+    group.channel.noise_covariance.CopyFrom(tensor(np.tile(np.eye(256, dtype="c8"), (50, 1, 1))))
+    return pb.SlotRequest(cell_id=cell_id, groups=[group])
 
 
 def feedback_for(decision, outcome):

@@ -38,7 +38,7 @@ class Bench:
         return self.engine.run(slot).applied.count_or_refusal()
 
     def nack(self, cell_id, decision_id, *ue_ids):
-        return self.report(cell_id, [Feedback(decision_id, ue, ack=False) for ue in ue_ids])
+        return self.report(cell_id, [Feedback(decision_id, ue, "nack") for ue in ue_ids])
 
     def learnt(self, cell_id):
         with self.cells.open(cell_id) as one:

@@ -41,7 +41,9 @@ def test_block_sizes_are_those_of_nr(bundle, name, symbols, layers, reserved_res
             if block.effective_rate <= 0.95
         }
         found = plan.candidates[plan.candidates["is_decodable"]]
-        assert {one.mcs_index: tuple(one[field] for field in fields) for one in found} == expected
+        assert {
+            one["mcs_index"]: tuple(one[field] for field in fields) for one in found
+        } == expected
 
 
 def test_the_probit_is_the_standard_librarys():

@@ -53,7 +53,11 @@ def test_the_loaded_cell_is_served_over_a_unix_socket():
 def test_mutual_tls(tmp_path):
     authority, ca = trustme.CA(), tmp_path / "ca.crt"
     authority.cert_pem.write_to_path(ca)
-    issued, cert, key = authority.issue_cert("127.0.0.1"), tmp_path / "a.crt", tmp_path / "a.key"
+    issued, cert, key = (
+        authority.issue_cert("127.0.0.1", "localhost"),
+        tmp_path / "a.crt",
+        tmp_path / "a.key",
+    )
     issued.cert_chain_pems[0].write_to_path(cert)
     issued.private_key_pem.write_to_path(key)
 
@@ -62,9 +66,11 @@ def test_mutual_tls(tmp_path):
         command = [sys.executable, script, library, address, str(seconds), *pems]
         return subprocess.check_output(command, text=True, timeout=120).strip()
 
-    with serving(tls_cert=cert, tls_key=key, tls_client_ca=ca) as (own, _):
-        assert connects(own.address, 60, ca, cert, key) == "True"
-        assert [connects(own.address, 1, *pems) for pems in ([ca], [])] == ["False", "False"]
+    listen = f"127.0.0.1:0,unix:{tmp_path}/socket"
+    with serving(listen=listen, tls_cert=cert, tls_key=key, tls_client_ca=ca) as (own, _):
+        tcp, unix = own.address.split(",")
+        assert [connects(address, 60, ca, cert, key) for address in (tcp, unix)] == ["True"] * 2
+        assert [connects(tcp, 1, *pems) for pems in ([ca], [])] == ["False", "False"]
 
 
 def test_the_next_replica_serves_at_once_when_one_is_killed(server):

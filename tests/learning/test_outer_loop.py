@@ -223,7 +223,7 @@ def test_a_grant_that_the_scheduler_changed_teaches_as_it_was_sent(loop, change)
         ({"used_allocation": Allocation(0)}, "used_allocation.num_prbs: must be"),
         ({"used_allocation": Allocation(4, 1)}, "used_allocation: has no data"),
         ({"used_allocation": 4}, "used_allocation: must be an Allocation"),
-        ({"outcome": None, "sinr_db": 3.0}, "outcome: None is not one of"),
+        ({"outcome": None, "sinr_db": 3.0}, "outcome: is not set"),
     ],
 )
 def test_a_bad_field_of_feedback_is_named(loop, fields, message):

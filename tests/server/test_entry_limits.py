@@ -82,6 +82,21 @@ def test_a_refused_slot_is_named_and_a_short_excess_costs_only_its_group(stub):
     )
 
 
+def unknown_group(number, content):
+    """A field of protobuf's old group type, between its two tags."""
+    return varint(number << 3 | 3) + content + varint(number << 3 | 4)
+
+
+@pytest.mark.parametrize("padding_bytes", [0, 300_000])
+def test_unknown_fields_of_group_type_are_passed_over(connection, padding_bytes):
+    inner = unknown_group(91, nested(6, b"") * 2000) + nested(92, bytes(padding_bytes))
+    group = raw_request().SerializeToString() + unknown_group(90, b"\x08\x01")
+    content = unknown_group(90, inner if padding_bytes else b"") + nested(6, group)
+    (reply,) = connection.stream_stream(f"/{SERVICE}/StreamSlots")(iter([content]))
+    (result,) = pb.SlotResponse.FromString(reply).results
+    assert len(result.decision.grants) == 2
+
+
 @pytest.mark.parametrize("cut", [b"\x32\xff\xff\x7f", b"\x0f", b"\x08" + 11 * b"\xff"])
 def test_a_long_message_that_is_malformed_is_refused(connection, cut):
     details = answer(connection, "StreamSlots", nested(6, b"") * 3000 + cut)[1]

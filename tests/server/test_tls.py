@@ -1,3 +1,5 @@
+import tempfile
+
 import grpc
 import pytest
 import trustme
@@ -13,7 +15,7 @@ from serving import H, serving
 def files(tmp_path_factory):
     folder, ours, other = tmp_path_factory.mktemp("tls"), trustme.CA(), trustme.CA()
     for name, ca in (("server", ours), ("client", ours), ("stranger", other)):
-        issued = ca.issue_cert("127.0.0.1")
+        issued = ca.issue_cert("127.0.0.1", "localhost")
         issued.cert_chain_pems[0].write_to_path(folder / f"{name}.crt")
         issued.private_key_pem.write_to_path(folder / f"{name}.key")
     ours.cert_pem.write_to_path(folder / "ca.crt")
@@ -21,10 +23,11 @@ def files(tmp_path_factory):
     return {path.name: path for path in folder.iterdir()} | {"absent": folder / "absent"}
 
 
-def is_served(server, files, *names):
+def is_served(server, files, *names, place=0):
     pems = [files[name].read_bytes() for name in names]
     with Client(
-        server.address, credentials=grpc.ssl_channel_credentials(*pems) if names else None
+        server.address.split(",")[place],
+        credentials=grpc.ssl_channel_credentials(*pems) if names else None,
     ) as client:
         try:
             return bool(
@@ -41,6 +44,16 @@ def test_tls(files):
             False,
             False,
         ]
+
+
+def test_tls_on_several_addresses_and_over_a_unix_socket(files):
+    with tempfile.TemporaryDirectory() as folder:
+        listen = f"127.0.0.1:0,unix:{folder}/socket,127.0.0.1:0"
+        pair = {"tls_cert": files["server.crt"], "tls_key": files["server.key"]}
+        with serving(listen=listen, **pair) as (server, _):
+            for place in range(3):
+                assert is_served(server, files, "ca.crt", place=place)
+                assert not is_served(server, files, "other.crt", place=place)
 
 
 def test_mutual_tls(files):

@@ -9,6 +9,7 @@ from linkadapt import (
     Allocation,
     Client,
     Codebook,
+    Dmrs,
     Feedback,
     InvalidInputError,
     LinkAdapter,
@@ -18,6 +19,9 @@ from linkadapt import (
     Ue,
 )
 from linkadapt.nr.codebook import precoders
+from linkadapt.server.settings import Settings
+from linkadapt.v1 import link_adaptation_pb2 as pb
+from serving import new_handlers, srs_report, tensor
 
 ALLOCATION = Allocation(8)
 FULL = Codebook(coherence="full")
@@ -85,15 +89,66 @@ def test_a_ue_keeps_off_the_direction_of_its_partner(shipped):
     ]
 
 
-def test_the_group_stays_within_its_detectors_layers(shipped):
+def allocation_with(dmrs):
+    return Allocation(8, dmrs_res_per_prb=dmrs.res_per_prb, dmrs=dmrs)
+
+
+@pytest.mark.parametrize(
+    ("allocation", "options", "layers"),
+    [
+        (ALLOCATION, {}, 4),  # one symbol of type 1
+        (allocation_with(Dmrs(1, 2, 2)), {}, 8),
+        (allocation_with(Dmrs(2, 1, 3)), {}, 6),
+        (allocation_with(Dmrs(2, 2, 3)), {}, 12),
+        (allocation_with(Dmrs(2, 2, 3)), {"detectors": ["kbest32"]}, 8),
+        (allocation_with(Dmrs(2, 2, 3)), {"max_layers": 5}, 5),
+        (ALLOCATION, {"max_layers": 8}, 4),
+        (allocation_with(Dmrs(1, 1, 1)), {}, 3),  # fewer ports than UEs, so the least that can be
+    ],
+)
+def test_a_group_keeps_to_its_dmrs_ports_its_detector_and_max_layers(
+    shipped, server, allocation, options, layers
+):
     ues = [Ue(ue, srs=SrsSource(report(ue, 32, 4, 20), codebook=FULL)) for ue in range(3)]
-    layers = {
-        name: sum(
-            g.num_layers for g in shipped.select_mcs(None, ALLOCATION, ues, detectors=name).grants
-        )
-        for name in ("kbest32", "lmmse")
-    }
-    assert layers == {"kbest32": 8, "lmmse": 12}
+    with Client(server.address) as client:
+        for caller in (shipped, client):
+            decision = caller.select_mcs(
+                None, allocation, ues, **{"detectors": ["lmmse"]} | options
+            )
+            assert sum(grant.num_layers for grant in decision.grants) == layers
+
+
+@pytest.mark.parametrize(("max_layers", "cause"), [(2, "is 2, and the UEs need at"), (0, "must")])
+def test_too_few_max_layers_are_named(shipped, max_layers, cause):
+    ues = [Ue(ue, srs=SrsSource(report(ue, 8, 2, 20), codebook=FULL)) for ue in range(3)]
+    with pytest.raises(InvalidInputError, match=f"^max_layers: {cause}"):
+        shipped.select_mcs(None, ALLOCATION, ues, max_layers=max_layers)
+
+
+def test_the_variants_that_lose_change_no_state():
+    """A cell that had the choice ends as one that was only ever asked for the winner."""
+    searching, told = (new_handlers(Settings()) for _ in range(2))
+    for slot in range(6):
+        h = multipath(slot, 24, 8, 4, 12)[6::12]
+        request = pb.SelectMcsRequest(allocation={"num_prbs": 24}, slot=10 * slot + 4, min_prbs=1)
+        for ue in range(2):
+            sent = srs_report(h[..., 2 * ue : 2 * ue + 2], slot=10 * slot)
+            source = pb.SrsSource(report=sent, codebook={"coherence": pb.COHERENCE_FULL})
+            request.ues.add(ue_id=ue, srs=source, buffer_bytes=300)
+        decision = searching.SelectMcs(request, bool)
+        assert decision.num_prbs < 24
+        request.ClearField("min_prbs")
+        request.allocation.num_prbs = decision.num_prbs
+        for ue, grant in zip(request.ues, decision.grants, strict=True):
+            ue.srs.ClearField("codebook")
+            ue.srs.precoder.CopyFrom(
+                tensor(dict(precoders(2, grant.num_layers, "full"))[grant.tpmi])
+            )
+            ue.num_layers = grant.num_layers
+        told.SelectMcs(request, bool)
+    ours, expected = (one.GetCellState(pb.GetCellStateRequest(), bool) for one in (searching, told))
+    assert all(ue.history for ue in ours.ues)
+    assert ours == expected
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,7 @@ typedef struct la_group {
   uint32_t min_prbs;
   const la_ue* ues;
   size_t num_ues;
+  uint32_t max_layers; /* of all its UEs together */
 } la_group;
 
 typedef enum la_outcome { LA_NO_OUTCOME, LA_ACK, LA_NACK, LA_DTX } la_outcome;

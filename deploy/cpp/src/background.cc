@@ -112,7 +112,10 @@ std::optional<Background::Replica> Background::Connect(size_t place, std::option
   for (size_t tries = 0; tries < addresses_.size() && Pause(0ms); ++tries) {
     const size_t tried = (place + tries) % addresses_.size();
     if (tried == except) continue;
-    const auto channel = grpc::CreateCustomChannel(addresses_[tried], credentials_, arguments);
+    grpc::ChannelArguments own = arguments;
+    // TLS would look for a socket's path among the certificate's names.
+    if (addresses_[tried].rfind("unix:", 0) == 0) own.SetString(GRPC_ARG_DEFAULT_AUTHORITY, "localhost");
+    const auto channel = grpc::CreateCustomChannel(addresses_[tried], credentials_, own);
     if (BecomesReady(*channel, After(patience_))) return Replica{tried, v1::LinkAdaptationService::NewStub(channel)};
   }
   return std::nullopt;
@@ -145,11 +148,15 @@ bool Background::CopyCell(Stub& from, Stub& to) {
   v1::GetCellStateRequest request;
   request.set_cell_id(cell_id_);
   v1::CellState state;
-  v1::SetCellStateResponse done;
-  grpc::ClientContext get, set;
-  get.set_deadline(After(2 * patience_));
-  set.set_deadline(After(4 * patience_));
-  return from.GetCellState(&get, request, &state).ok() && to.SetCellState(&set, state, &done).ok();
+  do {  // A cell of thousands of UEs comes in parts.
+    request.set_from_ue_id(state.next_ue_id());
+    v1::SetCellStateResponse done;
+    grpc::ClientContext get, set;
+    get.set_deadline(After(2 * patience_));
+    set.set_deadline(After(4 * patience_));
+    if (!from.GetCellState(&get, request, &state).ok() || !to.SetCellState(&set, state, &done).ok()) return false;
+  } while (state.has_next_ue_id());
+  return true;
 }
 
 void Background::Use(std::shared_ptr<Stream> stream) {

@@ -71,6 +71,7 @@ void Read(const v1::SelectMcsResponse& message, la_decision& decision) {
 void Write(const la_group& group, v1::SelectMcsRequest& message) {
   Write(group.allocation, *message.mutable_allocation());
   if (group.min_prbs) message.set_min_prbs(group.min_prbs);
+  if (group.max_layers) message.set_max_layers(group.max_layers);
   for (size_t ue = 0; ue < group.num_ues; ++ue) Write(group.ues[ue], *message.add_ues());
 }
 

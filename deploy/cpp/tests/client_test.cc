@@ -263,6 +263,7 @@ TEST_F(Client, EachFieldReachesItsNamesake) {
   ue = {5, 2, "qam256", 0.01, 3, true, 20, true, true, 48, -3.0, 4, LA_COHERENCE_FULL, 6.0, 10, 500, 77, 2, 0};
   group.allocation = {4, 24, 12, 6, 18};
   group.min_prbs = 2;
+  group.max_layers = 3;
   const la_feedback told[] = {
       {9, 5, LA_NACK, 1, true, 0, true, 7.5, true, 0, {1, 2, 0, 0, 0}},
       {9, 6, LA_ACK, 0, false, 0, true, NAN, false, 0, {}},
@@ -288,7 +289,7 @@ TEST_F(Client, EachFieldReachesItsNamesake) {
                     start_prb: 16 channel_matrix: "iq" snr_db: 0 estimate_noise: 0.5 }
       groups {
         allocation { start_prb: 4 num_prbs: 24 num_symbols: 12 dmrs_res_per_prb: 6 overhead_res_per_prb: 18 }
-        min_prbs: 2
+        min_prbs: 2 max_layers: 3
         ues { ue_id: 5 num_layers: 2 mcs_table: "qam256" target_bler: 0.01 min_mcs: 3 max_mcs: 20
               transform_precoding: true pi2_bpsk: true reserved_res: 48
               srs { power_offset_db: -3 codebook { max_rank: 4 coherence: COHERENCE_FULL } }
