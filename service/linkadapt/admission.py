@@ -45,7 +45,8 @@ def scaled(report: ReportRow, ue_id: int, cell: Cell) -> Report:
 
 def _find_channel(group: GroupRequest, cell: Cell) -> None:
     """Its UEs' reports, given or stored, or else a lone UE's measured SINR."""
-    stored, newest_slot = cell.ues.soundings, 0
+    stored = cell.ues.soundings
+    newest_slot = 0
     for index, ue in enumerate(group.ues):
         try:
             if ue.srs is not None and ue.srs.report is not None:
@@ -64,7 +65,7 @@ def _find_channel(group: GroupRequest, cell: Cell) -> None:
         raise InvalidInputError("channel.h", cause + ", and no measured SINR" * may_be_measured)
     group.has_losses = True
     if (noise := group.channel) is not None:
-        group.matrices = whitening_for_reports(noise, group.num_antennas, group.asked_prbs)
+        group.matrices = whitening_for_reports(noise, group.num_antennas, group.requested_prbs)
         group.num_matrices = len(group.matrices)
         group.has_losses = not noise.has_stated_error
     set_measured_at(group, newest_slot, "the slot of an SRS report")
@@ -79,7 +80,8 @@ def _given_soundings(report: ReportRow, ue_id: int, cell: Cell) -> Soundings:
 
 def _fit_soundings(group: GroupRequest, ue: UeRequest, soundings: Soundings) -> int:
     """Checks that they suit the UE and its group. Returns the slot of the newest that it needs."""
-    ports, antennas = soundings.num_ports, soundings.num_antennas
+    ports = soundings.num_ports
+    antennas = soundings.num_antennas
     if ue.srs is not None and ue.srs.precoder is not None:
         if (shape := ue.srs.precoder.shape) != (ports, ue.num_layers):
             cause = f"shape {shape} is not the report's ports by num_layers, {ports, ue.num_layers}"
@@ -87,7 +89,7 @@ def _fit_soundings(group: GroupRequest, ue: UeRequest, soundings: Soundings) -> 
     elif ue.num_layers > ports:
         cause = f"is {ue.num_layers}, and the report has {ports} ports"
         raise InvalidInputError("num_layers", cause)
-    newest_slot = soundings.newest_slot_on(group.start_prb, group.start_prb + group.asked_prbs)
+    newest_slot = soundings.newest_slot_on(group.start_prb, group.start_prb + group.requested_prbs)
     if group.num_antennas not in (0, antennas):
         cause = f"the report has {antennas} antennas, and that of ues[0] has {group.num_antennas}"
         raise InvalidInputError("srs", cause)

@@ -106,7 +106,8 @@ class _Element(np.void):  # type: ignore[misc]
 def structured(fields: Iterable[tuple[str, Any]]) -> np.dtype[Any]:
     """From each field's name and dtype, laid out as in C."""
     names, formats = zip(*fields, strict=True)
-    offsets, end = [], 0
+    offsets = []
+    end = 0
     for dtype in formats:
         offsets.append(end + -end % _alignment(dtype))
         end = offsets[-1] + dtype.itemsize
@@ -177,7 +178,8 @@ def _packing(kind: type) -> tuple[Any, Any]:
     """The functions from a record's values to its bytes, and from an instance to its values."""
     dtype = dtype_of(kind)
     codes = {"i8": "q", "u8": "Q", "f8": "d", "b1": "?"}
-    layout, names = "=", []
+    layout = "="
+    names = []
     for name, (field, offset, *_) in (dtype.fields or {}).items():
         if field.kind != "V":
             layout += f"{offset - struct.calcsize(layout)}x{codes[field.str[1:]]}"

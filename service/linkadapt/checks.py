@@ -10,7 +10,8 @@ from linkadapt.errors import InvalidInputError, quoted
 MAX_GROUPS = 1024  # in one message
 MAX_ITEMS = 4096  # feedback entries, SRS reports or released UEs in one call
 MAX_NAMES = 64  # detectors or modulation orders in one list
-MAX_UINT32, MAX_UINT64 = 2**32 - 1, 2**64 - 1  # what the proto file's fields hold
+MAX_UINT32 = 2**32 - 1  # these two are what the proto file's fields hold
+MAX_UINT64 = 2**64 - 1
 MAX_SLOT = 2**53  # up to here, a float64 tells slots apart
 MAX_SINR_DB = 100  # of a measurement
 MAX_SNR_DB = 100  # of an SRS report

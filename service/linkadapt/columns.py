@@ -30,7 +30,7 @@ class GroupRow(Record):
 
     start_prb: int = 0
     num_prbs: int = 0
-    asked_prbs: int = 0  # the allocation's, of which a variant has the first `num_prbs`
+    requested_prbs: int = 0  # the allocation's, of which a variant has the first `num_prbs`
     data_res_per_prb: int = 0
     pilot_noise_per_prb: float = 0.0  # these two as in `Pilots`
     cover_prbs: float = 0.0
@@ -66,8 +66,8 @@ class UeRow(Record):
 
     # Its places in `ChannelSources`.
     precoder: int = 0
-    first_piece: int = 0
-    num_pieces: int = 0
+    first_band: int = 0
+    num_bands: int = 0
     first_iq: int = 0
 
     # `decision.candidates` fills these. Its MCS candidates of order m run from entry m // 2, the

@@ -65,7 +65,8 @@ def _usable_detectors(
 ) -> tuple[int, ...]:
     """The places of the named detectors, or with none named, of each that can serve the group."""
     names = checks.known_names(field, named, list(enabled), "those enabled are")
-    usable, refusals = [], []
+    usable = []
+    refusals = []
     for name in names or enabled:
         entry = enabled[name]
         if layers > entry.max_layers:

@@ -24,7 +24,7 @@ class DetectorGrants(NamedTuple):
     out_of_range: bool
 
 
-class Decided(NamedTuple):
+class DecidedGroup(NamedTuple):
     detector: str
     grants: Sequence[GrantValues]
     candidates: Sequence[DetectorGrants]  # if they were asked for
@@ -38,9 +38,12 @@ class Decided(NamedTuple):
             grants=_as_grants(self.grants),
             candidates=tuple(
                 Candidate(
-                    one.detector, one.spectral_efficiency, _as_grants(one.grants), one.out_of_range
+                    candidate.detector,
+                    candidate.spectral_efficiency,
+                    _as_grants(candidate.grants),
+                    candidate.out_of_range,
                 )
-                for one in self.candidates
+                for candidate in self.candidates
             ),
             decision_id=self.decision_id,
             model_version=model_version,
@@ -51,28 +54,31 @@ class Decided(NamedTuple):
 
 def _as_grants(grants: Sequence[GrantValues]) -> tuple[Grant, ...]:
     assert GRANT_FIELDS[-1] == "tpmi"
-    return tuple(Grant(*(*others, None if tpmi == NONE else tpmi)) for *others, tpmi in grants)
+    rows: list[Any] = [(*others, None if tpmi == NONE else tpmi) for *others, tpmi in grants]
+    return tuple(Grant(*row) for row in rows)
 
 
 def decided_groups(
     batch: DecidedBatch, winners: Sequence[int], first_id: int, with_candidates: bool
-) -> dict[int, Decided | Exception]:
+) -> dict[int, DecidedGroup | Exception]:
     """For the batch's groups with these indices, by their `GroupRow.request`. The decision ids of
     those that have a detector count up from `first_id`, unless it is 0."""
-    choices, names = batch.choices, batch.detectors.names
+    choices = batch.choices
+    names = batch.detectors.names
     groups = batch.plan.groups.view(_PLACES).tolist()
-    chosen, out_of_range = choices.chosen.tolist(), choices.out_of_range.T.tolist()
+    chosen = choices.chosen.tolist()
+    out_of_range = choices.out_of_range.T.tolist()
     grants = choices.chosen_grants.view(PUBLIC_PART)
-    results: dict[int, Decided | Exception] = {}
+    results: dict[int, DecidedGroup | Exception] = {}
     for index in winners:
         request, first_ue, num_ues, num_prbs = groups[index]
         if chosen[index] == NONE:
             cause = "needs one modulation order that every UE may use"
-            allowed = ", ".join(names[one] for one in _allowed(batch, request))
+            allowed = ", ".join(names[detector] for detector in _allowed(batch, request))
             results[request] = InvalidInputError("detectors", f"{allowed} {cause}")
             continue
         ues = slice(first_ue, first_ue + num_ues)
-        results[request] = Decided(
+        results[request] = DecidedGroup(
             detector=names[chosen[index]],
             grants=grants[ues].tolist(),
             candidates=_candidates(batch, index, request, ues) if with_candidates else (),
@@ -85,11 +91,14 @@ def decided_groups(
 
 
 def _allowed(batch: DecidedBatch, request: int) -> list[int]:
-    return [one for one in batch.plan.allowed_detectors[request].tolist() if one != NONE]
+    return [
+        detector for detector in batch.plan.allowed_detectors[request].tolist() if detector != NONE
+    ]
 
 
 def _candidates(batch: DecidedBatch, index: int, request: int, ues: slice) -> list[DetectorGrants]:
-    choices, candidates = batch.choices, []
+    choices = batch.choices
+    candidates = []
     for detector in _allowed(batch, request):
         if choices.is_candidate.item(detector, index):
             grants = choices.grants[detector, ues]

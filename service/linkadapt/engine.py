@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from linkadapt.admission import admit, scaled
-from linkadapt.cell.cell import Applied, Cell, DecidedBatch
+from linkadapt.cell.cell import AppliedFeedback, Cell, DecidedBatch
 from linkadapt.cell.cells import Cells
 from linkadapt.channel.receiving import receive
 from linkadapt.columns import NONE, ReportRow
 from linkadapt.configuration import Configuration
-from linkadapt.decided import Decided, decided_groups
+from linkadapt.decided import DecidedGroup, decided_groups
 from linkadapt.decision.decide import decide
 from linkadapt.errors import InvalidInputError
-from linkadapt.slot.batching import AskedBatch, in_batches
+from linkadapt.slot.batching import SlotColumns, in_batches
 from linkadapt.slot.links import predict_group
 from linkadapt.slot.rows import FeedbackRequest, GroupRequest
 from linkadapt.values import LinkMapping, LinkPrediction
@@ -35,11 +35,11 @@ class Slot(NamedTuple):
 
 
 class SlotResult(NamedTuple):
-    applied: Applied
+    applied: AppliedFeedback
     refusals: list[InvalidInputError]  # of the feedback and the reports
-    groups: list[Decided | Exception]  # in the order of the slot's
+    groups: list[DecidedGroup | Exception]  # in the order of the slot's
 
-    def only_group(self) -> Decided:
+    def only_group(self) -> DecidedGroup:
         (result,) = self.groups
         if isinstance(result, Exception):
             raise result
@@ -65,38 +65,41 @@ class Engine(NamedTuple):
                 except InvalidInputError as error:
                     refusals.append(error.within(field))
             errors: list[Exception | None] = []
-            served: list[Decided | Exception] = []
+            served: list[DecidedGroup | Exception] = []
             for requests in in_batches(self._admitted(cell, slot, errors)):
                 try:
                     slot.check_in_time()
-                    served += self._serve(cell, AskedBatch.of(requests), slot)
+                    served += self._serve(cell, SlotColumns.of(requests), slot)
                 except Exception as error:
                     served += [error] * len(requests)
         in_order = iter(served)
         return SlotResult(applied, refusals, [error or next(in_order) for error in errors])
 
-    def _serve(self, cell: Cell, asked: AskedBatch, slot: Slot) -> list[Decided | Exception]:
-        configuration, sources = self.configuration, asked.sources
+    def _serve(
+        self, cell: Cell, requested: SlotColumns, slot: Slot
+    ) -> list[DecidedGroup | Exception]:
+        configuration = self.configuration
+        sources = requested.sources
         detectors = configuration.detectors
         variants = Variants[DecidedBatch](
-            asked, configuration
+            requested, configuration
         )  # A plain group is its own only one.
         while rows := variants.next_round():  # one round, unless ranks or PRBs are open
-            plan = asked.plan(*rows, configuration)
+            plan = requested.plan(*rows, configuration)
             channels = receive(plan.groups, plan.ues, sources, configuration.receiver)
-            budget = cell.budget(plan, sources.pieces, channels, detectors)  # only reads
+            budget = cell.budget(plan, sources.srs_bands, channels, detectors)  # only reads
             choices = decide(plan, channels, budget, detectors, slot.with_candidates)
             batch = DecidedBatch(
-                plan, sources.pieces, asked.resends, channels, detectors, budget, choices
+                plan, sources.srs_bands, requested.resends, channels, detectors, budget, choices
             )
             variants.tell(choices, batch)
-        results: dict[int, Decided | Exception] = {}
+        results: dict[int, DecidedGroup | Exception] = {}
         for batch, winners in variants.winners():
             chosen = batch.choices.chosen.tolist()
             granted = [index for index in winners if chosen[index] != NONE]
             first_id = cell.commit(batch, granted) if granted and not slot.dry_run else 0
             results |= decided_groups(batch, winners, first_id, slot.with_candidates)
-        return [results[request] for request in range(len(asked.requests))]
+        return [results[request] for request in range(len(requested.requests))]
 
     def _admitted(
         self, cell: Cell, slot: Slot, errors: list[Exception | None]
@@ -116,9 +119,9 @@ class Engine(NamedTuple):
                 errors.append(None)
                 yield group
 
-    def _learn(self, cell: Cell, feedback: Sequence[FeedbackRequest]) -> Applied:
+    def _learn(self, cell: Cell, feedback: Sequence[FeedbackRequest]) -> AppliedFeedback:
         if not (telling := [entry for entry in feedback if entry.tells_something]):
-            return Applied()
+            return AppliedFeedback()
         return cell.learn(telling, self.configuration.mcs_tables, self.configuration.tables.cer)
 
     def store_reports(self, cell_id: int, reports: Sequence[ReportRow]) -> int:

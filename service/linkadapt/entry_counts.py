@@ -41,7 +41,8 @@ def count_entries(
     the field that leads deeper. A list that is too long is counted to its end, or to MAX_FIELDS.
     """
     data = np.frombuffer(content, np.uint8)
-    types, ends = np.zeros(MAX_DEPTH, np.int64), np.full(MAX_DEPTH, len(data))
+    types = np.zeros(MAX_DEPTH, np.int64)
+    ends = np.full(MAX_DEPTH, len(data))
     at = depth = total = long_list = 0
     open_groups = 0  # The contract has none, so all that is in one is unknown.
     while True:
@@ -60,11 +61,10 @@ def count_entries(
         open_groups -= int(field.wire_type == _END_GROUP)
         if field.end < 0 or open_groups < 0:
             return MALFORMED, depth, 0
-        number, has_length = (
-            field.number if is_known else _UNKNOWN_FIELD,
-            field.wire_type == _WITH_LENGTH,
-        )
-        rule, entries = rules[types[depth], number], 1
+        number = field.number if is_known else _UNKNOWN_FIELD
+        has_length = field.wire_type == _WITH_LENGTH
+        rule = rules[types[depth], number]
+        entries = 1
         if has_length and rule.is_packed:
             entries = _count_varints(data[field.start : field.end])
         counts[depth, number] += entries
@@ -85,7 +85,9 @@ def count_entries(
 def _next_field(data: Bits, at: int, end: int) -> _Field:
     """The field that starts `at`, in a message that has the bytes before `end`."""
     tag, at = _varint(data, at, end)
-    number, wire_type, size = tag >> 3, tag & 7, 0
+    number = tag >> 3
+    wire_type = tag & 7
+    size = 0
     if at >= 0 and wire_type == _VARINT:
         _, at = _varint(data, at, end)
     elif at >= 0 and wire_type == _WITH_LENGTH:

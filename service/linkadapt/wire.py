@@ -109,7 +109,8 @@ def fill_group(
         _fill_channel(request.channel, channel)
     fill(request.allocation, "allocation.", **asdict(allocation))
     for place, ue in enumerate(ues):
-        message, prefix = request.ues.add(), f"ues[{place}]."
+        message = request.ues.add()
+        prefix = f"ues[{place}]."
         fill(message, prefix, **asdict(replace(ue, srs=None)))
         if ue.srs is not None:
             _fill_source(message.srs, f"{prefix}srs", instance(f"{prefix}srs", ue.srs, SrsSource))

@@ -108,7 +108,7 @@ if __name__ == "__main__":
             peak_mib = int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) >> 10
             median, nearly_all, longest = np.quantile(slots_ms, [0.5, 0.99, 1])
             print(
-                f"{use.__name__}: {peak_mib} MiB so far; the other cell's {len(slots_ms)} slots took "
-                f"{median:.1f} ms, 99% {nearly_all:.1f}, at most {longest:.1f}; {outcome}",
+                f"{use.__name__}: {peak_mib} MiB so far; the other cell's {len(slots_ms)} slots "
+                f"took {median:.1f} ms, 99% {nearly_all:.1f}, at most {longest:.1f}; {outcome}",
                 flush=True,
             )

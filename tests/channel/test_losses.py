@@ -20,7 +20,7 @@ from linkadapt.channel.receiving import receive
 from linkadapt.configuration import Configuration
 from linkadapt.nr.dmrs import implied_dmrs
 from linkadapt.offline.link.sounding import measure_srs
-from linkadapt.slot.batching import AskedBatch
+from linkadapt.slot.batching import SlotColumns
 from linkadapt.slot.groups import read_group
 
 TRUE = multipath(0, 24, 8, 4, 8)
@@ -45,10 +45,13 @@ def test_the_kernel_is_the_documented_equations(bundle, receiver, antennas, laye
     h = measure_srs(multipath(1, 6, antennas, layers, 10), 1, np.random.default_rng(1))
     configuration = Configuration(bundle, ["lmmse"], {}, {})
     given = Group(Allocation(6), [*map(Ue, range(layers))], ChannelEstimate(h, 1.0, source="srs"))
-    asked = AskedBatch.of([read_group(given, configuration)])
-    law, group = ReceiverLaw.of(receiver), asked.groups[0]
+    requested = SlotColumns.of([read_group(given, configuration)])
+    law, group = ReceiverLaw.of(receiver), requested.groups[0]
     pilots = Pilots(group.num_prbs, group.pilot_noise_per_prb, group.cover_prbs)
-    smoothed, qualities = asked.requests[0].matrices.astype(complex), asked.sources.qualities
+    smoothed, qualities = (
+        requested.requests[0].matrices.astype(complex),
+        requested.sources.qualities,
+    )
     measured = np.mean(abs(smoothed) ** 2, axis=(0, 1))
     noise, rise = qualities["noise"], law.noise_rise
     snr, slopes = measured - noise, qualities["selectivity"]
@@ -66,7 +69,7 @@ def test_the_kernel_is_the_documented_equations(bundle, receiver, antennas, laye
     g = g @ np.linalg.inv(g + bias + bias @ np.linalg.inv(g + bias / 10) @ bias) @ g
     z = (rise * (1 + pilot.sum()) + floor @ snr) * g + kept * rise * np.diag(pilot)
     expected = g @ np.linalg.inv(z + g @ np.diag(floor + law.distortion) @ g) @ g
-    gram = receive(asked.groups, asked.ues, asked.sources, law).gram
+    gram = receive(requested.groups, requested.ues, requested.sources, law).gram
     assert gram == pytest.approx(expected, rel=1e-4, abs=1e-4)
 
 

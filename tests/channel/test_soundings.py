@@ -37,9 +37,13 @@ def test_each_prb_takes_the_newest_report_that_covers_it_or_the_nearest(sent):
         held = (held.with_report(report) or held) if held else Soundings([report])
     expected = [serving(reports, prb) for prb in range(275)]
     found, iq = [None] * 275, b"".join(report.iq for report in held.reports)
-    for piece in held.pieces:
-        size = 2 * piece.num_antennas * (piece.report_end_prb - piece.report_start_prb) // 4
-        own = iq[IQ_BYTES * piece.first_iq : IQ_BYTES * (piece.first_iq + size)]
-        found[piece.start_prb : piece.end_prb] = [own] * (piece.end_prb - piece.start_prb)
+    for srs_band in held.srs_bands:
+        size = (
+            2 * srs_band.num_antennas * (srs_band.report_end_prb - srs_band.report_start_prb) // 4
+        )
+        own = iq[IQ_BYTES * srs_band.first_iq : IQ_BYTES * (srs_band.first_iq + size)]
+        found[srs_band.start_prb : srs_band.end_prb] = [own] * (
+            srs_band.end_prb - srs_band.start_prb
+        )
     assert found == [None if at is None else reports[at].iq for at in expected]
     assert held.iq_bytes == sum(len(own) for own in set(found) - {None})

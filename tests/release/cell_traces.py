@@ -1,7 +1,7 @@
 """Records a release's answers to the three cells of `linkadapt bench`, and replays them here.
 
     PYTHONPATH=tests python tests/release/cell_traces.py            # compares 1,500 slots of each
-    PYTHONPATH=tests python tests/release/cell_traces.py --store    # also writes a part for test_cell_traces.py
+    PYTHONPATH=tests python tests/release/cell_traces.py --store    # also stores a part, for tests
 
 Feedback and retransmissions are those that followed the release's grants.
 """

@@ -1,4 +1,4 @@
-"""Sends the same varied requests to this checkout's server and the first release's, and compares them.
+"""Compares this checkout's server with the first release's, on the same varied requests.
 
     PYTHONPATH=tests python tests/release/compare.py          # 5,000 requests
     PYTHONPATH=tests python tests/release/compare.py --store  # also writes grants.npz

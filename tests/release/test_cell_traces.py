@@ -1,4 +1,4 @@
-"""The second release's grants and state in the three loaded cells, as cell_traces.py stored them."""
+"""The second release's grants and state in the loaded cells, as cell_traces.py stored them."""
 
 import os
 import subprocess

@@ -218,7 +218,7 @@ GOOD = srs_report(H[..., :1])
         ({"prg_size": 0}, "prg_size: "),
         ({"start_prb": 272}, "num_prgs: the last PRG starts at PRB 277"),
         ({"snr_db": None}, "snr_db: is missing"),
-        ({"snr_db": np.nan}, "snr_db: must be within"),
+        ({"snr_db": np.nan}, "snr_db: must be a number in [-100, 100]"),
         ({"estimate_noise": -1}, "estimate_noise: "),
         ({"slot": None}, "slot: is missing"),
     ],
@@ -252,6 +252,10 @@ def test_reports_that_do_not_fit_the_request(stub, source, options, message):
         pb.SrsSource(report=GOOD), pb.SrsSource(**{"report": GOOD} | source), **options
     )
     assert refusal(stub.SelectMcs, request)[1].startswith(message)
+
+
+def test_a_report_cannot_come_with_a_channel(stub):
+    request = from_reports(pb.SrsSource(report=GOOD), pb.SrsSource(report=GOOD))
     request.channel.CopyFrom(raw_request().channel)
     assert refusal(stub.SelectMcs, request)[1] == "ues[0].srs: cannot be set with channel"
 

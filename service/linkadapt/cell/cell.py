@@ -12,7 +12,7 @@ from linkadapt.cell.in_flight import MAX_GRANTS, InFlight, NewGrants, find_waiti
 from linkadapt.cell.quota import Quota
 from linkadapt.cell.ue_table import UeTable
 from linkadapt.channel.batch import ChannelBatch
-from linkadapt.channel.soundings import Piece, Report, Soundings
+from linkadapt.channel.soundings import Report, Soundings, SrsBand
 from linkadapt.columns import NONE, FeedbackRow
 from linkadapt.decision.detector import Detectors
 from linkadapt.decision.grants import Choices
@@ -30,7 +30,7 @@ from linkadapt.learning.workspace import workspace
 from linkadapt.model.curves.table import Waterfalls
 
 
-class Applied(NamedTuple):
+class AppliedFeedback(NamedTuple):
     """The feedback that was learnt from."""
 
     num_entries: int = 0
@@ -54,7 +54,7 @@ class MeasuredLevel(NamedTuple):
 
 class DecidedBatch(NamedTuple):
     plan: Plan
-    pieces: Records[Piece]  # as in `ChannelSources`
+    srs_bands: Records[SrsBand]  # as in `ChannelSources`
     resends: Sequence[Resend]  # by `UeRow.harq_history`
     channels: ChannelBatch
     detectors: Detectors
@@ -99,11 +99,14 @@ class Cell:
 
     def learn(
         self, feedback: Sequence[FeedbackRow], mcs_tables: McsTables, cer_table: Waterfalls
-    ) -> Applied:
+    ) -> AppliedFeedback:
         """A new UE for which there is no room costs only its own entries."""
-        entries, ue_ids = from_rows(FeedbackRow, feedback), [entry.ue_id for entry in feedback]
+        entries = from_rows(FeedbackRow, feedback)
+        ue_ids = [entry.ue_id for entry in feedback]
         with self.lock:
-            now, ring, refusal = self.now(), self.in_flight.ring, None
+            now = self.now()
+            ring = self.in_flight.ring
+            refusal = None
             places = find_waiting(ring, entries, now)
             if not all(map(self.ues.rows.__contains__, ue_ids)):
                 refusal = self._keep_senders(feedback, places, now)
@@ -118,7 +121,7 @@ class Cell:
             )
             if len(observations):
                 self.losses = self.losses.after(observations, now)
-            return Applied(num_entries, num_measurements, crcs, self.detectors, refusal)
+            return AppliedFeedback(num_entries, num_measurements, crcs, self.detectors, refusal)
 
     def _keep_senders(
         self, feedback: Sequence[FeedbackRow], places: Ints, now: float
@@ -166,11 +169,13 @@ class Cell:
         """Of each of so many layers."""
         with self.lock:
             self.now()
-            states, row = self.ues.states, self.ues.rows.get(ue_id, BLANK_ROW)
+            states = self.ues.states
+            row = self.ues.rows.get(ue_id, BLANK_ROW)
             if not states.status[row].has_measured:
                 return None
             measured = states.measured[row]
-            sinr, split_db = measured.sinr, power_split_db(measured.num_layers, num_layers)
+            sinr = measured.sinr
+            split_db = power_split_db(measured.num_layers, num_layers)
             return MeasuredLevel(
                 newest_db=float(sinr.values_db[0]) + split_db,
                 newest_slot=int(sinr.slots[0]),
@@ -183,24 +188,27 @@ class Cell:
             return self.in_flight.harq_history(decision_id, ue_id, mcs_tables)
 
     def budget(
-        self, plan: Plan, pieces: Records[Piece], channels: ChannelBatch, detectors: Detectors
+        self, plan: Plan, srs_bands: Records[SrsBand], channels: ChannelBatch, detectors: Detectors
     ) -> Budget:
         """What is known of each UE beyond its estimate. It changes nothing that was learnt."""
         with self.lock:
             columns = self.columns_of(detectors.names)
-            estimates = self._estimates(plan, pieces, channels)
+            estimates = self._estimates(plan, srs_bands, channels)
             felt = detectors.interference_felt
             return budget_of(estimates, self.ues.states, self.losses.summaries, columns, felt)
 
     def commit(self, batch: DecidedBatch, winners: Sequence[int]) -> int:
         """For the batch's groups with these indices: their estimates join their UEs' histories, and
         their grants wait for feedback. Returns the first one's decision id; the rest count up."""
-        groups, ues, indices = batch.plan.groups, batch.plan.ues, np.array(winners, np.int64)
+        groups = batch.plan.groups
+        ues = batch.plan.ues
+        indices = np.array(winners, np.int64)
         sizes = groups["num_ues"].tolist()
         count = sum([sizes[index] for index in winners])
         with self.lock:
-            now, columns = self.now(), self.columns_of(batch.detectors.names)
-            estimates = self._estimates(batch.plan, batch.pieces, batch.channels)
+            now = self.now()
+            columns = self.columns_of(batch.detectors.names)
+            estimates = self._estimates(batch.plan, batch.srs_bands, batch.channels)
             remember_estimates(estimates, indices, self.ues.states)
             first_id, first_number = self._quota.number(len(winners), count)
             new = NewGrants(
@@ -222,9 +230,12 @@ class Cell:
         return first_id
 
     def _add_resends(self, batch: DecidedBatch, winners: Sequence[int], first_id: int) -> None:
-        groups, ues = batch.plan.groups, batch.plan.ues
-        starts, sizes = groups["first_ue"].tolist(), groups["num_ues"].tolist()
-        histories, ue_ids = ues["harq_history"].tolist(), ues["ue_id"].tolist()
+        groups = batch.plan.groups
+        ues = batch.plan.ues
+        starts = groups["first_ue"].tolist()
+        sizes = groups["num_ues"].tolist()
+        histories = ues["harq_history"].tolist()
+        ue_ids = ues["ue_id"].tolist()
         for decision_id, index in enumerate(winners, first_id):
             for ue in range(starts[index], starts[index] + sizes[index]):
                 if histories[ue] != NONE:
@@ -260,6 +271,8 @@ class Cell:
             self._columns = detectors, columns
         return self._columns[1]
 
-    def _estimates(self, plan: Plan, pieces: Records[Piece], channels: ChannelBatch) -> Estimates:
+    def _estimates(
+        self, plan: Plan, srs_bands: Records[SrsBand], channels: ChannelBatch
+    ) -> Estimates:
         rows = self.ues.rows_of(plan.ues["ue_id"].tolist())
-        return Estimates(plan.groups, plan.ues, pieces, channels, rows)
+        return Estimates(plan.groups, plan.ues, srs_bands, channels, rows)

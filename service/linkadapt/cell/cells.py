@@ -90,7 +90,8 @@ class Cells:
 
     def _tidy_if_due(self) -> None:
         """So that a cell which nobody uses gives its room back too."""
-        quota, now = self._quota, self._clock()
+        quota = self._quota
+        now = self._clock()
         if now <= quota.first_expiry and quota.num_grants < self._next_tidy:
             return
         self._next_tidy = quota.num_grants + _TIDY_EVERY

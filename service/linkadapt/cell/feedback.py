@@ -1,4 +1,4 @@
-"""Tells each UE's outer loop and SINR forecast of its feedback, and gathers what its cell learns."""
+"""Takes feedback to each UE's outer loop and SINR forecast, and gathers what the cell learns."""
 
 import math
 from typing import Any, NamedTuple
@@ -80,7 +80,9 @@ def apply_feedback(
     learning = _Learning(states, cell, work)
     num_entries = num_crcs = num_measurements = num_observations = 0
     for index in range(len(feedback.entries)):
-        entry, row, place = feedback.entries[index], feedback.rows[index], feedback.places[index]
+        entry = feedback.entries[index]
+        row = feedback.rows[index]
+        place = feedback.places[index]
         if row == BLANK_ROW:
             continue
         if place == NONE:
@@ -170,16 +172,18 @@ def _link_as_sent(
 ) -> _SentLink:
     """Corrects `granted.sent`, and takes the entry's measurement in. With one, nothing is left of
     the forecast's error."""
-    grant, offsets, sent = granted.grant, granted.offsets, granted.sent
-    asked_power_db = power_db(offsets, sent.num_prbs)
+    grant = granted.grant
+    offsets = granted.offsets
+    sent = granted.sent
+    requested_power_db = power_db(offsets, sent.num_prbs)
     moved_db = _move_to_used_prbs(entry, sent) if entry.used_prbs and block_exists else 0.0
     used_power_db = power_db(offsets, sent.num_prbs)
     sent.mcs_index = block.mcs_index
     sent.modulation_order = block.modulation_order
-    sent.sinr_db += used_power_db - asked_power_db
+    sent.sinr_db += used_power_db - requested_power_db
     sent.std_db = math.hypot(sent.std_db, moved_db)
     estimated = Link(
-        sinr_db=grant.expected_sinr_db + (used_power_db - asked_power_db),
+        sinr_db=grant.expected_sinr_db + (used_power_db - requested_power_db),
         threshold_db=block.threshold_db,
         width_db=block.width_db,
         fading_db=offsets.forecast_std_db,
@@ -191,7 +195,7 @@ def _link_as_sent(
     slot = granted.slot if entry.slot == NONE else entry.slot
     seen = Measurement(entry.measured_sinr_db - used_power_db, slot, sent.num_layers)
     above_db = measured_sinr.add_for_grant(
-        learning.states.measured[row], seen, asked_power_db, offsets, series_room(learning.work)
+        learning.states.measured[row], seen, requested_power_db, offsets, series_room(learning.work)
     )
     learning.states.status[row].has_measured = True
     if offsets.measured.is_used:  # or else the measurement's bias is not in its offset yet
@@ -218,8 +222,12 @@ def _learn_from_crc(
     observations: Records[CellObservation],
 ) -> int:
     """Completes `crc`, which holds the outcome. Returns how many `observations` it filled."""
-    states, grant, room = learning.states, granted.grant, loop_room(learning.work)
-    status, measured, ue = states.status[row], states.measured[row], states.loops[row]
+    states = learning.states
+    grant = granted.grant
+    room = loop_room(learning.work)
+    status = states.status[row]
+    measured = states.measured[row]
+    ue = states.loops[row]
     learner = Learner(ue, states.classes[row, :], learning.cell)
     as_granted = granted.offsets.loop
     now = Circumstances(granted.detector, as_granted.rank_class, as_granted.exposure_knot)
@@ -234,7 +242,8 @@ def _learn_from_crc(
             return 0
 
     # Once SINRs come with CRCs, the offset is from those. Until then an estimate is preferred.
-    count, prefers_measured = 0, measured.residual.num_seen > 0
+    count = 0
+    prefers_measured = measured.residual.num_seen > 0
     is_preferred_kind = sent.is_measured == prefers_measured
     if not status.has_loop or (is_preferred_kind and ue.loop.is_measured != prefers_measured):
         if not status.has_loop and not granted.offsets.measured.is_used:

@@ -26,7 +26,9 @@ from linkadapt.learning.workspace import Workspace, loop_room, workspace
 # In one cell, beside the enabled ones. Each name costs 32 bytes for every UE.
 MAX_DETECTOR_NAMES = 128
 # A loop that starts from plain offsets trusts them as far as one that has seen a few NACKs.
-_PLAIN_STD_DB, _PLAIN_UNEXPECTED_SHARE, _PLAIN_TARGET = 0.5, 0.1, 0.1
+_PLAIN_STD_DB = 0.5
+_PLAIN_UNEXPECTED_SHARE = 0.1
+_PLAIN_TARGET = 0.1
 _PLAIN_CRCS = 50
 _LEAST_USAGE = 1e-6
 
@@ -61,13 +63,17 @@ class LearntCell(NamedTuple):
 
 def read_ue(cell: Cell, ue_id: int) -> LearntUe:
     """A copy. The caller holds the cell's lock."""
-    states, row, names = cell.ues.states, cell.ues.rows[ue_id], cell.detectors
-    status, alone = states.status[row], slice(row, row + 1)
+    states = cell.ues.states
+    row = cell.ues.rows[ue_id]
+    names = cell.detectors
+    status = states.status[row]
+    alone = slice(row, row + 1)
     history = states.histories[alone].copy() if status.has_history else None
     measured = states.measured[alone].copy() if status.has_measured else None
     if not status.has_loop:
         return LearntUe({}, 0.0, 0, history, None, measured)
-    loop, classes = states.loops[alone].copy(), states.classes[row, :].copy()
+    loop = states.loops[alone].copy()
+    classes = states.classes[row, :].copy()
     used = {names[at]: classes[at, :] for at in np.flatnonzero(classes["usage"].any(1)).tolist()}
     default_db = _mean_offset_db(loop[0])
     return LearntUe(
@@ -113,7 +119,8 @@ def write_cell(cell: Cell, learnt: LearntCell, enabled_detectors: Sequence[str])
 
 def _write_ue(states: UeStates, row: int, ue: LearntUe, detectors: Sequence[str]) -> None:
     """A part that neither it nor the row has stays untouched, and so takes no memory."""
-    status, alone = states.status[row], slice(row, row + 1)
+    status = states.status[row]
+    alone = slice(row, row + 1)
     if status.has_hops:
         states.hop_tracks[alone] = zeros(HopTracks, 1)
     if status.has_history or ue.history is not None:

@@ -112,11 +112,16 @@ class InFlight:
         first = _first_from(self.ring, number)
         self.ring = Ring(grants, ue_ids, first, end)
         if first == end:
-            self.ring, self.oldest_number, self._resends = _EMPTY, math.inf, {}
+            self.ring = _EMPTY
+            self.oldest_number = math.inf
+            self._resends = {}
             return
         oldest = grants[first % len(grants)]
-        self.oldest_number, oldest_id = int(oldest.number), int(oldest.decision_id)
-        self._resends = {key: one for key, one in self._resends.items() if key[0] >= oldest_id}
+        self.oldest_number = int(oldest.number)
+        oldest_id = int(oldest.decision_id)
+        self._resends = {
+            key: resend for key, resend in self._resends.items() if key[0] >= oldest_id
+        }
         if end - first <= len(grants) // 4:
             self._resize(end - first)
 
@@ -134,7 +139,9 @@ class InFlight:
             cause = f"{decision_id} is no recent decision for this UE and cell: give earlier"
             raise InvalidInputError("decision_id", cause)
         sent = as_row(AsSent, self.ring.grants["sent"].item(place))
-        prbs, res_per_prb, layers = sent.num_prbs, sent.data_res_per_prb, sent.num_layers
+        prbs = sent.num_prbs
+        res_per_prb = sent.data_res_per_prb
+        layers = sent.num_layers
         if (resend := self._resends.get((decision_id, ue_id))) is None:
             mcs = tables.rows[sent.table][sent.mcs_index]
             resend = Resend(HarqHistory.of_grant(mcs, prbs, res_per_prb, layers), 0)
@@ -152,7 +159,8 @@ class InFlight:
 
     def _resize(self, count: int) -> None:
         """To the power of two that holds so many."""
-        old, size = self.ring, min(1 << (count - 1).bit_length(), MAX_GRANTS)
+        old = self.ring
+        size = min(1 << (count - 1).bit_length(), MAX_GRANTS)
         self.ring = Ring(lazy_zeros(GrantInFlight, size), np.full(size, NONE), old.first, old.end)
         if old.first < old.end:
             kept = np.arange(old.first, old.end)
@@ -164,9 +172,11 @@ class InFlight:
 def _add(ring: Ring, new: NewGrants, states: UeStates) -> None:
     count = 0
     for winner, index in enumerate(new.winners):
-        group, detector = new.groups[index], new.chosen[index]
+        group = new.groups[index]
+        detector = new.chosen[index]
         for ue in range(group.first_ue, group.first_ue + group.num_ues):
-            place, row = (ring.end + count) % len(ring.grants), new.rows[ue]
+            place = (ring.end + count) % len(ring.grants)
+            row = new.rows[ue]
             ring.ue_ids[place] = new.ues[ue].ue_id
             entry = ring.grants[place]
             entry.decision_id = new.first_decision_id + winner
@@ -185,7 +195,9 @@ def _add(ring: Ring, new: NewGrants, states: UeStates) -> None:
 @inline
 def _describe(group: GroupRow, ue: UeRow, entry: GrantInFlight) -> None:
     """Completes an entry that has its grant and its offsets."""
-    grant, offsets, sent = entry.grant, entry.offsets, entry.sent
+    grant = entry.grant
+    offsets = entry.offsets
+    sent = entry.sent
     has_choice = ue.candidate_starts[-1] - ue.candidate_starts[0] > 1
     entry.is_answered = not (ue.follows_outer_loop and has_choice)
     entry.slot = group.slot
@@ -218,7 +230,8 @@ def find_waiting(ring: Ring, feedback: Records[FeedbackRow], now: float) -> Ints
     places = np.full(len(feedback), NONE)
     for index in range(len(feedback)):
         # An id of 2⁶³ or more turns negative here, and so matches none.
-        decision_id, ue_id = np.int64(feedback[index].decision_id), feedback[index].ue_id
+        decision_id = np.int64(feedback[index].decision_id)
+        ue_id = feedback[index].ue_id
         n = _find(ring, int(decision_id), ue_id)
         if n == NONE:
             continue
@@ -233,7 +246,8 @@ def find_waiting(ring: Ring, feedback: Records[FeedbackRow], now: float) -> Ints
 def _has_too_many_newer(ring: Ring, n: int, ue_id: int) -> bool:
     if ring.end - n - 1 <= MAX_NEWER_GRANTS:
         return False
-    count, last_place = 0, len(ring.grants) - 1  # a mask, since the size is a power of two
+    count = 0
+    last_place = len(ring.grants) - 1  # a mask, since the size is a power of two
     for newer in range(n + 1, ring.end):
         count += ring.ue_ids[newer & last_place] == ue_id
     return count > MAX_NEWER_GRANTS
@@ -249,7 +263,9 @@ def _place_of(ring: Ring, decision_id: int, ue_id: int) -> int:
 @inline
 def _find(ring: Ring, decision_id: int, ue_id: int) -> int:
     """The n of a grant, or NONE."""
-    low, high, size = ring.first, ring.end, len(ring.grants)
+    low = ring.first
+    high = ring.end
+    size = len(ring.grants)
     # Most feedback is for the newest grants. The older ones have left the processor's cache.
     recent = high - _RECENT_GRANTS
     if recent > low and ring.grants[recent % size].decision_id < decision_id:
@@ -269,5 +285,6 @@ def _find(ring: Ring, decision_id: int, ue_id: int) -> int:
 
 def _first_from(ring: Ring, number: int) -> int:
     """The n of the oldest grant with at least this `number`."""
-    numbers, kept = ring.grants["number"], range(ring.first, ring.end)
+    numbers = ring.grants["number"]
+    kept = range(ring.first, ring.end)
     return ring.first + bisect_left(kept, number, key=lambda n: numbers[n % len(numbers)])

@@ -39,10 +39,12 @@ class Layout(Generic[_R]):
     """For arrays of `count` records. Fields that it leaves out are 0 when read."""
 
     def __init__(self, record: type[_R], count: int, *fields: _Field) -> None:
-        self._record, self._count, self._fields = record, count, fields
+        self._record = record
+        self._count = count
+        self._fields = fields
         blank = zeros(record, count)
         self._stored = np.dtype(
-            [(one.path, one.kind, _at(blank, one.path).shape) for one in fields]
+            [(field.path, field.kind, _at(blank, field.path).shape) for field in fields]
         )
 
     def to_bytes(self, records: Records[_R]) -> bytes:
@@ -54,7 +56,8 @@ class Layout(Generic[_R]):
     def from_bytes(self, content: bytes) -> Records[_R]:
         """Raises a `ValueError` unless learning could have left it."""
         _check_size(content, self._stored.itemsize)
-        stored, records = np.frombuffer(content, self._stored)[0], zeros(self._record, self._count)
+        stored = np.frombuffer(content, self._stored)[0]
+        records = zeros(self._record, self._count)
         for path, _, low, high in self._fields:
             _check_range(stored[path], low, high)
             _at(records, path)[...] = stored[path]

@@ -68,7 +68,9 @@ class UeTable:
 
     def keep_soundings(self, changed: Mapping[int, Soundings], now: float) -> None:
         """Each replaces its UE's. All of them, or none and a `LimitError`."""
-        growth = sum([one.size_bytes for one in changed.values()]) - self._srs_bytes(changed)
+        growth = sum([soundings.size_bytes for soundings in changed.values()]) - self._srs_bytes(
+            changed
+        )
         self.keep(changed, now, growth)
         self.soundings.update(changed)
         self.touch(changed, now)
@@ -108,7 +110,8 @@ class UeTable:
 
     def _rebuild(self, num_rows: int, num_detectors: int) -> None:
         """With the UEs in the first rows after BLANK_ROW. One array at a time is there twice."""
-        rows, places = self.rows_of(self.rows), np.arange(1, 1 + len(self.rows))
+        rows = self.rows_of(self.rows)
+        places = np.arange(1, 1 + len(self.rows))
         status = self.states.status[rows]
         self.rows = dict(zip(self.rows, places.tolist(), strict=True))
         self._free_rows = []

@@ -114,7 +114,8 @@ def _equalise(
 ) -> tuple[ComplexDoubles3D, Singles2D, Singles2D, Doubles1D]:
     """The last four fields of a `ChannelBatch`."""
     samples, layers, _ = gram.shape
-    covariance, ends = np.zeros_like(gram), np.empty(samples)
+    covariance = np.zeros_like(gram)
+    ends = np.empty(samples)
     size = samples * layers
     ratios = np.ones(2 * size + LANES, np.float32)  # both, with room for a last SIMD step
     snr = ratios[:size].reshape(samples, layers)
@@ -122,7 +123,8 @@ def _equalise(
     block: Any = np.empty((layers, layers), STORED_LANES)
     for index in range(len(groups)):
         group = groups[index]
-        group_gram, group_covariance = gram[samples_of(group)], covariance[samples_of(group)]
+        group_gram = gram[samples_of(group)]
+        group_covariance = covariance[samples_of(group)]
         for first in range(0, group.num_samples, WIDTH):
             blocks.load(group_gram[first:], group.num_layers, block)
             blocks.invert(block, group.num_layers, full(1.0))

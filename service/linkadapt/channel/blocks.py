@@ -4,7 +4,7 @@ A block is [layers, layers] cells, of which a group uses the first `n` rows and 
 """
 
 from linkadapt.arrays import Complex, Records
-from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.complex_lanes import (
     WIDTH,
     CVec,
@@ -36,8 +36,10 @@ def store(block: Block, n: int, matrices: Complex) -> None:
         matrix = matrices[lane]
         for i in range(n):
             for j in range(i + 1):
-                re, im = block[i, j].re[lane], block[i, j].im[lane]
-                matrix[j, i], matrix[i, j] = complex(re, -im), complex(re, im)
+                re = block[i, j].re[lane]
+                im = block[i, j].im[lane]
+                matrix[j, i] = complex(re, -im)
+                matrix[i, j] = complex(re, im)
 
 
 @inline
@@ -54,7 +56,7 @@ def copy(block: Block, n: int, out: Block) -> None:
             put(out[i, j], get(block[i, j]))
 
 
-@inline
+@helper
 def invert(block: Block, n: int, loading: CVec) -> None:
     """M ← (M + loading × I)⁻¹ for a positive semi-definite M, by Gauss-Jordan elimination."""
     for i in range(n):

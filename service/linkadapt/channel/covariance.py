@@ -119,7 +119,8 @@ def _has_white_floor(covariance: Complex) -> Flags:
     """Whether its two weakest directions have the same power, as under very strong interferers.
     Rounding does not do that."""
     eigenvalues = np.linalg.eigvalsh(covariance)
-    weakest, next_weakest = eigenvalues[..., 0], eigenvalues[..., 1]
+    weakest = eigenvalues[..., 0]
+    next_weakest = eigenvalues[..., 1]
     return np.asarray((weakest > _LEAST_FLOOR) & (next_weakest < _EVEN_FLOOR * weakest))
 
 

@@ -60,7 +60,8 @@ class Matrices(NamedTuple):
 
 
 def in_white_noise(channel: ChannelEstimate) -> Matrices:
-    h, white = channel.h, channel.noise_covariance is None and channel.error_covariance is None
+    h = channel.h
+    white = channel.noise_covariance is None and channel.error_covariance is None
     if not (white and isinstance(h, np.ndarray) and h.dtype == np.complex64):
         return Matrices(whiten(channel).astype(np.complex64), 1.0)
     # The usual request needs no scaling: squares of single precision stay in the range of double.
@@ -189,7 +190,9 @@ def impairment_of(channel: ChannelEstimate, samples: int, antennas: int) -> Impa
             "channel.noise_power",
             "is missing: give it (linear, not dB; 1 if h is whitened) or noise_covariance",
         )
-    white, covariances, peaks = 0.0, [], []
+    white = 0.0
+    covariances = []
+    peaks = []
     for name, power, covariance in impairments(channel):
         if power is not None:
             white += _power(f"channel.{name}_power", power, may_vanish=name == "error")

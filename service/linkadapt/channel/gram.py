@@ -81,7 +81,8 @@ def _multiply_out(values: Block, antennas: int, gram: Block) -> None:
     n = len(gram)
     for i in range(n):
         for j in range(i + 1):
-            total, at = full(0.0), 0
+            total = full(0.0)
+            at = 0
             for _ in range(antennas):
                 total += conj(get(values[np.uint64(at + i)])) * get(values[np.uint64(at + j)])
                 at += n

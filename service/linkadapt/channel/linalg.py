@@ -3,7 +3,7 @@
 import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real
-from linkadapt.kernels.compiler import generic_kernel, inline
+from linkadapt.kernels.compiler import generic_kernel, helper, inline
 
 # Zero forcing adds this share of the trace of HᴴH to its diagonal, so that it can invert any.
 # Layers that cannot be told apart get that much SINR, which stays under −20 dB even at 120 dB.
@@ -15,7 +15,7 @@ def power(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@inline
+@helper
 def error_covariance(gram: Complex, n: int, out: Complex) -> None:
     """out = (HᴴH + I)⁻¹, the covariance of the LMMSE error, by Gauss-Jordan elimination.
 
@@ -51,12 +51,14 @@ def cancel_successively(gram: Complex, covariance: Complex, by_norm: bool, order
     for i in range(n):
         order[i] = i
     for step in range(n):
-        best, least = step, np.inf
+        best = step
+        least = np.inf
         for position in range(step, n):
             i = order[position]
             key = gram[i, i].real if by_norm else covariance[i, i].real
             if key < least:
-                best, least = position, key
+                best = position
+                least = key
         k = order[best]
         for position in range(best, step, -1):
             order[position] = order[position - 1]

@@ -96,10 +96,11 @@ def take_losses_off(
     qualities: Records2D[LayerQuality],
     gram: ComplexDoubles3D,
 ) -> Records2D[LayerLoss]:
-    """Changes `gram` for each group that `has_losses`. The arrays are those of `Received`."""
+    """Changes `gram` for each group that `has_losses`. The arrays are as in `ReceivedChannels`."""
     losses: Any = np.zeros(qualities.shape, _LOSS)
     for index in range(len(groups)):
-        group, samples = groups[index], samples_of(spans[index])
+        group = groups[index]
+        samples = samples_of(spans[index])
         for ue in range(group.first_ue, group.first_ue + group.num_ues):
             losses[index, ues[ue].first_layer].transform_precoding = ues[ue].transform_precoding
         if group.has_losses:
@@ -141,7 +142,8 @@ def _kept(group: GroupRow, layers: Records[_Layer]) -> int:
 def _kept_in_samples(gram: Block, antennas: int, layers: Records[_Layer], work: Block) -> CVec:
     """The dimensions that a layer keeps. The others take none for a direction of theirs that is
     lost in the noise, and tr(B (G + B)⁻¹) counts those, for B = 2N × each layer's noise."""
-    n, lost = len(layers), full(0.0)
+    n = len(layers)
+    lost = full(0.0)
     blocks.copy(gram, n, work)
     for i in range(n):
         put(work[i, i], get(work[i, i]) + _LOST_IN_NOISE * antennas * layers[i].noise)
@@ -163,7 +165,8 @@ def _describe(
     """Fills `layers` from the estimate's powers and qualities."""
     pilots = pilots_of(group, group.num_prbs)
     for i in range(len(layers)):
-        layer, quality = layers[i], qualities[i]
+        layer = layers[i]
+        quality = qualities[i]
         measured = 0.0
         for sample in range(len(gram)):
             measured += weight[sample] * gram[sample, i, i].real / group.num_antennas
@@ -187,7 +190,9 @@ def _take_bias_off(gram: Block, kept: CVec, layers: Records[_Layer], work: _Work
 
     That turns an eigenvalue λ into λ − a where λ is well above the bias a, and never below 0.
     """
-    n, total_bias, middle = len(layers), 0.0, work.middle
+    n = len(layers)
+    total_bias = 0.0
+    middle = work.middle
     blocks.copy(gram, n, middle)
     for i in range(n):
         total_bias += layers[i].bias
@@ -215,7 +220,8 @@ def _through_receiver(
     estimation errors, the second the noise that a noisy estimate lets in, and the third the
     distortion that arrives from a layer's own direction.
     """
-    n, noise = len(layers), receiver.noise_rise
+    n = len(layers)
+    noise = receiver.noise_rise
     for i in range(n):
         noise += receiver.noise_rise * layers[i].pilot_noise + layers[i].floor_share * layers[i].snr
     for i in range(n):
@@ -234,7 +240,8 @@ def _through_receiver(
 def _around_inverse(gram: Block, n: int, work: _Work) -> None:
     """G ← G Z⁻¹ G for Z in `work.middle`. With Z = LDLᴴ that is XᴴD⁻¹X for X = L⁻¹G, which
     rounding cannot make indefinite."""
-    middle, x = work.middle, work.other
+    middle = work.middle
+    x = work.other
     blocks.copy(gram, n, x)
     for i in range(n):  # until the end, the diagonal of G holds each pivot's least value
         put(gram[i, i], _TINY * real(get(middle[i, i])) + 1e-30)
@@ -303,7 +310,8 @@ def _report(
         )
     unseen = math.sqrt(hidden / (total_snr + hidden))
     for i in range(len(layers)):
-        layer, loss = layers[i], losses[i]
+        layer = layers[i]
+        loss = losses[i]
         known = max(math.expm1(layer.nats_known), LEAST_POWER)
         loss.loss_db = _DB_PER_NAT * math.log(known / max(math.expm1(layer.nats_real), LEAST_POWER))
         variance = _variance(

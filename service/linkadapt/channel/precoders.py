@@ -49,23 +49,23 @@ def codebook_places(
 ) -> tuple[int, ...]:
     """Of all that a UE may use, by rank and then by TPMI."""
     return tuple(
-        _FIRST_OF_TABLE[ports, rank, transform_precoding] + one.tpmi
+        _FIRST_OF_TABLE[ports, rank, transform_precoding] + entry.tpmi
         for rank in range(1, max_rank + 1)
-        for one in codebook.precoders(ports, rank, coherence, transform_precoding)
+        for entry in codebook.precoders(ports, rank, coherence, transform_precoding)
     )
 
 
 def _standard_precoders() -> tuple[list[bytes], dict[tuple[int, int, bool], int]]:
     ranks = range(1, MAX_LAYERS_PER_UE + 1)
     identities = [np.eye(rank, dtype=np.complex128) for rank in ranks]
-    packed = [packed_precoder(one / math.sqrt(len(one))) for one in identities]
+    packed = [packed_precoder(identity / math.sqrt(len(identity))) for identity in identities]
     packed += map(packed_precoder, identities)
     first_of_table = {}
     for ports, rank, is_spread in product(codebook.PORTS, ranks, (False, True)):
         if rank <= (1 if is_spread else ports):
             first_of_table[ports, rank, is_spread] = len(packed)
             table = codebook.precoders(ports, rank, "full", is_spread)
-            packed += [packed_precoder(one.matrix, one.tpmi) for one in table]
+            packed += [packed_precoder(precoder.matrix, precoder.tpmi) for precoder in table]
     return packed, first_of_table
 
 

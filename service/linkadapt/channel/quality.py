@@ -48,7 +48,10 @@ def differences_of(h: Complex) -> Differences:
     samples, values = h.shape
     parts = h.reshape(-1).view(np.float32)
     # The real and imaginary parts from each sample on, and from the three after it.
-    a, b, c, d = parts, parts[2 * values :], parts[4 * values :], parts[6 * values :]
+    a = parts
+    b = parts[2 * values :]
+    c = parts[4 * values :]
+    d = parts[6 * values :]
     total = first = second = third = np.float32(0)
     for at in range(len(a)):
         total += a[at] * a[at]
@@ -79,7 +82,8 @@ def shown_noise(h: Complex, found: Differences, usual: float) -> float:
     samples, values = h.shape
     if samples < 4:
         return usual
-    ceiling, doubt = found.third / 20, _SIGNIFICANT * math.sqrt(2 / ((samples - 3) * values))
+    ceiling = found.third / 20
+    doubt = _SIGNIFICANT * math.sqrt(2 / ((samples - 3) * values))
     of_channel = _CHANNEL_IN_THIRD * abs(found.second / 6 - ceiling)
     if ceiling * (1 + doubt) < usual:
         return ceiling
@@ -119,18 +123,22 @@ def smooth(h: Complex, found: Differences, noise: float, padded: Real) -> float:
     if samples < 3 or noise == 0:
         return noise
     alpha = np.float32(2 * noise / max(found.second, 6 * noise))
-    parts, stride = h.reshape(-1).view(np.float32), 2 * values
-    before, own, after = padded, padded[stride:], padded[2 * stride :]
+    parts = h.reshape(-1).view(np.float32)
+    stride = 2 * values
+    before = padded
+    here = padded[stride:]
+    after = padded[2 * stride :]
     for at in range(len(parts)):
-        own[at] = parts[at]
+        here[at] = parts[at]
     for at in range(stride):  # An edge is its own neighbour.
         before[at] = parts[at]
-        own[len(parts) + at] = parts[len(parts) - stride + at]
+        here[len(parts) + at] = parts[len(parts) - stride + at]
     total = np.float32(0)
     for at in range(len(parts)):
-        parts[at] = value = own[at] + alpha * ((before[at] - own[at]) + (after[at] - own[at]))
+        parts[at] = value = here[at] + alpha * ((before[at] - here[at]) + (after[at] - here[at]))
         total += value * value
-    inner, edge = (1 - 2 * alpha) ** 2 + 2 * alpha**2, (1 - alpha) ** 2 + alpha**2
+    inner = (1 - 2 * alpha) ** 2 + 2 * alpha**2
+    edge = (1 - alpha) ** 2 + alpha**2
     left = noise * (inner * (samples - 2) + 2 * edge) / samples
     if total > 0 and found.values > noise:
         gain = np.float32(math.sqrt((found.values - noise + left) * h.size / total))
@@ -156,7 +164,8 @@ def assess_layers(
         for sample in range(samples):
             for antenna in range(antennas):
                 column[sample, antenna] = h[sample, antenna, layer]
-        found, quality = differences_of(column), qualities[layer]
+        found = differences_of(column)
+        quality = qualities[layer]
         layer_noise = noise if is_stated else shown_noise(column, found, noise)
         quality.selectivity = selectivity_of(column, found, layer_noise, prbs_per_sample)
         quality.noise = smooth(column, found, layer_noise, padded)

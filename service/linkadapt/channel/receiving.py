@@ -23,7 +23,7 @@ from linkadapt.channel.gram import find_gram
 from linkadapt.channel.losses import take_losses_off
 from linkadapt.channel.precoders import Precoder
 from linkadapt.channel.quality import LayerQuality
-from linkadapt.channel.soundings import Piece
+from linkadapt.channel.soundings import SrsBand
 from linkadapt.columns import NONE, SRS_REPORTS, GroupRow, UeRow
 from linkadapt.kernels.compiler import inline, kernel
 from linkadapt.kernels.complex_lanes import STORED_LANES
@@ -37,14 +37,14 @@ _QUALITY = dtype_of(LayerQuality)
 class ChannelSources(NamedTuple):
     """What the channels of a batch are made from. Its rows say where each one's part lies."""
 
-    pieces: Records[Piece]
-    iq: Shorts1D  # the matrices of the pieces' reports
+    srs_bands: Records[SrsBand]
+    iq: Shorts1D  # the matrices of those bands' reports
     precoders: Records[Precoder]
     matrices: ComplexSingles1D  # [samples, antennas, layers], or [count, antennas, antennas]
     qualities: Records[LayerQuality]  # of the given matrices' layers
 
 
-class Received(NamedTuple):
+class ReceivedChannels(NamedTuple):
     """Before the receiver's losses. The first three are as in `ChannelBatch`."""
 
     groups: Records[GroupSpan]
@@ -64,22 +64,24 @@ def receive(
 @kernel
 def before_losses(
     groups: Records[GroupRow], ues: Records[UeRow], sources: ChannelSources
-) -> Received:
+) -> ReceivedChannels:
     """Each group's samples and their HᴴH at unit noise, with its UEs' precoders and powers."""
     most_samples = most_layers = 0
     for index in range(len(groups)):
         most_samples += max(groups[index].num_prbs, groups[index].num_matrices)
         most_layers = max(most_layers, groups[index].num_layers)
     spans: Any = np.empty(len(groups), _SPAN)
-    weight, is_edge = np.empty(most_samples), np.empty(MAX_PRBS, np.bool_)
+    weight = np.empty(most_samples)
+    is_edge = np.empty(MAX_PRBS, np.bool_)
     num_samples = 0
     for index in range(len(groups)):
-        group, span = groups[index], spans[index]
+        group = groups[index]
+        span = spans[index]
         span.first_sample = num_samples
         span.num_layers = group.num_layers
         if group.source == SRS_REPORTS:
             span.num_samples = precoding.cut_into_samples(
-                group, ues[ues_of(group)], sources.pieces, is_edge, weight[num_samples:]
+                group, ues[ues_of(group)], sources.srs_bands, is_edge, weight[num_samples:]
             )
         else:
             span.num_samples = _given_samples(group, weight[num_samples:])
@@ -88,8 +90,10 @@ def before_losses(
     gram = np.zeros((num_samples, most_layers, most_layers), np.complex128)
     qualities: Any = np.zeros((len(groups), most_layers), _QUALITY)
     for index in range(len(groups)):
-        group, samples = groups[index], samples_of(spans[index])
-        antennas, layers = group.num_antennas, group.num_layers
+        group = groups[index]
+        samples = samples_of(spans[index])
+        antennas = group.num_antennas
+        layers = group.num_layers
         h = np.zeros((spans[index].num_samples, antennas, layers), np.complex64)
         given = sources.matrices[group.first_value :]
         if group.source != SRS_REPORTS:
@@ -105,15 +109,15 @@ def before_losses(
         values: Any = np.empty(antennas * layers, STORED_LANES)
         block: Any = np.empty((layers, layers), STORED_LANES)
         find_gram(h, group.noise_power, values, block, gram[samples])
-    return Received(spans, weight[:num_samples], gram, qualities)
+    return ReceivedChannels(spans, weight[:num_samples], gram, qualities)
 
 
 @inline
 def _given_samples(group: GroupRow, weight: Real) -> int:
     """The matrices cover the PRBs that were asked about evenly. Fills `weight` with the shares of
     those that reach into the group's own, and returns their number."""
-    count = math.ceil(group.num_matrices * group.num_prbs / group.asked_prbs)
-    width_prbs = group.asked_prbs / group.num_matrices
+    count = math.ceil(group.num_matrices * group.num_prbs / group.requested_prbs)
+    width_prbs = group.requested_prbs / group.num_matrices
     for sample in range(count):
         weight[sample] = min(width_prbs, group.num_prbs - sample * width_prbs) / group.num_prbs
     return count
@@ -128,7 +132,8 @@ def _copy_given(
     qualities: Records[LayerQuality],
 ) -> None:
     """Fills the last two, at the power that each UE has on the group's PRBs."""
-    given, flat = sources.matrices[group.first_value :], h.reshape(-1)
+    given = sources.matrices[group.first_value :]
+    flat = h.reshape(-1)
     for ue in range(len(ues)):
         gain = precoding.power_gain(ues[ue], group.num_prbs)
         amplitude = np.float32(math.sqrt(gain))
@@ -152,13 +157,14 @@ def _precode_all(
     """Adds each UE's layers to the last two, which start as zeros."""
     for index in range(len(ues)):
         ue = ues[index]
-        precoder, layers = sources.precoders[ue.precoder], layers_of(ue)
+        precoder = sources.precoders[ue.precoder]
+        layers = layers_of(ue)
         amplitude = math.sqrt(
             10 ** (ue.power_offset_db / 10) * precoding.power_gain(ue, group.num_prbs)
         )
-        for place in range(ue.first_piece, ue.first_piece + ue.num_pieces):
-            piece = sources.pieces[place]
-            if precoding.common_prbs(piece, group):
-                iq = sources.iq[ue.first_iq + piece.first_iq :]
-                precoding.precode(group, piece, iq, precoder, amplitude, weight, h[:, :, layers])
-                precoding.add_quality(group, piece, precoder, amplitude, qualities[layers])
+        for place in range(ue.first_band, ue.first_band + ue.num_bands):
+            srs_band = sources.srs_bands[place]
+            if precoding.common_prbs(srs_band, group):
+                iq = sources.iq[ue.first_iq + srs_band.first_iq :]
+                precoding.precode(group, srs_band, iq, precoder, amplitude, weight, h[:, :, layers])
+                precoding.add_quality(group, srs_band, precoder, amplitude, qualities[layers])

@@ -43,11 +43,9 @@ def _zero_force(channels: ChannelBatch, losses: Records2D[LayerLoss]) -> Complex
     With a loading λ the SINR is 1 / [(HᴴH + λI)⁻¹]ᵢᵢ − λ: λ times the LMMSE SINR of HᴴH / λ.
     """
     gram = channels.gram
-    separate, scaled, covariance = (
-        np.zeros_like(gram),
-        np.empty_like(gram[0]),
-        np.empty_like(gram[0]),
-    )
+    separate = np.zeros_like(gram)
+    scaled = np.empty_like(gram[0])
+    covariance = np.empty_like(gram[0])
     for index in range(len(channels.groups)):
         group = channels.groups[index]
         n = group.num_layers
@@ -85,9 +83,11 @@ def _widen_by_shortfall(
 @kernel
 def _despread(channels: ChannelBatch, bias: float) -> Complex:
     """The Gram matrices, where a subcarrier's error variance is 1 / (`bias` + SINR)."""
-    gram, covariance = channels.gram.copy(), channels.error_covariance
+    gram = channels.gram.copy()
+    covariance = channels.error_covariance
     for index in range(len(channels.groups)):
-        group, has_precoding = channels.groups[index], False
+        group = channels.groups[index]
+        has_precoding = False
         for layer in range(group.num_layers):
             has_precoding |= channels.losses[index, layer].transform_precoding
         if not has_precoding:

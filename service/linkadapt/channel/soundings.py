@@ -35,7 +35,7 @@ class Report(NamedTuple):
     iq: bytes  # int16, [PRGs, ports, antennas, (I, Q)]
 
 
-class Piece(NamedTuple):
+class SrsBand(NamedTuple):
     """A run of PRBs that one report serves, for kernels. A UE's follow one another up the band."""
 
     start_prb: int
@@ -58,7 +58,7 @@ class Piece(NamedTuple):
 class Soundings:
     """One UE's reports. It never changes, so it may be read with no lock."""
 
-    __slots__ = ("iq_bytes", "num_antennas", "num_ports", "packed_pieces", "pieces", "reports")
+    __slots__ = ("iq_bytes", "num_antennas", "num_ports", "packed_bands", "reports", "srs_bands")
 
     def __init__(self, reports: Sequence[Report]) -> None:
         """`reports` are of one number of ports and antennas, newest first."""
@@ -69,13 +69,13 @@ class Soundings:
         for report in reports:
             starts.append(starts[-1] + len(report.iq))
         self.iq_bytes = starts[-1]
-        self.pieces = [
-            Piece(
+        self.srs_bands = [
+            SrsBand(
                 start_prb, end_prb, len(reports) > 1, starts[rank] // IQ_BYTES, *reports[rank][:-1]
             )
             for start_prb, end_prb, rank in _serving_runs(reports)
         ]
-        self.packed_pieces = packed_rows(Piece, self.pieces)
+        self.packed_bands = packed_rows(SrsBand, self.srs_bands)
 
     @property
     def size_bytes(self) -> int:
@@ -110,10 +110,10 @@ class Soundings:
         """Among the reports that serve these PRBs. It is an error if a PRB has none."""
         newest_slot = 0
         first_unserved = start_prb
-        for piece in self.pieces:
-            if piece.start_prb <= first_unserved < piece.end_prb:
-                newest_slot = max(newest_slot, piece.slot)
-                first_unserved = piece.end_prb
+        for srs_band in self.srs_bands:
+            if srs_band.start_prb <= first_unserved < srs_band.end_prb:
+                newest_slot = max(newest_slot, srs_band.slot)
+                first_unserved = srs_band.end_prb
                 if first_unserved >= end_prb:
                     return newest_slot
         bands = sorted({(report.start_prb, report.end_prb) for report in self.reports})
@@ -135,7 +135,8 @@ def _serving_runs(reports: Sequence[Report]) -> list[tuple[int, int, int]]:
     prbs = np.arange(MAX_PRBS)[:, None]
     gaps = np.maximum(np.maximum(starts - prbs, prbs - ends + 1), 0)
     serving = np.where(gaps.min(1) <= MAX_UNSOUNDED_PRBS, gaps.argmin(1), -1)
-    runs, start_prb = [], 0
+    runs = []
+    start_prb = 0
     for rank, run in groupby(serving.tolist()):
         end_prb = start_prb + len(list(run))
         if rank >= 0:

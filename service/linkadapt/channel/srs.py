@@ -104,9 +104,11 @@ def _quantise(values: Real, bits: Ints, iq: Ints) -> float:
 def _transpose(pairs: Ints, h: Complex) -> None:
     """Fills `h` [PRGs, values] from the flat `pairs` [values, PRGs, (I, Q)]."""
     for value in range(h.shape[1]):
-        own = pairs[2 * value * len(h) :]
+        across_band = pairs[2 * value * len(h) :]
         for prg in range(len(h)):
-            h[prg, value] = complex(np.float32(own[2 * prg]), np.float32(own[2 * prg + 1]))
+            h[prg, value] = complex(
+                np.float32(across_band[2 * prg]), np.float32(across_band[2 * prg + 1])
+            )
 
 
 @inline
@@ -118,7 +120,8 @@ def _scaled(found: Differences, mean_power: float) -> Differences:
 @summing_helper
 def _flat_power(h: Complex, gain: float) -> float:
     """The P with ln(1 + P) = the mean over the PRGs of ln(1 + gain × ‖h‖²)."""
-    nats, parts = 0.0, h.view(np.float32)
+    nats = 0.0
+    parts = h.view(np.float32)
     for prg in range(len(h)):
         energy = np.float32(0)
         for at in range(parts.shape[1]):

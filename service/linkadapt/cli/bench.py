@@ -38,8 +38,8 @@ def bench(
     cell: Annotated[
         Literal["plain", "everyday", "open"] | None,
         Option(
-            help="The loaded cell's traffic: one MCS table and CRCs; all that a scheduler sends; or "
-            "that with ranks and PRBs to choose. It implies --mode cell. [default: plain]"
+            help="The loaded cell's traffic: one MCS table and CRCs; all that a scheduler sends; "
+            "or that with ranks and PRBs to choose. It implies --mode cell. [default: plain]"
         ),
     ] = None,
     antennas: Annotated[int, Option(min=1, max=256)] = 16,

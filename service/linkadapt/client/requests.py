@@ -28,9 +28,13 @@ def fill_selection(request: pb.SelectMcsRequest, group: Group) -> None:
 def feedback_fields(feedback: Sequence[Feedback]) -> list[dict[str, Any]]:
     FEEDBACK.read_each("feedback", feedback, MAX_ITEMS)
     return [
-        asdict(one) | {"outcome": one.outcome and wire.OUTCOMES[one.outcome]} for one in feedback
+        asdict(entry) | {"outcome": entry.outcome and wire.OUTCOMES[entry.outcome]}
+        for entry in feedback
     ]
 
 
 def report_fields(reports: Sequence[SrsReport]) -> list[dict[str, Any]]:
-    return [asdict(instance(f"reports[{i}]", one, SrsReport)) for i, one in enumerate(reports)]
+    return [
+        asdict(instance(f"reports[{place}]", report, SrsReport))
+        for place, report in enumerate(reports)
+    ]

@@ -69,7 +69,8 @@ def by_sinr(mapping: SinrMapping, betas: Sequence[EesmBeta], links: Links) -> Li
     sinr = np.maximum(1 / errors - 1, 0).reshape(links.gram.shape[:3])
     summaries = zeros(AllocationBmdr, *links.mcs.shape)
     for ue, ue_sinr in enumerate(np.split(sinr, links.layer_starts[1:-1], axis=2)):
-        orders, rates = links.mcs["modulation_order"][:, ue], links.mcs["code_rate"][:, ue]
+        orders = links.mcs["modulation_order"][:, ue]
+        rates = links.mcs["code_rate"][:, ue]
         for order, rate in set(zip(orders.tolist(), rates.tolist(), strict=True)):
             rows = (orders == order) & (rates == rate)
             beta = eesm_beta(betas, order, rate) if mapping == "eesm" else 1.0
@@ -92,7 +93,8 @@ def _predictions(
         estimate_std_db /= links.layers_per_ue
     offsets = np.array(links.bmdr_offsets, np.float64)
     cer, bler = _error_rates(links.mcs, summaries, cumulative, estimate_std_db, offsets, link_error)
-    effective_db, orders = np.empty(links.mcs.shape), links.mcs["modulation_order"]
+    effective_db = np.empty(links.mcs.shape)
+    orders = links.mcs["modulation_order"]
     for order in np.unique(orders).tolist():
         effective_db[orders == order] = awgn_snr_db(order, summaries["mean"][orders == order])
     return LinkPredictions(
@@ -117,7 +119,9 @@ def _error_rates(
 ) -> tuple[Real, Real]:
     """The CER and the BLER, each [groups, UEs]. What is uncertain of a channel's estimate adds to
     the predictor's error."""
-    cer, bler, curve = np.empty(mcs.shape), np.empty(mcs.shape), np.empty(len(PROBITS))
+    cer = np.empty(mcs.shape)
+    bler = np.empty(mcs.shape)
+    curve = np.empty(len(PROBITS))
     ends = np.empty(cumulative.shape[2])
     for sample in range(len(ends)):
         ends[sample] = (sample + 1) / len(ends)

@@ -15,7 +15,7 @@ import numpy as np
 
 from linkadapt.arrays import Real, Record
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES, Vec
 
 # These sizes and grids are part of version 2 of `CellState`.
@@ -24,7 +24,8 @@ ROWS = 5
 CEILING_ROW = ROWS - 1
 # Offsets are OFFSET_SCALE_DB × sinh(OFFSET_STEP × the cell's distance from the middle): 0.27 dB
 # apart in the middle, which parts any two MCS, and out to ±21 dB.
-OFFSET_SCALE_DB, OFFSET_STEP = 3.4, 0.08
+OFFSET_SCALE_DB = 3.4
+OFFSET_STEP = 0.08
 OFFSETS_DB = (OFFSET_SCALE_DB * np.sinh(OFFSET_STEP * (np.arange(CELLS) - 31.5))).astype("f4")
 CEILINGS_DB = np.linspace(-5.5, 28.5, CELLS, dtype="f4")  # from MCS 0 to the top of qam256
 # A row's spread is made of this share of the link's `doubt_db`, and of a deviation of its own.
@@ -70,7 +71,8 @@ class Decoding(NamedTuple):
 def in_row(link: Link, row: int) -> Decoding:
     doubt_db = _DOUBT_SHARES[row] * link.doubt_db
     variance = link.width_db**2 + link.fading_db**2 + doubt_db**2 + _SPREADS_DB[row] ** 2
-    headroom_db, gain = link.sinr_db - link.threshold_db, LOGISTIC_GAIN / math.sqrt(variance)
+    headroom_db = link.sinr_db - link.threshold_db
+    gain = LOGISTIC_GAIN / math.sqrt(variance)
     if row != CEILING_ROW:
         return Decoding(OFFSETS_DB, headroom_db, gain, 1.0)
     sharp = LOGISTIC_GAIN / math.sqrt(link.width_db**2 + _CEILING_SPREAD_DB**2)
@@ -86,7 +88,7 @@ def failures(decoding: Decoding, first: int) -> Vec:
     return decoding.cap / (1 + odds) + (1 - decoding.cap)
 
 
-@inline
+@helper
 def mendable_bler(belief: Belief, link: Link, by_hypothesis: Real) -> float:
     """The BLER of the blocks that are not lost anyway. Fills `by_hypothesis` with each one's."""
     failed = heard = simd.full(0.0)
@@ -95,10 +97,12 @@ def mendable_bler(belief: Belief, link: Link, by_hypothesis: Real) -> float:
     for row in range(ROWS):
         decoding = rows[row]
         for first in range(0, CELLS, LANES):
-            at, fails = row * CELLS + first, failures(decoding, first)
+            at = row * CELLS + first
+            fails = failures(decoding, first)
             simd.store(by_hypothesis, at, fails)
             mass = simd.load(belief.heard, at)
-            failed, heard = failed + mass * fails, heard + mass
+            failed = failed + mass * fails
+            heard = heard + mass
     return float(simd.total(failed) / simd.total(heard))
 
 

@@ -91,17 +91,17 @@ def list_candidates(
     group that ask for the same share theirs.
     """
     most = 0
-    for ue in range(len(ues)):
-        is_single = (
-            ues[ue].harq_history != NONE or ues[ue].allowed_mcs & (ues[ue].allowed_mcs - 1) == 0
-        )
-        most += 1 if is_single else tables[ues[ue].table].num_rows
+    for place in range(len(ues)):
+        ue = ues[place]
+        is_single = ue.harq_history != NONE or ue.allowed_mcs & (ue.allowed_mcs - 1) == 0
+        most += 1 if is_single else tables[ue.table].num_rows
     candidates: Any = np.empty(most, CANDIDATE)
     count = 0
     for index in range(len(groups)):
         group = groups[index]
         for place in range(group.first_ue, group.first_ue + group.num_ues):
-            ue, table = ues[place], tables[ues[place].table]
+            ue = ues[place]
+            table = tables[ues[place].table]
             ue.top_efficiency = ue.num_layers * table.top_efficiency
             if place > group.first_ue and _ask_the_same(ue, ues[place - 1]):
                 starts = ues[place - 1].candidate_starts
@@ -170,7 +170,8 @@ def _end_of_useful_mcs(group: GroupRow, ue: UeRow, table: TableRecord) -> int:
         return table.num_rows
     for index in range(table.num_rows):
         if ue.allowed_mcs >> index & 1:
-            rate, order = table.code_rates[index], table.orders[index]
+            rate = table.code_rates[index]
+            order = table.orders[index]
             bits = size_on_resources(
                 group.num_prbs, group.data_res_per_prb, rate, order, ue.num_layers
             )
@@ -190,7 +191,8 @@ def size_block(
     mcs: McsCandidate,
 ) -> None:
     """Fills `mcs` up to its code block, as `segmentation.transport_block` has it."""
-    order, rate = int(table.orders[mcs_index]), float(table.code_rates[mcs_index])
+    order = int(table.orders[mcs_index])
+    rate = float(table.code_rates[mcs_index])
     data_res = num_prbs * data_res_per_prb - reserved_res
     mcs.mcs_index = mcs_index
     mcs.modulation_order = order

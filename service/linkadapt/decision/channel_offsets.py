@@ -24,8 +24,10 @@ def complete_offsets(
 ) -> None:
     """`ues` and `offsets` are those of the group with this index. A UE takes its layers' mean."""
     for ue in range(len(ues)):
-        ue_offsets, layers = offsets[ue], layers_of(ues[ue])
-        losses, measured = channels.losses[group, layers], ue_offsets.measured
+        ue_offsets = offsets[ue]
+        layers = layers_of(ues[ue])
+        losses = channels.losses[group, layers]
+        measured = ue_offsets.measured
         loss_db = std_db = 0.0
         for layer in range(len(losses)):
             loss_db += losses[layer].loss_db / len(losses)
@@ -47,7 +49,9 @@ def complete_offsets(
 @inline
 def _linear_sinr_db(channels: ChannelBatch, group: int, layers: slice) -> float:
     """The one SINR that a receiver would report for these layers."""
-    samples, mean_db, error = samples_of(channels.groups[group]), 0.0, 0.0
+    samples = samples_of(channels.groups[group])
+    mean_db = 0.0
+    error = 0.0
     for sample in range(samples.start, samples.stop):
         share = channels.weight[sample] / (layers.stop - layers.start)
         for layer in range(layers.start, layers.stop):

@@ -23,7 +23,9 @@ def decide(
 ) -> Choices:
     """No group's result depends on another group. Unless it is `with_candidates`, a detector that
     cannot be chosen for a group is not searched."""
-    num_detectors, num_groups, num_ues = len(detectors.names), len(plan.groups), len(plan.ues)
+    num_detectors = len(detectors.names)
+    num_groups = len(plan.groups)
+    num_ues = len(plan.ues)
     choices = Choices(
         is_candidate=np.zeros((num_detectors, num_groups), np.bool_),
         out_of_range=np.zeros((num_detectors, num_groups), np.bool_),
@@ -63,7 +65,8 @@ def decide_without_state(
 def decide_alike(plan: Plan, detectors: Detectors, h: Complex, noise_powers: Real) -> Decisions:
     """For any number of groups that each have the `plan` of one, with no state. `h` and
     `noise_powers` are as `many_in_white_noise` gives them."""
-    parts, is_spread = [], plan.ues["transform_precoding"]
+    parts = []
+    is_spread = plan.ues["transform_precoding"]
     for span in equal_batches(h.shape):
         channels = ChannelBatch.of_equal_groups(whitened_grams(h[span], noise_powers[span]))
         channels.losses["transform_precoding"][:, plan.ues["first_layer"]] = is_spread

@@ -63,7 +63,8 @@ class Traits(NamedTuple):
 
     @classmethod
     def of(cls, entry: DetectorEntry, network: Network) -> "Traits":
-        uncertainty, link = network.uncertainty, network.link
+        uncertainty = network.uncertainty
+        link = network.link
         return cls.without_margin(entry)._replace(
             calibration=Calibration(
                 uncertainty.scale, uncertainty.shared, uncertainty.decay, uncertainty.tail
@@ -103,10 +104,8 @@ class Detectors(NamedTuple):
         for detector, model in enumerate(models):
             min_layers = 1
             for predictor in model.predictors:
-                max_layers, traits = (
-                    predictor.network.max_layers,
-                    Traits.of(model.entry, predictor.network),
-                )
+                max_layers = predictor.network.max_layers
+                traits = Traits.of(model.entry, predictor.network)
                 networks.append(
                     DetectorNetwork(
                         detector, min_layers, max_layers, predictor.kind, traits, predictor.prepare

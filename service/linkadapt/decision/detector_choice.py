@@ -37,12 +37,15 @@ def _best_detector(plan: Plan, index: int, costs: Real, choices: Choices) -> int
     cheaper detector.
     """
     group = plan.groups[index]
-    weight, top_efficiency = group.efficiency_weight, _top_efficiency(plan.ues[ues_of(group)])
+    weight = group.efficiency_weight
+    top_efficiency = _top_efficiency(plan.ues[ues_of(group)])
     highest_cost = 0.0
     for detector in range(len(costs)):
         if choices.is_candidate[detector, index]:
             highest_cost = max(highest_cost, costs[detector])
-    best, best_merit, most_met = NONE, -np.inf, -1
+    best = NONE
+    best_merit = -np.inf
+    most_met = -1
     for detector in plan.allowed_detectors[group.request]:
         if detector == NONE or not choices.is_candidate[detector, index]:
             continue
@@ -77,7 +80,8 @@ def find_groups_to_search(
     min_layers, max_layers = layer_range
     count = 0
     for index in range(len(plan.groups)):
-        group, is_allowed = plan.groups[index], False
+        group = plan.groups[index]
+        is_allowed = False
         for allowed in plan.allowed_detectors[group.request]:
             is_allowed |= allowed == detector
         if not (is_allowed and min_layers <= group.num_layers <= max_layers):
@@ -96,7 +100,8 @@ def _is_beaten(plan: Plan, group: GroupRow, detector: int, costs: Real, choices:
     """By a cheaper one before it, which has every UE within target at its best candidate."""
     most_efficiency = 0.0
     for ue in range(group.first_ue, group.first_ue + group.num_ues):
-        starts, best = plan.ues[ue].candidate_starts, 0.0
+        starts = plan.ues[ue].candidate_starts
+        best = 0.0
         for candidate in range(starts[0], starts[-1]):
             best = max(best, plan.candidates[candidate].spectral_efficiency)
         most_efficiency += best
@@ -118,7 +123,8 @@ def _top_efficiency(ues: Records[UeRow]) -> float:
 @inline
 def _within_target(grants: Records[GrantRecord], group: GroupRow) -> tuple[float, int]:
     """The spectral efficiency of the group's grants that meet their targets, and their number."""
-    efficiency, met = 0.0, 0
+    efficiency = 0.0
+    met = 0
     for ue in range(group.first_ue, group.first_ue + group.num_ues):
         if grants[ue].target_met:
             efficiency += grants[ue].spectral_efficiency

@@ -26,12 +26,15 @@ _CLARITY_POWER = 2.4  # above 1, since on a fading link ordinary grants teach th
 # Errors in the forecast of a measured SINR have a narrower core and a longer lower tail than a
 # logistic law. So its deviation is scaled to fit at the target: from 10% on UMa, to 1% and below on
 # Rayleigh fading.
-_CORE_PROBIT, _CORE_SHARE, _SHARE_PER_PROBIT, _TAIL_SHARE = 1.28, 0.85, 0.15, 1.05
+_CORE_PROBIT = 1.28
+_CORE_SHARE = 0.85
+_SHARE_PER_PROBIT = 0.15
+_TAIL_SHARE = 1.05
 _DROP_SPREAD = 0.3  # the deviation of sudden drops, as a share of their mean size
 KEPT_JUDGED = 16  # candidates. A probe goes fewer than so many above the usual one.
 
 
-class Judged(Record):
+class JudgedMcs(Record):
     """One candidate under an `Outlook`. It is kept, since the choice comes back to it."""
 
     candidate: int
@@ -46,11 +49,11 @@ class Outlook(NamedTuple):
     doubt_db: float  # as in `Link`
     offsets: Offsets
     belief: Belief
-    judged: Records[Judged]  # [KEPT_JUDGED]. Candidate i is kept at i modulo that.
+    judged: Records[JudgedMcs]  # [KEPT_JUDGED]. Candidate i is kept at i modulo that.
 
 
 @inline
-def forget(judged: Records[Judged]) -> None:
+def forget(judged: Records[JudgedMcs]) -> None:
     for place in range(len(judged)):
         judged[place].candidate = -1
 
@@ -90,8 +93,9 @@ def bler_with_gain(mcs: McsCandidate, gain_db: float, outlook: Outlook) -> float
 
 
 @helper
-def _judge(link: Link, outlook: Outlook, out: Judged) -> None:
-    measured, in_a_drop = outlook.offsets.measured, 0.0
+def _judge(link: Link, outlook: Outlook, out: JudgedMcs) -> None:
+    measured = outlook.offsets.measured
+    in_a_drop = 0.0
     if measured.drop_share > 0:
         dropped = Link(
             sinr_db=link.sinr_db - measured.drop_db,
@@ -108,23 +112,28 @@ def _judge(link: Link, outlook: Outlook, out: Judged) -> None:
 @inline
 def best_goodput(candidates: Records[McsCandidate], start: int, outlook: Outlook) -> int:
     """The index among a UE's `candidates`, or 0 if none meets the target. `start` is a guess."""
-    top, target = start, candidates[start].target_bler * outlook.offsets.loop.allowance
+    top = start
+    target = candidates[start].target_bler * outlook.offsets.loop.allowance
     while top + 1 < len(candidates) and expected_bler(candidates, top, outlook) <= target:
         top += 1
-    best, most_bits = 0, 0.0
+    best = 0
+    most_bits = 0.0
     for index in range(top, -1, -1):
         mcs = candidates[index]
         if mcs.tbs_bits >= most_bits:  # or not even a BLER of 0 would do
             bler = expected_bler(candidates, index, outlook)
             if bler <= target and mcs.tbs_bits * (1 - bler) >= most_bits:
-                best, most_bits = index, mcs.tbs_bits * (1 - bler)
+                best = index
+                most_bits = mcs.tbs_bits * (1 - bler)
     return best
 
 
 @inline
 def best_probe(candidates: Records[McsCandidate], usual: int, outlook: Outlook) -> int:
     """The index of a bolder candidate that is worth a try, or else `usual`."""
-    best, best_worth, before = usual, 0.0, -math.inf
+    best = usual
+    best_worth = 0.0
+    before = -math.inf
     end = min(len(candidates), usual + KEPT_JUDGED) if outlook.offsets.loop.probe_credit > 0 else 0
     for index in range(usual + 1, end):
         if candidates[index].tbs_bits <= candidates[index - 1].tbs_bits:
@@ -133,7 +142,8 @@ def best_probe(candidates: Records[McsCandidate], usual: int, outlook: Outlook) 
         if worth <= before or bler > outlook.offsets.loop.probe_credit:
             break
         if worth > best_worth:
-            best, best_worth = index, worth
+            best = index
+            best_worth = worth
         before = worth
     return best
 
@@ -150,15 +160,21 @@ def _worth_of_probe(
     """
     expected_bler(candidates, usual_index, outlook)
     expected_bler(candidates, index, outlook)
-    usual, of_usual = candidates[usual_index], outlook.judged[usual_index % KEPT_JUDGED].failures
-    bolder, of_bolder = candidates[index], outlook.judged[index % KEPT_JUDGED].failures
+    usual = candidates[usual_index]
+    of_usual = outlook.judged[usual_index % KEPT_JUDGED].failures
+    bolder = candidates[index]
+    of_bolder = outlook.judged[index % KEPT_JUDGED].failures
     heard = failed = squared = more = gain = simd.full(0.0)
     for at in range(0, ROWS * CELLS, LANES):
-        mass, fails = simd.load(outlook.belief.heard, at), simd.load(of_bolder, at)
+        mass = simd.load(outlook.belief.heard, at)
+        fails = simd.load(of_bolder, at)
         bits = bolder.tbs_bits * (1 - fails) - usual.tbs_bits * (1 - simd.load(of_usual, at))
         won = simd.if_less(fails, bolder.target_bler, simd.maximum(bits, 0.0), 0.0)
-        heard, more, gain = heard + mass, more + mass * bits, gain + mass * won
-        failed, squared = failed + mass * fails, squared + mass * fails * fails
+        heard = heard + mass
+        more = more + mass * bits
+        gain = gain + mass * won
+        failed = failed + mass * fails
+        squared = squared + mass * fails * fails
     share = 1 / simd.total(heard)
     bler = share * simd.total(failed)
     clarity = (share * simd.total(squared) - bler**2) / max(bler * (1 - bler), 1e-9)

@@ -61,7 +61,7 @@ class Prospect(Record):
     doubt_db: float
 
 
-class Estimated(NamedTuple):
+class EstimatedLink(NamedTuple):
     """A UE's channel before any offset, and what the outer loop adds to its BMDR."""
 
     bmdr: float
@@ -89,7 +89,7 @@ def write_grant(
     grant: GrantRecord,
     ue: UeRow,
     mcs: McsCandidate,
-    estimated: Estimated,
+    estimated: EstimatedLink,
     offsets: Offsets,
     prospect: Prospect,
 ) -> None:

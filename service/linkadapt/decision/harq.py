@@ -43,7 +43,7 @@ class HarqTables(NamedTuple):
     convergence: ConvergenceTable
 
 
-class Combined(Record):
+class CombinedRounds(Record):
     """Some rounds of a code block together."""
 
     buffer: SoftBuffer
@@ -55,15 +55,17 @@ class Combined(Record):
 class HarqWork(Record):
     """Room for one block's sums."""
 
-    failed: Combined  # the earlier rounds, which `combine` must have filled
-    with_next: Combined
+    failed: CombinedRounds  # the earlier rounds, which `combine` must have filled
+    with_next: CombinedRounds
     reference: SoftBuffer
     sinrs_db: Annotated[Real, (np.float64, (MAX_ROUNDS,))]
     erasures: Annotated[Real, (np.float32, (MAX_COLUMNS,))]
 
 
 @helper
-def combine(block: FailedBlock, rounds: Records[Round], cer: Waterfalls, out: Combined) -> None:
+def combine(
+    block: FailedBlock, rounds: Records[Round], cer: Waterfalls, out: CombinedRounds
+) -> None:
     covered_bits = round(cover(rounds, block.buffer_bits, out.buffer))
     out.reference_bits = max(covered_bits, math.ceil(block.info_bits / MAX_EFFECTIVE_RATE))
     out.reference_order = order = max(rounds[0].modulation_order, 2)
@@ -92,7 +94,8 @@ def find_waterfall(
     one Q(z′) over the probability of that failure. The error that the earlier SINRs share and the
     noise each take their part of z′, as they most likely did.
     """
-    now, failed_rounds = work.with_next, rounds[:-1]
+    now = work.with_next
+    failed_rounds = rounds[:-1]
     combine(block, rounds, tables.cer, now)
     efficiency = efficiency_of(block, now, rounds[-1:], tables.convergence, work)
 
@@ -129,7 +132,8 @@ def _shift(rounds: Records[Round], shift_db: float, sinrs_db: Real) -> None:
 @inline
 def _earlier_probit(failed_rounds: Records[Round], work: HarqWork) -> tuple[float, float]:
     """Of the earlier rounds' CER, and how much it grows with each dB."""
-    failed, sinrs_db = work.failed, work.sinrs_db
+    failed = work.failed
+    sinrs_db = work.sinrs_db
     _shift(failed_rounds, 0.0, sinrs_db)
     as_sent = along(failed.needed_bits, _PROBITS, information(failed.buffer, sinrs_db))
     _shift(failed_rounds, -1.0, sinrs_db)
@@ -139,7 +143,11 @@ def _earlier_probit(failed_rounds: Records[Round], work: HarqWork) -> tuple[floa
 
 @inline
 def efficiency_of(
-    block: FailedBlock, now: Combined, room: Records[Round], table: ConvergenceTable, work: HarqWork
+    block: FailedBlock,
+    now: CombinedRounds,
+    room: Records[Round],
+    table: ConvergenceTable,
+    work: HarqWork,
 ) -> float:
     """The BMDR at which the reference converges, over that at which half of such blocks decode.
     `room` is for one round."""
@@ -163,7 +171,9 @@ def converging_snr_db(
 ) -> float:
     """The lowest SNR of the last round at which the decoder converges, if each BMDR counts by
     `efficiency`. `work.sinrs_db` holds the other rounds' SINRs, and then this one too."""
-    low_db, high_db, last = MIN_SNR_DB, _MAX_SNR_DB, buffer.num_rounds - 1
+    low_db = MIN_SNR_DB
+    high_db = _MAX_SNR_DB
+    last = buffer.num_rounds - 1
     for _ in range(_BISECTIONS):
         middle_db = work.sinrs_db[last] = (low_db + high_db) / 2
         information(buffer, work.sinrs_db)
@@ -179,7 +189,8 @@ def converging_snr_db(
 @inline
 def _last_snr_db(buffer: SoftBuffer, sinrs_db: Real, needed_bits: float) -> float:
     """The one that brings the information to `needed_bits`. Changes the last of `sinrs_db`."""
-    low_db, high_db = MIN_SNR_DB, _MAX_SNR_DB
+    low_db = MIN_SNR_DB
+    high_db = _MAX_SNR_DB
     for _ in range(_BISECTIONS):
         middle_db = sinrs_db[buffer.num_rounds - 1] = (low_db + high_db) / 2
         if information(buffer, sinrs_db) < needed_bits:

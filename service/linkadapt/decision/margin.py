@@ -66,7 +66,8 @@ def best_candidate(
 ) -> tuple[int, float]:
     """The last candidate from `first` to `end` that meets its target, or else `first`. Also its
     surplus, of which only the sign is exact."""
-    mean, surplus = ue.cumulative[-1] + ue.offset, UNDECODABLE
+    mean = ue.cumulative[-1] + ue.offset
+    surplus = UNDECODABLE
     for index in range(end - 1, first - 1, -1):
         mcs = candidates[index]
         # No margin is negative for a target under one half.
@@ -147,7 +148,8 @@ def _widen(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> float:
     middle = waterfall_bmdr(mcs, _MIDDLE) + bias_db * waterfall_slope(mcs, _MIDDLE)
     log_blocks = math.log(mcs.num_code_blocks)
     for i in range(len(_PROBITS)):
-        z, slope = _PROBITS[i], waterfall_slope(mcs, i)
+        z = _PROBITS[i]
+        slope = waterfall_slope(mcs, i)
         distance = waterfall_bmdr(mcs, i) + bias_db * slope - middle
         variance = (ue.std**2 + (std_db * slope) ** 2) * _tail_gain(z, ue.tail, log_blocks)
         value = middle + math.copysign(math.sqrt(distance**2 + z**2 * variance), z)
@@ -184,10 +186,12 @@ def _surplus(mcs: McsCandidate, ue: UeBmdr, curve: Real, shift: float, precision
     """
     if not mcs.is_decodable:
         return UNDECODABLE
-    worst, best = np.inf, -np.inf
+    worst = np.inf
+    best = -np.inf
     for block in range(mcs.num_code_blocks):
         bmdr = _block_bmdr(mcs, ue, block) + shift
-        worst, best = min(worst, bmdr), max(best, bmdr)
+        worst = min(worst, bmdr)
+        best = max(best, bmdr)
     needed = along(_PROBITS, curve, mcs.block_probit)
     low = worst - needed
     high = max(min(best - needed, worst - along(_PROBITS, curve, mcs.target_probit)), low)
@@ -203,7 +207,8 @@ def _surplus(mcs: McsCandidate, ue: UeBmdr, curve: Real, shift: float, precision
 def _share_to_lose(mcs: McsCandidate, ue: UeBmdr, curve: Real, shift: float, most: float) -> float:
     """The share of `most` that the shifted BMDR can lose before its BLER reaches the target. Each
     SIMD lane tries one loss, and the answer lies between two of them."""
-    lanes, bler = simd.lane_numbers(), simd.full(0.0)
+    lanes = simd.lane_numbers()
+    bler = simd.full(0.0)
     losses = lanes * (most / (LANES - 1))
     for block in range(mcs.num_code_blocks):
         cer = upper_tails(probits_at(curve, _block_bmdr(mcs, ue, block) + shift, losses))
@@ -227,20 +232,24 @@ def _error_rates(mcs: McsCandidate, ue: UeBmdr, curve: Real, shift: float) -> tu
     return total / mcs.num_code_blocks, 0 - math.expm1(log_success)
 
 
-@inline
+@helper
 def _block_bmdr(mcs: McsCandidate, ue: UeBmdr, block: int) -> float:
     """Symbols fill the subcarriers first (TS 38.211 clause 6.3.1.6), so a code block may see only
     a part of the band."""
     sweeps = mcs.sweeps_per_block
-    start, end = _integral(ue, block * sweeps), _integral(ue, (block + 1) * sweeps)
+    start = _integral(ue, block * sweeps)
+    end = _integral(ue, (block + 1) * sweeps)
     return (end - start) / sweeps
 
 
-@inline
+@helper
 def _integral(ue: UeBmdr, sweeps: float) -> float:
     """Of the BMDR over this many sweeps of the band."""
-    cumulative, ends, whole = ue.cumulative, ue.ends, math.floor(sweeps)
-    position, last = sweeps - whole, len(ends) - 1
+    cumulative = ue.cumulative
+    ends = ue.ends
+    whole = math.floor(sweeps)
+    position = sweeps - whole
+    last = len(ends) - 1
     sample = min(int(position * len(ends)), last)  # right if the samples are equally wide
     while sample < last and ends[sample] < position:
         sample += 1

@@ -44,7 +44,8 @@ class McsTables:
         self.rows = list(tables.values())
         self.records = zeros(TableRecord, len(tables))
         for place, table in enumerate(self.rows):
-            record, count = self.records[place], len(table)
+            record = self.records[place]
+            count = len(table)
             record.num_rows = count
             record.top_efficiency = max(mcs.spectral_efficiency for mcs in table)
             record.orders[:count] = [mcs.modulation_order for mcs in table]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from linkadapt.arrays import Real, Record, Records, Records2D
 from linkadapt.decision.belief import Belief
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.compiler import helper, inline
 from linkadapt.model.curves.awgn import bmdr_at, bmdr_at_each_order, snr_db_at
 
 SATURATED_BMDR = 0.98  # above this, a BMDR no longer tells how high the SNR is
@@ -109,7 +109,8 @@ def find_equivalent_snrs(
     """Fills `out_db` with the AWGN SNRs that give each `bmdr`, up to the layer's own SNR."""
     for layer in range(bmdr.shape[1]):
         for sample in range(len(bmdr)):
-            value, linear_db = bmdr[sample, layer], lmmse_sinr_db[sample, layer]
+            value = bmdr[sample, layer]
+            linear_db = lmmse_sinr_db[sample, layer]
             equivalent_db = snr_db_at(order, value)
             if value > SATURATED_BMDR and value > bmdr_at(order, linear_db) - _PREDICTION_SLACK:
                 equivalent_db = max(equivalent_db, linear_db)
@@ -129,7 +130,7 @@ def effective_sinr_db(mean_bmdr: float, snrs_db: Real, shift_db: float, order: i
     return max(effective_db, lowest_db + shift_db)
 
 
-@inline
+@helper
 def find_mean_bmdrs(snrs_db: Real, weight: Real, shift_db: float, by_order: Real) -> None:
     """Fills `by_order` [LANES] with the mean AWGN BMDR of order m at index m // 2."""
     total = simd.full(0.0)
@@ -166,16 +167,19 @@ def apply_offsets(
     gains.outer_loop = gains.channel_std = 0.0
     if offsets.outer_loop_db == 0 and offsets.forecast_db == 0 and _std_db(offsets) == 0:
         return
-    probit, per_layer = max(target_probit, _LEAST_PROBIT), 1 / snrs_db.shape[1]
+    probit = max(target_probit, _LEAST_PROBIT)
+    per_layer = 1 / snrs_db.shape[1]
     shift_db = offsets.outer_loop_db + offsets.forecast_db
     cautious_db = cautious_shift_db(offsets, probit)
     as_given = forecast = shifted = cautious = 0.0
     for sample in range(len(snrs_db)):
         for layer in range(snrs_db.shape[1]):
-            snr_db, share = snrs_db[sample, layer], weight[sample] * per_layer
+            snr_db = snrs_db[sample, layer]
+            share = weight[sample] * per_layer
             as_given += share * bmdr_at(order, snr_db)
             forecast += share * bmdr_at(order, snr_db + offsets.forecast_db)
             shifted += share * bmdr_at(order, snr_db + shift_db)
             cautious += share * bmdr_at(order, snr_db + cautious_db)
         cumulative[sample] += shifted - as_given
-    gains.outer_loop, gains.channel_std = shifted - forecast, (shifted - cautious) / probit
+    gains.outer_loop = shifted - forecast
+    gains.channel_std = (shifted - cautious) / probit

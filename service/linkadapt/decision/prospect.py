@@ -9,7 +9,7 @@ from linkadapt.decision.goodput import Outlook
 from linkadapt.decision.grants import Prospect
 from linkadapt.decision.margin import UeBmdr, needed_bmdr, surplus_and_bler
 from linkadapt.decision.offsets import SATURATED_BMDR, Offsets
-from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.compiler import helper, inline
 from linkadapt.model.curves.awgn import snr_db_at
 from linkadapt.model.curves.table_format import PROBITS
 from linkadapt.nr.mcs import ALL_ORDERS
@@ -21,7 +21,7 @@ _LEAST_SURPLUS = 1e-9  # so that rounding cannot turn the sign
 _LOGITS_PER_DB = 3.0  # how fast the odds of a NACK fall on a usual link, to state a surplus by
 
 
-@inline
+@helper
 def allow_for_model(
     mcs: McsCandidate,
     ue: UeBmdr,
@@ -66,10 +66,11 @@ def find_sinrs_by_order(sinr_db: float, index: int, trust: float, by_order: Real
         by_order[other] = sinr_db + trust * step_db
 
 
-@inline
+@helper
 def by_margin(mcs: McsCandidate, ue: UeBmdr, curve: Real, prospect: Prospect) -> None:
     prospect.surplus, prospect.mendable_bler = surplus_and_bler(mcs, ue, curve)
-    prospect.unmendable_bler, prospect.is_probe = 0.0, False
+    prospect.unmendable_bler = 0.0
+    prospect.is_probe = False
 
 
 @inline

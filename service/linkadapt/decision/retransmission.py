@@ -52,7 +52,8 @@ class HarqHistory(NamedTuple):
 
     @classmethod
     def of_grant(cls, mcs: Mcs, num_prbs: int, data_res_per_prb: int, layers: int) -> "HarqHistory":
-        rate, order = mcs.code_rate, mcs.modulation_order
+        rate = mcs.code_rate
+        order = mcs.modulation_order
         tbs_bits = size_on_resources(num_prbs, data_res_per_prb, rate, order, layers)
         return cls(tbs_bits, base_graph(tbs_bits, rate))
 
@@ -73,7 +74,8 @@ class HarqHistories(NamedTuple):
 
     @classmethod
     def of(cls, resends: Sequence[Resend]) -> "HarqHistories":
-        blocks, rounds = [], list[Round]()
+        blocks = []
+        rounds = list[Round]()
         for history, rv in resends:
             block = FailedBlock()
             block.tbs_bits = history.tbs_bits
@@ -139,7 +141,8 @@ def add_resent(
             ue = ues[place]
             if ue.harq_history == NONE:
                 continue
-            block, first = histories.blocks[ue.harq_history], ue.candidate_starts[0]
+            block = histories.blocks[ue.harq_history]
+            first = ue.candidate_starts[0]
             for at in range(block.num_rounds):
                 room[at] = histories.rounds[block.first_round + at]
             rounds = room[: block.num_rounds + 1]
@@ -170,7 +173,8 @@ def _likely_orders(
     """Of those that the UE allows, a bit for each order index that is worth a look: the one that
     suits the missing bits, and the first round's, which covers more of the buffer."""
     symbols = (group.num_prbs * group.data_res_per_prb - ue.reserved_res) * ue.num_layers
-    efficiency, suited = harq.missing_bits(block, failed_rounds, work) / symbols, 0
+    efficiency = harq.missing_bits(block, failed_rounds, work) / symbols
+    suited = 0
     for index in range(len(ALL_ORDERS)):
         if ue.allowed_mcs >> index & 1:
             suited = index

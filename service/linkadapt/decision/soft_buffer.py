@@ -71,7 +71,8 @@ class SoftBuffer(Record):
 def cover(rounds: Records[Round], buffer_bits: int, buffer: SoftBuffer) -> float:
     """Fills `buffer` for these rounds, and returns how many of its bits they cover."""
     edges = buffer.starts
-    edges[0], edges[1] = 0, buffer_bits
+    edges[0] = 0
+    edges[1] = buffer_bits
     num_edges = 2
     buffer.num_rounds = len(rounds)
     for index in range(len(rounds)):
@@ -79,9 +80,11 @@ def cover(rounds: Records[Round], buffer_bits: int, buffer: SoftBuffer) -> float
         buffer.first_alike[index] = _first_alike(rounds, rounds[index])
         for level in range(_num_levels(rounds[index].modulation_order) + 1):
             num_edges = _insert(edges, num_edges, _level_start(rounds[index], level) % buffer_bits)
-    count, covered_bits = 0, 0.0
+    count = 0
+    covered_bits = 0.0
     for edge in range(num_edges - 1):
-        start, end = edges[edge], edges[edge + 1]
+        start = edges[edge]
+        end = edges[edge + 1]
         if _count_copies(rounds, (start + end) / 2, buffer_bits, buffer.copies[:, :, count]):
             buffer.starts[count] = start
             buffer.bits[count] = end - start
@@ -151,7 +154,8 @@ def information(buffer: SoftBuffer, sinrs_db: Real) -> float:
             continue
         point = (_chased_db(buffer, index, sinrs_db) - MIN_SNR_DB) / STEP_DB
         point = min(max(point, 0.0), _LAST_POINT)
-        below, order = int(point), buffer.orders[index]
+        below = int(point)
+        order = buffer.orders[index]
         for level in range(_num_levels(order)):
             curve = LEVEL_SNRS[order >> 1, level]
             level_snr = curve[below] + (point - below) * (curve[below + 1] - curve[below])
@@ -167,7 +171,8 @@ def information(buffer: SoftBuffer, sinrs_db: Real) -> float:
 @inline
 def _chased_db(buffer: SoftBuffer, first: int, sinrs_db: Real) -> float:
     """The SINR of a round's symbols, with those of its exact repeats."""
-    total_db, power = sinrs_db[first], 1.0 if buffer.orders[first] <= 2 else _QAM_CHASE_POWER
+    total_db = sinrs_db[first]
+    power = 1.0 if buffer.orders[first] <= 2 else _QAM_CHASE_POWER
     for index in range(first + 1, buffer.num_rounds):
         if buffer.first_alike[index] == first:
             total = 10 ** (power * total_db / 10) + 10 ** (power * sinrs_db[index] / 10)
@@ -183,7 +188,8 @@ def find_erasures(
     BMDR, where `buffer.bmdrs` count by `efficiency`. Filler bits are known."""
     stretch = 0
     for column in range(len(erasures)):
-        start, end = _column_start(block, column), _column_start(block, column + 1)
+        start = _column_start(block, column)
+        end = _column_start(block, column + 1)
         unknown_bits = float(end - start)
         while stretch < buffer.num_stretches and buffer.starts[stretch] < end:
             stretch_end = buffer.starts[stretch] + buffer.bits[stretch]
@@ -198,9 +204,7 @@ def find_erasures(
 @inline
 def _column_start(block: FailedBlock, column: int) -> int:
     """In the circular buffer, which has neither the punctured columns nor the filler bits."""
-    bit, info_end = (
-        column * block.lifting_size,
-        _INFO_COLUMNS[block.base_graph - 1] * block.lifting_size,
-    )
+    bit = column * block.lifting_size
+    info_end = _INFO_COLUMNS[block.base_graph - 1] * block.lifting_size
     fillers = min(max(bit, block.info_bits), info_end) - block.info_bits
     return bit - fillers - PUNCTURED_COLUMNS * block.lifting_size

@@ -111,7 +111,8 @@ def _read_whole(path: Path) -> bytes | None:
         stored = path.read_bytes()
     except OSError:
         return None
-    digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+    digest = stored[:_DIGEST_BYTES]
+    content = stored[_DIGEST_BYTES:]
     return content if hashlib.sha256(content).digest() == digest else None
 
 

@@ -42,7 +42,8 @@ def _lanewise(emit: Callable[..., _Parts]) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = [
-            _parts(context, builder, *own) for own in zip(signature.args, values, strict=True)
+            _parts(context, builder, *operand)
+            for operand in zip(signature.args, values, strict=True)
         ]
         return _joined(builder, *emit(builder, *operands))
 
@@ -130,7 +131,8 @@ def _store_real(typing: Any, array: Any, first: Any, value: Any) -> Any:
 
 def _across(typing: Any, array: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source, kind = context.make_array(array)(context, builder, values[0]), array.dtype
+        source = context.make_array(array)(context, builder, values[0])
+        kind = array.dtype
         last = builder.sub(builder.extract_value(source.shape, 0), intp(1))
         scalar = context.get_value_type(kind.underlying_float)
         parts = [ir.VectorType(scalar, WIDTH)(ir.Undefined)] * 2
@@ -153,7 +155,9 @@ def _spread_out(typing: Any, rows: Any, first: Any, stored: Any) -> Any:
             context.make_array(signature.args[at])(context, builder, values[at]) for at in (0, 2)
         )
         last = builder.sub(builder.extract_value(source.shape, 0), intp(1))
-        numbers, half, loaded = ir.VectorType(ir.IntType(64), WIDTH), WIDTH // 2, []
+        numbers = ir.VectorType(ir.IntType(64), WIDTH)
+        half = WIDTH // 2
+        loaded = []
 
         def picked(a: Any, b: Any, lanes: Iterable[int]) -> Any:
             return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), WIDTH)(list(lanes)))

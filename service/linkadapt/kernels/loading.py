@@ -39,7 +39,9 @@ def compile_missing_kernels() -> None:
     """A kernel that no worker could compile or keep is compiled here, when it is loaded."""
     if numba.config.DISABLE_JIT:
         return
-    missing = [one for one in KERNELS.values() if not (one.is_loaded or one.is_on_disk())]
+    missing = [
+        kernel for kernel in KERNELS.values() if not (kernel.is_loaded or kernel.is_on_disk())
+    ]
     if not missing:
         return
     KernelFiles.announce_compiling()

@@ -99,7 +99,8 @@ def _load_field(typing: Any, array: Any, index: Any, shift: Any, mask: Any) -> A
 def _gather_pairs(typing: Any, array: Any, indices: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source = context.make_array(signature.args[0])(context, builder, values[0])
-        places, pair = builder.fptosi(values[1], _INTS), ir.IntType(64)
+        places = builder.fptosi(values[1], _INTS)
+        pair = ir.IntType(64)
         pairs = ir.VectorType(pair, LANES)(ir.Undefined)
         for lane in map(ir.IntType(32), range(LANES)):
             index = builder.sext(builder.extract_element(places, lane), intp)
@@ -141,7 +142,8 @@ def _over_lanes(combine: Callable[..., Any]) -> Any:
 
 def _builtin(name: str) -> Any:
     def emit(builder: Any, a: Any) -> Any:
-        kind, symbol = ir.FunctionType(_FLOATS, [_FLOATS]), f"llvm.{name}.v{LANES}f32"
+        kind = ir.FunctionType(_FLOATS, [_FLOATS])
+        symbol = f"llvm.{name}.v{LANES}f32"
         return builder.call(declare_function(builder.module, kind, symbol), [a])
 
     return _unary(emit)

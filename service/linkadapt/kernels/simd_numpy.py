@@ -40,7 +40,8 @@ def load_field(words: Ints, index: int, shift: int, mask: int) -> Lanes:
 
 def gather_pairs(array: Real, indices: Lanes) -> tuple[Lanes, Lanes]:
     """Each lane's own element, and the one after it."""
-    flat, places = array.reshape(-1), indices.astype(int)
+    flat = array.reshape(-1)
+    places = indices.astype(int)
     return full(flat[places]), full(flat[places + 1])
 
 

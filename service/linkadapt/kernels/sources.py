@@ -16,7 +16,8 @@ PACKAGE = Path(__file__).resolve().parents[1]
 @cache
 def fingerprint(path: Path) -> str:
     """Of this file, and of every file of the package that it imports, directly or not."""
-    reached, waiting = {path}, [path]
+    reached = {path}
+    waiting = [path]
     while waiting:
         new = _read(waiting.pop())[1] - reached
         reached |= new

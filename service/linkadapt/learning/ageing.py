@@ -11,8 +11,8 @@ import numpy as np
 
 from linkadapt.arrays import Doubles1D, Ints, Ints1D, Real, Records, Records2D, dtype_of, zeros
 from linkadapt.channel.batch import ChannelBatch, samples_of
-from linkadapt.channel.precoding import common_prbs, pieces_of
-from linkadapt.channel.soundings import Piece
+from linkadapt.channel.precoding import bands_of, common_prbs
+from linkadapt.channel.soundings import SrsBand
 from linkadapt.columns import MEASURED_SINR, NONE, SRS_REPORTS, GroupRow, UeRow
 from linkadapt.decision.offsets import Offsets
 from linkadapt.kernels import simd
@@ -45,7 +45,7 @@ class Estimates(NamedTuple):
 
     groups: Records[GroupRow]
     ues: Records[UeRow]
-    pieces: Records[Piece]
+    srs_bands: Records[SrsBand]
     channels: ChannelBatch
     rows: Ints1D
 
@@ -97,9 +97,11 @@ def _follow(
         if group.slot == NONE or group.measured_at == NONE:
             continue
         for place in range(group.first_ue, group.first_ue + group.num_ues):
-            ue, row = estimates.ues[place], estimates.rows[place]
-            has_hops = ue.num_pieces > 0 and estimates.pieces[ue.first_piece].is_hop
-            history, hops = states.histories[row], states.hop_tracks[row]
+            ue = estimates.ues[place]
+            row = estimates.rows[place]
+            has_hops = ue.num_bands > 0 and estimates.srs_bands[ue.first_band].is_hop
+            history = states.histories[row]
+            hops = states.hop_tracks[row]
             if row != BLANK_ROW and changes_state:
                 states.status[row].has_history = True
                 states.status[row].has_hops |= has_hops
@@ -107,7 +109,8 @@ def _follow(
                 history_copy[0] = history
                 if has_hops:
                     hops_copy[0] = hops
-                history, hops = history_copy[0], hops_copy[0]
+                history = history_copy[0]
+                hops = hops_copy[0]
             follower = _Follower(
                 history, hops, row != BLANK_ROW, group.slot, offsets[:, place], work
             )
@@ -119,13 +122,15 @@ def _follow_ue(
     follower: _Follower, estimates: Estimates, index: int, ue: UeRow, felt: Real, nats: Real
 ) -> None:
     """For a UE of the group with this `index`. `nats` is room for `_flat_power`."""
-    group, channels = estimates.groups[index], estimates.channels
-    samples, layers = samples_of(channels.groups[index]), layers_of(ue)
+    group = estimates.groups[index]
+    channels = estimates.channels
+    samples = samples_of(channels.groups[index])
+    layers = layers_of(ue)
     alone = _flat_power(channels.snr_db[samples, layers], channels.weight[samples], nats)
     has_band = group.source != MEASURED_SINR
     band_key = pair_key(group.start_prb, group.num_prbs) if has_band else NO_BAND
     if group.source == SRS_REPORTS:
-        _follow_reports(follower, group, estimates.pieces[pieces_of(ue)])
+        _follow_reports(follower, group, estimates.srs_bands[bands_of(ue)])
     else:
         key = pair_key(band_key, ue.num_layers)
         _follow_own_power(follower, False, key, Observation(group.measured_at, alone), 1.0)
@@ -133,33 +138,35 @@ def _follow_ue(
         return
     left = _flat_power(channels.lmmse_sinr_db[samples, layers], channels.weight[samples], nats)
     key = partners_key(band_key, group.num_layers, estimates.ues[ues_of(group)])
-    share, seen = follower.history.share, Observation(group.measured_at, left / alone)
+    share = follower.history.share
+    seen = Observation(group.measured_at, left / alone)
     change = _advance(follower, share, find_track(share.tracks, key), _SHARE_TAPS, seen)
     for detector in range(len(follower.offsets)):
         _add(follower.offsets[detector], change, felt[detector], felt[detector] ** 2)
 
 
 @inline
-def _follow_reports(follower: _Follower, group: GroupRow, pieces: Records[Piece]) -> None:
+def _follow_reports(follower: _Follower, group: GroupRow, srs_bands: Records[SrsBand]) -> None:
     """The own power is that of a whole report, which no allocation changes. Hops count by their
     part of the allocation."""
-    for index in range(len(pieces)):
-        piece = pieces[index]
-        part = common_prbs(piece, group) / group.num_prbs
+    for index in range(len(srs_bands)):
+        srs_band = srs_bands[index]
+        part = common_prbs(srs_band, group) / group.num_prbs
         if part > 0:
-            hop_key = pair_key(piece.report_start_prb, piece.report_end_prb)
-            key = hop_key if piece.is_hop else _WHOLE_BAND_KEY
+            hop_key = pair_key(srs_band.report_start_prb, srs_band.report_end_prb)
+            key = hop_key if srs_band.is_hop else _WHOLE_BAND_KEY
             _follow_own_power(
-                follower, piece.is_hop, key, Observation(piece.slot, piece.power), part
+                follower, srs_band.is_hop, key, Observation(srs_band.slot, srs_band.power), part
             )
 
 
-@inline
+@helper
 def _follow_own_power(
     follower: _Follower, is_hop: bool, key: int, seen: Observation, part: float
 ) -> None:
     """For one estimate, which stands for this `part` of the allocation."""
-    power, change = follower.history.own, Forecast(0.0, 0.0)
+    power = follower.history.own
+    change = Forecast(0.0, 0.0)
     track = power.tracks[0]  # which is empty if the UE has no state
     if follower.has_state:
         track = find_track(follower.hops.tracks, key) if is_hop else find_track(power.tracks, key)

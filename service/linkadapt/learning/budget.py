@@ -51,7 +51,9 @@ def _add_feedback(
     for index in range(len(estimates.groups)):
         group = estimates.groups[index]
         for place in range(group.first_ue, group.first_ue + group.num_ues):
-            ue, row, by_detector = estimates.ues[place], estimates.rows[place], offsets[:, place]
+            ue = estimates.ues[place]
+            row = estimates.rows[place]
+            by_detector = offsets[:, place]
             _add_measured(group, ue, states, row, work, by_detector)
             if not ue.follows_outer_loop:
                 continue

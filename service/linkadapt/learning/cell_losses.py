@@ -62,7 +62,7 @@ class CellLosses(NamedTuple):
         follows the cell's others."""
         summaries = zeros(CellLoss, 2, num_detectors, len(RANK_NAMES))
         for is_measured in (False, True):
-            alike = {key: one for key, one in tables.items() if key.is_measured == is_measured}
+            alike = {key: table for key, table in tables.items() if key.is_measured == is_measured}
             if sum(table.num_ues for table in alike.values()) >= MIN_UES:
                 summaries[int(is_measured), ...] = summary(None, list(alike.values()))
             for key, table in alike.items():

@@ -100,7 +100,8 @@ def stale_std_db(track: Track, age_slots: int) -> float:
 def _is_jump(history: PowerHistory, track: Track, value: float) -> bool:
     """Whether fading cannot explain the value, so that the past says nothing of the future."""
     spread = math.sqrt(history.scaled_error[kriging.NO_MEMORY])
-    from_mean, from_last = abs(math.log(value / track.mean)), abs(math.log(value / track.values[0]))
+    from_mean = abs(math.log(value / track.mean))
+    from_last = abs(math.log(value / track.values[0]))
     explained = _JUMP_SPREADS * spread * (1 + spread)
     return min(from_mean, from_last) > _LEAST_JUMP and from_mean > explained
 
@@ -129,15 +130,18 @@ def _score(
     work: Room,
 ) -> None:
     """Scores each hypothesis on the new value, as forecast from as long ago as grants are."""
-    skipped, most_skipped = 0, min(track.num_seen - 1, DEPTH - taps)
+    skipped = 0
+    most_skipped = min(track.num_seen - 1, DEPTH - taps)
     while skipped < most_skipped and seen.measured_at - track.slots[skipped] < age_slots:
         skipped += 1
     _predict_each(track, taps, skipped, seen.measured_at, work)
     count = history.num_scored = min(history.num_scored + 1, SCORE_OVER)
     actual = min(seen.value / track.mean - 1, _MAX_DEVIATION)
     for first in range(0, HYPOTHESES, LANES):
-        miss, variance = simd.load(work.deviation, first) - actual, simd.load(work.variance, first)
-        error, new = simd.load(history.scaled_error, first), miss * miss / variance
+        miss = simd.load(work.deviation, first) - actual
+        variance = simd.load(work.variance, first)
+        error = simd.load(history.scaled_error, first)
+        new = miss * miss / variance
         if count > _SCORES_BEFORE_OUTLIERS:
             new = simd.minimum(new, _OUTLIER_VARIANCES * error + _LEAST_OUTLIER / variance)
         error = simd.maximum(error + (new - error) / count, 1e-20)  # its logarithm is taken
@@ -167,10 +171,8 @@ def _weighted_forecast(
         # A weight under e⁻³⁰ counts for nothing, and its products would be slow denormals.
         weight = simd.exp(simd.maximum(simd.least(least) - simd.load(work.weight, first), -30.0))
         simd.store(work.weight, first, weight)
-        weights, deviations = (
-            weights + weight,
-            deviations + weight * simd.load(work.deviation, first),
-        )
+        weights = weights + weight
+        deviations = deviations + weight * simd.load(work.deviation, first)
     mean = simd.total(deviations) / simd.total(weights)
     for first in range(0, HYPOTHESES, LANES):
         spread = simd.load(work.deviation, first) - mean

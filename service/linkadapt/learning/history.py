@@ -61,15 +61,18 @@ def find_track(tracks: Records[Track], key: int) -> Track:
             return track
         if track.slots[0] < stalest.slots[0]:
             stalest = track
-    stalest.key, stalest.num_seen = key, 0
+    stalest.key = key
+    stalest.num_seen = 0
     return stalest
 
 
 @inline
 def append(track: Track, slot: int, value: float) -> None:
     for age in range(DEPTH - 1, 0, -1):
-        track.slots[age], track.values[age] = track.slots[age - 1], track.values[age - 1]
-    track.slots[0], track.values[0] = slot, value
+        track.slots[age] = track.slots[age - 1]
+        track.values[age] = track.values[age - 1]
+    track.slots[0] = slot
+    track.values[0] = value
     track.num_seen = min(track.num_seen + 1, _MEAN_OVER)
     track.mean = (
         value if track.num_seen == 1 else track.mean + (value - track.mean) / track.num_seen

@@ -108,12 +108,11 @@ def predict(
     own = factors[len(slots), first // LANES]
     if not _is_for(own, slots):
         _factor(slots, table, first, own)
-    deviation, variance = simd.full(0.0), simd.full(1.0)
+    deviation = simd.full(0.0)
+    variance = simd.full(1.0)
     for tap in range(len(slots)):
-        correlation, value = (
-            _correlation(table, slot - slots[tap], first),
-            simd.full(deviations[tap]),
-        )
+        correlation = _correlation(table, slot - slots[tap], first)
+        value = simd.full(deviations[tap])
         for newer in range(tap):
             factor = simd.load(own.lower, _at(tap, newer))
             correlation -= factor * simd.load(own.correlations, newer * LANES)
@@ -121,7 +120,8 @@ def predict(
         simd.store(own.correlations, tap * LANES, correlation)
         simd.store(own.values, tap * LANES, value)
         gain = correlation * simd.load(own.inverse_pivots, tap * LANES)
-        deviation, variance = deviation + gain * value, variance - gain * correlation
+        deviation = deviation + gain * value
+        variance = variance - gain * correlation
     return deviation, simd.clip(variance, _LEAST_VARIANCE, 1.0)
 
 
@@ -136,7 +136,9 @@ def _is_for(factored: Factored, slots: Ints) -> bool:
 @inline
 def _factor(slots: Ints, table: Real, first: int, out: Factored) -> None:
     """Eliminates from the last row up, so that a pivot's column is unscaled while it is needed."""
-    taps, lower, out.is_filled = len(slots), out.lower, True
+    taps = len(slots)
+    lower = out.lower
+    out.is_filled = True
     for row in range(taps):
         out.ages[row] = slots[0] - slots[row]
         for column in range(row + 1):

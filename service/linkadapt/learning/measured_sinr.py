@@ -70,7 +70,8 @@ def add_for_grant(
 
     `limit_db` is what a limited power took off the grant.
     """
-    slot, then = _slot_of(state, seen), granted.measured
+    slot = _slot_of(state, seen)
+    then = granted.measured
     error_db = seen.sinr_db + limit_db - then.linear_sinr_db - granted.forecast_db
     residual_db = seen.sinr_db + limit_db - then.linear_sinr_db - then.ageing_db
     if then.is_used:
@@ -97,7 +98,8 @@ def add_forecast(
     alone_db, std_db = series.forecast(state.sinr, slot, room)
     split_db = power_split_db(state.num_layers, num_layers)
     split_db += power_db(offsets[0], num_prbs)
-    weight, residual_db = 0.5, 0.0  # with no residual, the estimate is itself a measurement
+    weight = 0.5
+    residual_db = 0.0  # with no residual, the estimate is itself a measurement
     if state.residual.num_seen:
         residual_db, residual_std_db = series.forecast(state.residual, slot, room)
         weight = state.difference_times_error / (
@@ -106,13 +108,18 @@ def add_forecast(
         weight = min(max(weight, 0.0), 1.0) * FRESH_SLOTS / max(slot - newest, FRESH_SLOTS)
         std_db = weight * std_db + (1 - weight) * residual_std_db
     for detector in range(len(offsets)):
-        own, measured = offsets[detector], offsets[detector].measured
-        measured.is_used, measured.newest_slot, measured.weight = True, newest, weight
+        own = offsets[detector]
+        measured = offsets[detector].measured
+        measured.is_used = True
+        measured.newest_slot = newest
+        measured.weight = weight
         measured.from_measurements_db = alone_db + split_db
         measured.mean_db = state.sinr.mean_db + split_db
-        measured.ageing_db, measured.residual_db = own.forecast_db, residual_db
+        measured.ageing_db = own.forecast_db
+        measured.residual_db = residual_db
         measured.unscaled_std_db = max(std_db, series.LEAST_ERROR_DB)
-        measured.drop_share, measured.drop_db = state.drop_share, state.drop_db
+        measured.drop_share = state.drop_share
+        measured.drop_db = state.drop_db
         own.forecast_db = (1 - weight) * (own.forecast_db + residual_db)
         own.forecast_std_db = (1 + state.extra_scale) * std_db
 
@@ -127,17 +134,17 @@ def _score(
     state: MeasuredSinr, granted: Offsets, error_db: float, estimate_error_db: float
 ) -> None:
     """The weight of least squared error is E[d × the estimate's error] / E[d²]."""
-    then, state.num_scored = granted.measured, min(state.num_scored + 1, DROPS_OVER)
+    then = granted.measured
+    state.num_scored = min(state.num_scored + 1, DROPS_OVER)
     from_estimate_db = then.linear_sinr_db + then.ageing_db + then.residual_db
-    difference_db, step = (
-        then.from_measurements_db - from_estimate_db,
-        1 / min(state.num_scored, FUSE_OVER),
-    )
+    difference_db = then.from_measurements_db - from_estimate_db
+    step = 1 / min(state.num_scored, FUSE_OVER)
     state.difference_squared += step * (difference_db**2 - state.difference_squared)
     product = difference_db * estimate_error_db
     state.difference_times_error += step * (product - state.difference_times_error)
 
-    scale, step = 1 + state.extra_scale, 1 / min(state.num_scored + _FIRST_SCALE_WEIGHT, FUSE_OVER)
+    scale = 1 + state.extra_scale
+    step = 1 / min(state.num_scored + _FIRST_SCALE_WEIGHT, FUSE_OVER)
     size = min(abs(error_db) / then.unscaled_std_db, _DROP_STDS * scale)
     state.extra_scale = (
         min(max(scale + step * (series.STD_PER_MEAN_SIZE * size - scale), 0.1), 10) - 1

@@ -31,13 +31,15 @@ from linkadapt.kernels.simd import LANES
 _FIRST_ROWS = np.array([0.58, 0.19, 0.2, 0.02, 0.01])
 _FIRST_LOST_SHARE = 0.003
 # That share is a running mean over the CRCs so far and this many more, up to the second number.
-_FIRST_LOST_WEIGHT, _LOST_OVER = 8, 200
+_FIRST_LOST_WEIGHT = 8
+_LOST_OVER = 200
 # For each CRC, the probabilities of
 _JUMP = 6e-4  # a jump to any offset,
 _NEW_CEILING = 0.05  # (this share of jumps bring a ceiling)
 _CEILING_JUMPS = 0.3  # (and a ceiling moves or lifts this much as often)
 _OTHER_SPREAD = 8e-4  # a change of the spread,
-_OUTAGE_START, _OUTAGE_END = 5e-5, 0.02
+_OUTAGE_START = 5e-5
+_OUTAGE_END = 0.02
 _DRIFT = np.array([2e-4, 0.02, 0.01, 0.08, 0.001])  # and, by row, a move to either next cell.
 # The mean size of a jump, and of a first offset that the model did not expect. NACKs soon show one
 # downwards. One upwards shows only to probes, so it is made this much more likely.
@@ -87,7 +89,8 @@ class Room(NamedTuple):
 
 @inline
 def start(loop: OuterLoop, prior: Prior, target_bler: float, room: Room) -> None:
-    loop.anchor_db, loop.num_crcs = prior.mean_db, 0
+    loop.anchor_db = prior.mean_db
+    loop.num_crcs = 0
     loop.lost_share = _FIRST_LOST_SHARE * _restlessness(target_bler)
     total = 0.0
     for cell in range(CELLS):
@@ -138,24 +141,31 @@ def _first_share(row: int, target_bler: float) -> float:
 def _weigh(loop: OuterLoop, failures: Real, ack: bool) -> float:
     """Multiplies each hypothesis by its likelihood, and moves its share of lost blocks towards the
     probability that this block was one. `_summarise` makes the sum 1 again."""
-    belief, step = loop.belief, 1 / min(loop.num_crcs + _FIRST_LOST_WEIGHT, _LOST_OVER)
+    belief = loop.belief
+    step = 1 / min(loop.num_crcs + _FIRST_LOST_WEIGHT, _LOST_OVER)
     all_mass = all_lost = all_shares = simd.full(0.0)
     for at in range(0, ROWS * CELLS, LANES):
-        heard, lost = simd.load(belief.heard, at), simd.load(belief.lost, at)
-        fails, share = simd.load(failures, at), lost / (heard + lost)
+        heard = simd.load(belief.heard, at)
+        lost = simd.load(belief.lost, at)
+        fails = simd.load(failures, at)
+        share = lost / (heard + lost)
         if ack:
-            mass, share = heard * simd.maximum(1 - fails, 1e-9), share - step * share
+            mass = heard * simd.maximum(1 - fails, 1e-9)
+            share = share - step * share
         else:
             mass = lost + heard * fails
-            share, all_lost = share + step * (lost / mass - share), all_lost + lost
+            share = share + step * (lost / mass - share)
+            all_lost = all_lost + lost
         share = simd.clip(share, _LEAST_LOST_SHARE, 0.99)
         simd.store(belief.heard, at, mass * (1 - share))
         simd.store(belief.lost, at, mass * share)
-        all_mass, all_shares = all_mass + mass, all_shares + mass * share
+        all_mass = all_mass + mass
+        all_shares = all_shares + mass * share
     for first in range(0, CELLS, LANES):
         outage = simd.full(0.0) if ack else simd.load(belief.outage, first)
         simd.store(belief.outage, first, outage)
-        all_mass, all_lost = all_mass + outage, all_lost + outage
+        all_mass = all_mass + outage
+        all_lost = all_lost + outage
     if ack:
         loop.lost_share = simd.total(all_shares) / simd.total(all_mass)
     return float(simd.total(all_lost) / simd.total(all_mass))
@@ -165,7 +175,8 @@ def _weigh(loop: OuterLoop, failures: Real, ack: bool) -> float:
 def _summarise(loop: OuterLoop, room: Room) -> None:
     """Scales the belief to a sum of 1, and fills the loop's summary of it. It leaves the sums of
     its rows in `room.by_row`, and those of the offsets' columns in `room.by_offset`."""
-    belief, everything = loop.belief, simd.full(0.0)
+    belief = loop.belief
+    everything = simd.full(0.0)
     for at in range(0, ROWS * CELLS, LANES):
         everything += simd.load(belief.heard, at) + simd.load(belief.lost, at)
     for first in range(0, CELLS, LANES):
@@ -190,22 +201,27 @@ def _summarise(loop: OuterLoop, room: Room) -> None:
     for first in range(0, CELLS, LANES):
         weight = simd.load(room.by_offset, first) + simd.load(belief.outage, first)
         offsets_db = simd.load(OFFSETS_DB, first)
-        weights, first_moment = weights + weight, first_moment + weight * offsets_db
+        weights = weights + weight
+        first_moment = first_moment + weight * offsets_db
         second_moment += weight * offsets_db * offsets_db
     loop.mean_db = simd.total(first_moment) / simd.total(weights)
     variance = simd.total(second_moment) / simd.total(weights) - loop.mean_db**2
-    loop.std_db, loop.ceiling_share = math.sqrt(max(variance, 0.0)), room.by_row[CEILING_ROW]
+    loop.std_db = math.sqrt(max(variance, 0.0))
+    loop.ceiling_share = room.by_row[CEILING_ROW]
 
 
 @inline
 def _let_time_pass(loop: OuterLoop, target_bler: float, room: Room) -> None:
     """From what is believed of the block that was sent, to what is believed of the next one."""
-    belief, rate, awake = loop.belief, _restlessness(target_bler), 0.0
+    belief = loop.belief
+    rate = _restlessness(target_bler)
+    awake = 0.0
     for row in range(ROWS):
         awake += room.by_row[row]
     leaving = _CEILING_JUMPS * room.by_row[CEILING_ROW]
     for row in range(ROWS):
-        first_share, cells = _first_share(row, target_bler), slice(row * CELLS, (row + 1) * CELLS)
+        first_share = _first_share(row, target_bler)
+        cells = slice(row * CELLS, (row + 1) * CELLS)
         _drift(belief.heard[cells], rate * _DRIFT[row])
         _drift(belief.lost[cells], rate * _DRIFT[row])
         is_shown = loop.is_measured or 0 < row < CEILING_ROW
@@ -220,7 +236,8 @@ def _let_time_pass(loop: OuterLoop, target_bler: float, room: Room) -> None:
                 returned = _OUTAGE_END * simd.load(belief.outage, first)
                 fresh = jumped * simd.load(_JUMPS, first) + first_share * (respread + returned)
             at = row * CELLS + first
-            heard, lost = simd.load(belief.heard, at), simd.load(belief.lost, at)
+            heard = simd.load(belief.heard, at)
+            lost = simd.load(belief.lost, at)
             simd.store(belief.heard, at, stays * heard + (1 - loop.lost_share) * fresh)
             simd.store(belief.lost, at, stays * lost + loop.lost_share * fresh)
     for first in range(0, CELLS, LANES):
@@ -232,21 +249,24 @@ def _let_time_pass(loop: OuterLoop, target_bler: float, room: Room) -> None:
 @inline
 def _drift(row: Real, share: float) -> None:
     """Each cell gives this share to each of its neighbours. One at an end keeps the other share."""
-    before, own = simd.full(row[0]), simd.load(row, 0)
+    before = simd.full(row[0])
+    own = simd.load(row, 0)
     for first in range(0, CELLS, LANES):
         after = (
             simd.load(row, first + LANES) if first + LANES < CELLS else simd.full(row[CELLS - 1])
         )
         neighbours = simd.shifted_up(before, own) + simd.shifted_down(own, after)
         simd.store(row, first, (1 - 2 * share) * own + share * neighbours)
-        before, own = own, after
+        before = own
+        own = after
 
 
 @helper
 def _recentre(loop: OuterLoop, room: Room) -> None:
     """Moves the anchor to the mean, where the cells are finest."""
     anchor_db = min(max(loop.anchor_db + loop.mean_db, -MAX_ANCHOR_DB), MAX_ANCHOR_DB)
-    shift_db, loop.anchor_db = anchor_db - loop.anchor_db, anchor_db
+    shift_db = anchor_db - loop.anchor_db
+    loop.anchor_db = anchor_db
     for row in range(CEILING_ROW):
         _shift(loop.belief.heard[row * CELLS : (row + 1) * CELLS], shift_db, room.by_cell)
         _shift(loop.belief.lost[row * CELLS : (row + 1) * CELLS], shift_db, room.by_cell)
@@ -260,5 +280,6 @@ def _shift(row: Real, shift_db: float, densities: Real) -> None:
     for cell in range(CELLS):
         place = math.asinh((OFFSETS_DB[cell] + shift_db) / OFFSET_SCALE_DB) / OFFSET_STEP
         place = min(max(place + (CELLS - 1) / 2, 0.0), CELLS - 1.001)
-        below, share = int(place), place - int(place)
+        below = int(place)
+        share = place - int(place)
         row[cell] = _WIDTHS[cell] * ((1 - share) * densities[below] + share * densities[below + 1])

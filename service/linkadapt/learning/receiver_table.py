@@ -29,7 +29,8 @@ _BROKEN_RANGE_DB = 30.0
 _MEMORY_LESSONS = 400  # older ones fade, so that a change of the receiver is followed
 # A receiver is like itself at other ranks and with other detectors, with this probability. Their
 # lessons then count by the second number.
-_ALIKE_SHARE, _ALIKE_WEIGHT = 0.85, 0.7
+_ALIKE_SHARE = 0.85
+_ALIKE_WEIGHT = 0.7
 _DECILE_STDS = 1.282
 _CAUTION = 1.1  # widens a summary, since the worst UEs fall further than a normal law says
 
@@ -118,7 +119,8 @@ def _likelihood(evidence: Evidence) -> Real:
     std_db = np.hypot(deviations_db, evidence.std_db)
     z = np.clip((means_db - evidence.level_db) / std_db, -20, 20)
     if evidence.is_first_crc:
-        sound, broken = 1 / (1 + np.exp(LOGISTIC_GAIN * (-z if evidence.ack else z))), 0.5
+        sound = 1 / (1 + np.exp(LOGISTIC_GAIN * (-z if evidence.ack else z)))
+        broken = 0.5
     else:
         sound = np.exp(-0.5 * z**2) / (math.sqrt(2 * math.pi) * std_db)
         broken = 1 / _BROKEN_RANGE_DB
@@ -142,7 +144,8 @@ def _summarise(posterior: Doubles3D, out: Records[CellLoss]) -> None:
     """At each knot: the median of the mean offset, and the deviation that follows from its lowest
     decile and from the UEs' own spread."""
     num_deviations, num_floors, num_offsets = SHAPE
-    by_spread, by_mean = np.zeros(num_deviations * num_floors), np.zeros(num_floors * num_offsets)
+    by_spread = np.zeros(num_deviations * num_floors)
+    by_mean = np.zeros(num_floors * num_offsets)
     for deviation in range(num_deviations):
         for floor in range(num_floors):
             for offset in range(num_offsets):
@@ -152,15 +155,19 @@ def _summarise(posterior: Doubles3D, out: Records[CellLoss]) -> None:
         own_db = 0.0
         for spread in range(len(by_spread)):
             own_db += by_spread[spread] * _DEVIATIONS_AT_KNOTS_DB[knot, spread]
-        decile_db, median_db = _quantile_db(by_mean, knot, 0.1), _quantile_db(by_mean, knot, 0.5)
+        decile_db = _quantile_db(by_mean, knot, 0.1)
+        median_db = _quantile_db(by_mean, knot, 0.5)
         std_db = _CAUTION * math.hypot(own_db, (median_db - decile_db) / _DECILE_STDS)
-        out[0].median_db[knot], out[0].std_db[knot] = median_db, min(std_db, MAX_STD_DB)
+        out[0].median_db[knot] = median_db
+        out[0].std_db[knot] = min(std_db, MAX_STD_DB)
 
 
 @inline
 def _quantile_db(by_mean: Real, knot: int, share: float) -> float:
     """Linear between the hypotheses, each of which stands in the middle of its own probability."""
-    means_db, passed, before = _RISING_DB[knot], 0.0, 0.0
+    means_db = _RISING_DB[knot]
+    passed = 0.0
+    before = 0.0
     for place in range(len(means_db)):
         own = by_mean[_RISING[knot, place]]
         middle = passed + own / 2
@@ -169,7 +176,8 @@ def _quantile_db(by_mean: Real, knot: int, share: float) -> float:
             return float(
                 lower_db + (share - before) / (middle - before) * (means_db[place] - lower_db)
             )
-        passed, before = passed + own, middle
+        passed = passed + own
+        before = middle
     return float(means_db[-1])
 
 

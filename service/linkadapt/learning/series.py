@@ -25,7 +25,8 @@ _MAX_STRAY_DB = 10.0  # a value further from the mean moves it no more than this
 _FIRST_ERROR_DB = 0.8  # the mean size of an error, until one has been seen
 LEAST_ERROR_DB = 0.02
 # A value is a step if it misses its forecast by this many mean errors, and by this many dB.
-_STEP_ERRORS, _LEAST_STEP_DB = 4.7, 2.0
+_STEP_ERRORS = 4.7
+_LEAST_STEP_DB = 2.0
 _VALUES_BEFORE_STEPS = 8  # until then the mean error is too rough to judge by
 _MEAN_FOLLOWS = 0.7  # of a step, since the level tends to come back
 _SHARPNESS = 0.3  # errors in a row are alike, so each counts as this much of a new one
@@ -109,8 +110,10 @@ def add(series: Series, slot: int, value_db: float, lead_slots: int, room: Room)
     else:
         series.mean_db = value_db
     for age in range(_DEPTH - 1, 0, -1):
-        series.slots[age], series.values_db[age] = series.slots[age - 1], series.values_db[age - 1]
-    series.slots[0], series.values_db[0] = slot, value_db
+        series.slots[age] = series.slots[age - 1]
+        series.values_db[age] = series.values_db[age - 1]
+    series.slots[0] = slot
+    series.values_db[0] = value_db
     series.num_seen = min(series.num_seen + 1, MEAN_OVER)
     stray_db = min(max(value_db - series.mean_db, -_MAX_STRAY_DB), _MAX_STRAY_DB)
     series.mean_db += stray_db / series.num_seen
@@ -159,7 +162,8 @@ def _predict_each(series: Series, skipped: int, slot: int, room: Room) -> tuple[
 def _follow_a_step(series: Series, slot: int, value_db: float, room: Room) -> None:
     """When interference starts or stops, the fading goes on around another level."""
     next_db, _ = forecast(series, slot, room)
-    step_db, limit_db = value_db - next_db, max(_STEP_ERRORS * series.next_error_db, _LEAST_STEP_DB)
+    step_db = value_db - next_db
+    limit_db = max(_STEP_ERRORS * series.next_error_db, _LEAST_STEP_DB)
     if abs(step_db) > limit_db and series.num_seen > _VALUES_BEFORE_STEPS:
         shift(series, step_db)
         series.mean_db -= (1 - _MEAN_FOLLOWS) * step_db
@@ -169,7 +173,8 @@ def _follow_a_step(series: Series, slot: int, value_db: float, room: Room) -> No
 
 @inline
 def _score(series: Series, slot: int, value_db: float, lead_slots: int, room: Room) -> None:
-    skipped, most_skipped = 0, min(series.num_seen - 1, _DEPTH - _TAPS)
+    skipped = 0
+    most_skipped = min(series.num_seen - 1, _DEPTH - _TAPS)
     while skipped < most_skipped and slot - series.slots[skipped] < lead_slots:
         skipped += 1
     deviation_db, std = _predict_each(series, skipped, slot, room)
@@ -179,6 +184,7 @@ def _score(series: Series, slot: int, value_db: float, lead_slots: int, room: Ro
         simd.store(series.log_std, 0, simd.log(std))
     count = series.num_scored = min(series.num_scored + 1, SCORE_OVER)
     miss_db = simd.absolute(deviation_db + (series.mean_db - value_db)) + LEAST_ERROR_DB
-    error, log_std = simd.load(series.scaled_error, 0), simd.load(series.log_std, 0)
+    error = simd.load(series.scaled_error, 0)
+    log_std = simd.load(series.log_std, 0)
     simd.store(series.scaled_error, 0, error + (miss_db / std - error) / count)
     simd.store(series.log_std, 0, log_std + (simd.log(std) - log_std) / count)

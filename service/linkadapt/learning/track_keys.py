@@ -26,13 +26,15 @@ def pair_key(first: int, second: int) -> int:
 @inline
 def partners_key(band_key: int, layers: int, ues: Records[UeRow]) -> int:
     """hash((band, layers, *sorted(the UEs' ids))), which are distinct."""
-    state, last = _with_item(_with_item(_START, band_key), layers), -1
+    state = _with_item(_with_item(_START, band_key), layers)
+    last = -1
     for _ in range(len(ues)):
         following = np.iinfo(np.int64).max
         for ue in range(len(ues)):
             if last < ues[ue].ue_id < following:
                 following = ues[ue].ue_id
-        state, last = _with_item(state, following), following
+        state = _with_item(state, following)
+        last = following
     return _finished(state, 2 + len(ues))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from linkadapt.arrays import Record, Records
 from linkadapt.decision.belief import Link
 from linkadapt.decision.offsets import Offsets
-from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.compiler import helper, inline
 from linkadapt.learning import outer_loop
 from linkadapt.learning.outer_loop import OuterLoop, Prior, Room
 from linkadapt.learning.receiver_table import CellLoss, at_knot
@@ -28,17 +28,23 @@ _UNEXPECTED_IN_KNOWN_CELL = 0.15
 _CLASS_STEP_DB = 0.4
 _USAGE_STEP = 0.02
 # A class with less than this usage forgets this share for each CRC, so that it gets another try.
-_IDLE_USAGE, _CLASS_FADING = 0.01, 5e-4
+_IDLE_USAGE = 0.01
+_CLASS_FADING = 5e-4
 MAX_CLASS_DB = 30.0
 # A reported SINR may swing more or less than the one that decides a CRC. The deviation of that
 # slope at first and at the least, its limit, and how fast a NACK's odds fall with each dB.
-_FIRST_SLOPE_STD, _LEAST_SLOPE_STD, MAX_SLOPE, _LOGITS_PER_DB = 0.125, 0.02, 0.5, 2.5
+_FIRST_SLOPE_STD = 0.125
+_LEAST_SLOPE_STD = 0.02
+MAX_SLOPE = 0.5
+_LOGITS_PER_DB = 2.5
 # Each CRC earns this share of the target as credit, and a NACK that an MCS could mend costs 1.
 _SPENDABLE_SHARE = 0.97
 _FIRST_CREDIT_BLOCKS = 60  # what so many blocks earn is there from the start
-MAX_CREDIT, MAX_DEBT = 6.0, 10.0
+MAX_CREDIT = 6.0
+MAX_DEBT = 10.0
 # One grant may have this many times the target's BLER at full credit, and in full debt.
-_MAX_ALLOWANCE, _LEAST_ALLOWANCE = 1.5, 1 / 6
+_MAX_ALLOWANCE = 1.5
+_LEAST_ALLOWANCE = 1 / 6
 _CERTAIN_DB = 3.0  # a CRC this far and 3 deviations from its threshold was to be expected
 PROBE_GAP_GRANTS = 48  # after a probe, unless its feedback comes sooner
 
@@ -80,9 +86,10 @@ class Learner(NamedTuple):
     cell: Records[CellLoss]  # its cell's, [estimate or measured, detectors, rank classes]
 
 
-@inline
+@helper
 def cell_prior(cell: Records[CellLoss], is_measured: bool, now: Circumstances) -> Prior:
-    loss, knot = cell[int(is_measured), now.detector, now.rank_class], now.exposure_knot
+    loss = cell[int(is_measured), now.detector, now.rank_class]
+    knot = now.exposure_knot
     if loss.std_db[0] == 0:
         return _MEASURED_PRIOR if is_measured else _ESTIMATE_PRIOR
     knot = 0.0 if is_measured else knot
@@ -101,10 +108,14 @@ def read_cell(cell: Records[CellLoss], now: Circumstances, offsets: Offsets) -> 
 
 @inline
 def read_loop(learner: Learner, now: Circumstances, offsets: Offsets) -> None:
-    own, loop = learner.own, offsets.loop
-    loop.has_belief, loop.origin_db, loop.std_db = True, origin_db(learner, now), own.loop.std_db
+    own = learner.own
+    loop = offsets.loop
+    loop.has_belief = True
+    loop.origin_db = origin_db(learner, now)
+    loop.std_db = own.loop.std_db
     loop.probe_credit = own.credit if own.probe_wait == 0 else 0.0
-    loop.slope, loop.allowance = own.slope, _allowance(own.credit)
+    loop.slope = own.slope
+    loop.allowance = _allowance(own.credit)
     offsets.outer_loop_db = loop.origin_db + own.loop.mean_db
 
 
@@ -125,7 +136,8 @@ def origin_db(learner: Learner, now: Circumstances) -> float:
 
 @inline
 def _anchor_db(learner: Learner, now: Circumstances) -> float:
-    own, latest = learner.own, learner.own.latest
+    own = learner.own
+    latest = learner.own.latest
     then = Circumstances(latest.detector, latest.rank_class, latest.exposure_knot)
     here_db = cell_prior(learner.cell, own.loop.is_measured, now).mean_db
     return (
@@ -146,11 +158,15 @@ def start(
     learner: Learner, is_measured: bool, now: Circumstances, link: Link, target: float, room: Room
 ) -> None:
     """From what the cell knows. An estimate's own error may last, so it widens that."""
-    own, known = learner.own, cell_prior(learner.cell, is_measured, now)
+    own = learner.own
+    known = cell_prior(learner.cell, is_measured, now)
     std_db = math.hypot(known.std_db, link.doubt_db)
     outer_loop.start(own.loop, Prior(known.mean_db, std_db, known.unexpected_share), target, room)
-    own.loop.is_measured, own.has_settled, own.nacks = is_measured, False, 0
-    own.slope, own.slope_variance = 0.0, _FIRST_SLOPE_STD**2
+    own.loop.is_measured = is_measured
+    own.has_settled = False
+    own.nacks = 0
+    own.slope = 0.0
+    own.slope_variance = _FIRST_SLOPE_STD**2
     own.credit = min(_FIRST_CREDIT_BLOCKS * target, MAX_CREDIT)
     _move_to(own, now)
     for detector in range(learner.classes.shape[0]):

@@ -79,8 +79,8 @@ class Port(NamedTuple):
 
 
 def port_of(dmrs: Dmrs, number: int) -> Port:
-    later, own = divmod(number, 2 * dmrs.num_cdm_groups)
-    cdm_group, second = divmod(own, 2)
+    later, place = divmod(number, 2 * dmrs.num_cdm_groups)
+    cdm_group, second = divmod(place, 2)
     return Port(cdm_group * (1 if dmrs.config_type == 1 else 2), 1 - 2 * second, 1 - 2 * later)
 
 

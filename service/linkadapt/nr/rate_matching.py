@@ -18,7 +18,8 @@ class CircularBuffer(NamedTuple):
 
     @classmethod
     def of(cls, code: Code) -> "CircularBuffer":
-        graph, lifting = code.base_graph, code.lifting_size
+        graph = code.base_graph
+        lifting = code.lifting_size
         systematic = max(code.info_bits - PUNCTURED_COLUMNS * lifting, 0)
         fillers = (INFO_COLUMNS[graph] - PUNCTURED_COLUMNS) * lifting - systematic
         starts = [column * lifting for column in _START_COLUMNS[graph]]

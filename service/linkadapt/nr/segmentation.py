@@ -72,7 +72,8 @@ def transport_crc_bits(tbs_bits: int) -> int:
 
 def count_code_blocks(tbs_bits: int, graph: int) -> tuple[int, int]:
     """C and K' of clause 5.2.2."""
-    bits, most = tbs_bits + transport_crc_bits(tbs_bits), _MAX_BITS_BY_GRAPH[graph - 1]
+    bits = tbs_bits + transport_crc_bits(tbs_bits)
+    most = _MAX_BITS_BY_GRAPH[graph - 1]
     if bits <= most:
         return 1, bits
     count = math.ceil(bits / (most - 24))
@@ -98,7 +99,8 @@ def _rate_matched(
     tbs_bits: int, code: Code, count: int, data_res: int, layers: int
 ) -> TransportBlock:
     """Clause 5.4.2.1, for `count` code blocks like `code`."""
-    (res, num_long), order = divmod(data_res, count), code.modulation_order
+    (res, num_long) = divmod(data_res, count)
+    order = code.modulation_order
     short = Code(code.base_graph, code.info_bits, res * order * layers, order)
     long = Code(code.base_graph, code.info_bits, (res + 1) * order * layers, order)
     return TransportBlock(tbs_bits, (short,) * (count - num_long) + (long,) * num_long)

@@ -28,8 +28,11 @@ class Stream:
 
 class Admission:
     def __init__(self, settings: Settings) -> None:
-        self._max_calls, self._max_streams = settings.max_calls, settings.max_streams
-        self._lock, self._calls, self.streams = threading.Lock(), 0, set[Stream]()
+        self._max_calls = settings.max_calls
+        self._max_streams = settings.max_streams
+        self._lock = threading.Lock()
+        self._calls = 0
+        self.streams = set[Stream]()
         # One token for each call that may compute. A semaphore of `threading` is far slower.
         # Bulky calls have their own, so that they hold no decision up.
         self._turns = {bulky: SimpleQueue[None]() for bulky in (False, True)}

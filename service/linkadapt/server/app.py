@@ -43,7 +43,8 @@ OPTIONS = (
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.max_pings_without_data", 0),
 )
-_GRACE_SECONDS, _IDLE_SECONDS = 10, 0.5
+_GRACE_SECONDS = 10
+_IDLE_SECONDS = 0.5
 # A slot gives up the GIL at each kernel, and must get it back from any thread that runs Python, as
 # for another cell's hand-over or a reload. It then waits this long, in place of Python's 5 ms.
 _SWITCH_SECONDS = 5e-5
@@ -58,7 +59,8 @@ class Server:
     """Serving once it is made. `address` and `metrics_address` hold the ports that were bound."""
 
     def __init__(self, settings: Settings) -> None:
-        self._tls, configuration = Tls(settings), settings.configuration()
+        self._tls = Tls(settings)
+        configuration = settings.configuration()
         warm_up()
         cells = Cells(settings.state_limits())
         self._admission = Admission(settings)
@@ -72,7 +74,8 @@ class Server:
             ),
             cells.learnt_offsets,
         )
-        self._settings, self._ready = settings, False
+        self._settings = settings
+        self._ready = False
         self.handlers = Handlers(Engine(configuration, cells), self._metrics)
         # Each call and each open stream holds a thread.
         threads = settings.max_calls + settings.max_streams + _MAX_REFLECTION_STREAMS
@@ -86,7 +89,9 @@ class Server:
         self.metrics_address = self._monitoring.address
         try:
             addresses = split_list(settings.listen)
-            bound = [bind(self._grpc, one, self._tls.new_credentials()) for one in addresses]
+            bound = [
+                bind(self._grpc, address, self._tls.new_credentials()) for address in addresses
+            ]
         except InvalidInputError:
             self._monitoring.stop()
             raise
@@ -120,7 +125,8 @@ class Server:
 
     def stop(self) -> None:
         """Warns for `drain_seconds`, then takes no new calls and answers the accepted ones."""
-        self._ready, self.handlers.draining = False, True
+        self._ready = False
+        self.handlers.draining = True
         self._health.enter_graceful_shutdown()
         time.sleep(self._settings.drain_seconds)
         self._servicer.stopping = True
@@ -153,7 +159,7 @@ def _in_the_background() -> Iterator[None]:
         gc.enable()
 
 
-class _Reflection(reflection.ReflectionServicer):
+class _Reflection(reflection.ReflectionServicer):  # type: ignore[misc]
     """Its streams cannot take the threads that calls and health checks need."""
 
     def __init__(self, services: Sequence[str]) -> None:

@@ -132,21 +132,25 @@ def _read_loop(ue: pb.UeState) -> StoredLoop:
         )
         for name, content in ue.rank_offsets.items()
     }
-    own = _opaque("outer_loop", stored.OUTER_LOOP.from_bytes, ue.outer_loop)
-    return StoredLoop(own, ue.detector and _name("detector", ue.detector), classes)
+    record = _opaque("outer_loop", stored.OUTER_LOOP.from_bytes, ue.outer_loop)
+    return StoredLoop(record, ue.detector and _name("detector", ue.detector), classes)
 
 
 def _read_receivers(state: pb.CellState) -> dict[ReceiverKey, Table]:
     tables: dict[ReceiverKey, Table] = {}
-    for index, one in enumerate(state.receivers):
+    for index, receiver in enumerate(state.receivers):
         try:
-            rank_class = checks.whole_number("rank_class", one.rank_class, 0, len(RANK_NAMES) - 1)
-            key = ReceiverKey(one.of_measured_sinr, _name("detector", one.detector), rank_class)
+            rank_class = checks.whole_number(
+                "rank_class", receiver.rank_class, 0, len(RANK_NAMES) - 1
+            )
+            key = ReceiverKey(
+                receiver.of_measured_sinr, _name("detector", receiver.detector), rank_class
+            )
             if key in tables:
                 raise InvalidInputError("rank_class", f"{rank_class} is repeated for its detector")
-            num_ues = checks.whole_number("num_ues", one.num_ues, 0, checks.MAX_UINT32)
+            num_ues = checks.whole_number("num_ues", receiver.num_ues, 0, checks.MAX_UINT32)
             read = partial(stored.table_from_bytes, num_ues=num_ues)
-            tables[key] = _opaque("likelihoods", read, one.likelihoods)
+            tables[key] = _opaque("likelihoods", read, receiver.likelihoods)
         except InvalidInputError as error:
             raise error.within(f"receivers[{index}]") from None
     return tables

@@ -43,10 +43,13 @@ class EntryLimits:
     """For one type of request. `limits` replaces the usual ones, by a field's full name."""
 
     def __init__(self, request: Any, limits: Mapping[str, int]) -> None:
-        self._limits, self._types = limits, [request]
+        self._limits = limits
+        self._types = [request]
         for message in self._types:  # the list grows meanwhile
             inner = (field.message_type for field in message.fields if field.message_type)
-            self._types += [one for one in dict.fromkeys(inner) if one not in self._types]
+            self._types += [
+                inner_type for inner_type in dict.fromkeys(inner) if inner_type not in self._types
+            ]
         self._rules = zeros(FieldRule, len(self._types), NUMBERS)
         self._rules["message"] = NO_MESSAGE
         for row, message in enumerate(self._types):
@@ -65,7 +68,8 @@ class EntryLimits:
         # Every entry takes a byte.
         if len(content) <= checks.MAX_ITEMS:
             return
-        counts, path = np.zeros((MAX_DEPTH, NUMBERS), np.int64), np.zeros(MAX_DEPTH, np.int64)
+        counts = np.zeros((MAX_DEPTH, NUMBERS), np.int64)
+        path = np.zeros(MAX_DEPTH, np.int64)
         found = _Found(*entry_counts.count_entries(content, self._rules, counts, path))
         if found.verdict == entry_counts.SOUND:
             return
@@ -77,12 +81,15 @@ class EntryLimits:
         raise self._long_list(found, counts, path)
 
     def _long_list(self, found: _Found, counts: Ints, path: Ints) -> InvalidInputError:
-        message, names = self._types[0], list[str]()
+        message = self._types[0]
+        names = list[str]()
         for depth, number in enumerate(path[: found.depth].tolist()):
             field = message.fields_by_number[number]
             index = f"[{counts[depth, number] - 1}]" if field.is_repeated else ""
-            message, names = field.message_type, [*names, field.name + index]
-        field, count = message.fields_by_number[found.number], counts[found.depth, found.number]
+            message = field.message_type
+            names = [*names, field.name + index]
+        field = message.fields_by_number[found.number]
+        count = counts[found.depth, found.number]
         many = f"at least {count}" if count >= MAX_FIELDS else count
         cause = f"has {many} entries, and the limit is {self._limit(field)}"
         return InvalidInputError(".".join([*names, field.name]), cause)

@@ -9,7 +9,7 @@ from linkadapt import checks, wire
 from linkadapt.cell.hand_over import write_cell
 from linkadapt.columns import NONE
 from linkadapt.configuration import Configuration
-from linkadapt.decided import Decided
+from linkadapt.decided import DecidedGroup
 from linkadapt.engine import Engine, Slot
 from linkadapt.errors import InvalidInputError
 from linkadapt.server import cell_state
@@ -43,7 +43,8 @@ class Handlers:
         self._metrics.show_model(configuration.bundle.version, configuration.detectors.names)
 
     def SelectMcs(self, request: pb.SelectMcsRequest, wanted: Wanted) -> pb.SelectMcsResponse:
-        engine, reply = self.engine, pb.SelectMcsResponse()
+        engine = self.engine
+        reply = pb.SelectMcsResponse()
         group = read_group(request, engine.configuration)
         decided = engine.run(Slot(group.cell_id, groups=[group])).only_group()
         self._metrics.tallies.count_decisions([decided])
@@ -52,17 +53,18 @@ class Handlers:
 
     def StreamSlots(self, request: pb.SlotRequest, wanted: Wanted) -> pb.SlotResponse:
         """For one message of the stream. A bad part costs only itself."""
-        engine, errors = self.engine, list[Exception]()
+        engine = self.engine
+        errors = list[Exception]()
         result = engine.run(_read_slot(request, engine.configuration, wanted, errors))
         reply = pb.SlotResponse(applied=result.applied.num_entries, draining=self.draining)
         if request.HasField("slot"):
             reply.slot = request.slot
         if errors or result.refusals:
             reply.errors.extend(
-                [self._part_error(one) for one in errors + result.refusals][:MAX_ERRORS]
+                [self._part_error(error) for error in errors + result.refusals][:MAX_ERRORS]
             )
         for group in result.groups:
-            if isinstance(group, Decided):
+            if isinstance(group, DecidedGroup):
                 write_decision(
                     group, engine.configuration.bundle.version, reply.results.add().decision
                 )
@@ -70,13 +72,14 @@ class Handlers:
                 reply.results.add(error=self._part_error(group))
         self._metrics.tallies.count_feedback(result.applied)
         self._metrics.tallies.count_decisions(
-            [one for one in result.groups if isinstance(one, Decided)]
+            [group for group in result.groups if isinstance(group, DecidedGroup)]
         )
         return reply
 
     def ScoreGroups(self, request: pb.ScoreGroupsRequest, wanted: Wanted) -> pb.ScoreGroupsResponse:
         checks.check_count("groups", len(request.groups), checks.MAX_GROUPS)
-        engine, reply = self.engine, pb.ScoreGroupsResponse()
+        engine = self.engine
+        reply = pb.ScoreGroupsResponse()
 
         def check_in_time() -> None:
             if not wanted():
@@ -98,7 +101,9 @@ class Handlers:
                     continue
                 write_decision(decided, engine.configuration.bundle.version, score.decision)
                 grants = score.decision.grants
-                score.expected_bits = sum(one.tbs_bits * (1 - one.predicted_bler) for one in grants)
+                score.expected_bits = sum(
+                    grant.tbs_bits * (1 - grant.predicted_bler) for grant in grants
+                )
         return reply
 
     def PredictLink(self, request: pb.PredictLinkRequest, wanted: Wanted) -> pb.PredictLinkResponse:
@@ -108,7 +113,8 @@ class Handlers:
         as_group = pb.SelectMcsRequest(
             channel=request.channel, allocation=request.allocation, ues=request.ues
         )
-        group, mapping = read_links(as_group, engine.configuration), _MAPPINGS[request.mapping]
+        group = read_links(as_group, engine.configuration)
+        mapping = _MAPPINGS[request.mapping]
         links = engine.predict_link(request.cell_id, group, request.detector, mapping)
         return pb.PredictLinkResponse(
             links=[pb.LinkPrediction(**asdict(link)) for link in links],
@@ -162,7 +168,8 @@ def _read_slot(
         if (deadline_ns and time.time_ns() > deadline_ns) or not wanted():
             raise expired()
 
-    feedback, reports = [], []
+    feedback = []
+    reports = []
     for index, entry in enumerate(request.feedback[:]):
         try:
             feedback.append(FEEDBACK.read(entry))

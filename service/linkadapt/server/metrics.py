@@ -58,12 +58,17 @@ class Metrics(Collector):
         cell_losses: Callable[[], Sequence[tuple[str, LearntOffset]]] = list,
     ) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
-        self._sizes, self._limits, self._version = sizes, limits, ""
-        self._cell_losses, self._detectors = cell_losses, tuple[str, ...]()
-        self.tallies, self.registry = Tallies(), CollectorRegistry()
+        self._sizes = sizes
+        self._limits = limits
+        self._version = ""
+        self._cell_losses = cell_losses
+        self._detectors = tuple[str, ...]()
+        self.tallies = Tallies()
+        self.registry = CollectorRegistry()
         self.registry.register(self)
         ProcessCollector(registry=self.registry)
-        counter, histogram = self._counter, self._histogram
+        counter = self._counter
+        histogram = self._histogram
         self._calls = counter("calls", "Finished calls, and messages of streams.", "method", "code")
         self._latency = histogram(
             "call_duration_seconds", "Time in the server.", "method", _SECONDS
@@ -102,7 +107,8 @@ class Metrics(Collector):
         yield from (model, limits, *self._learnt_by_cells(), *self.tallies.collect())
 
     def _learnt_by_cells(self) -> tuple[Metric, Metric]:
-        labels, tables = ["detector", "layers", "against"], defaultdict(list)
+        labels = ["detector", "layers", "against"]
+        tables = defaultdict(list)
         for detector, shown in self._cell_losses():
             if detector in self._detectors:
                 against = "measured_sinr" if shown.key.is_measured else "estimate"
@@ -119,7 +125,8 @@ class Metrics(Collector):
         return offsets, ues
 
     def show_model(self, version: str, detectors: Iterable[str]) -> None:
-        self._version, self._detectors = version, tuple(detectors)
+        self._version = version
+        self._detectors = tuple(detectors)
         self.tallies.show(self._detectors)
 
     def count_call(self, method: str, code: str, seconds: float) -> None:

@@ -43,7 +43,8 @@ class Monitoring:
     def __init__(
         self, address: str, registry: CollectorRegistry, is_ready: Callable[[], bool]
     ) -> None:
-        metrics, (host, port) = make_wsgi_app(registry), split_address(address)
+        metrics = make_wsgi_app(registry)
+        (host, port) = split_address(address)
 
         def app(environ: dict[str, Any], respond: Any) -> Iterable[bytes]:
             if environ["PATH_INFO"] not in ("/live", "/ready"):

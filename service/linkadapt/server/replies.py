@@ -6,14 +6,14 @@ from itertools import repeat
 from typing import Any
 
 from linkadapt.columns import NONE
-from linkadapt.decided import Decided, GrantValues
+from linkadapt.decided import DecidedGroup, GrantValues
 from linkadapt.decision.grants import GRANT_FIELDS
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 _TPMI = GRANT_FIELDS.index("tpmi")  # the last, and the only one that may be unset
 
 
-def write_decision(decided: Decided, model_version: str, reply: pb.SelectMcsResponse) -> None:
+def write_decision(decided: DecidedGroup, model_version: str, reply: pb.SelectMcsResponse) -> None:
     reply.detector = decided.detector
     reply.decision_id = decided.decision_id
     reply.model_version = model_version

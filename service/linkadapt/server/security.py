@@ -25,9 +25,10 @@ class Tls:
             return None
 
         def newly_current() -> grpc.ServerCertificateConfiguration | None:
-            """gRPC asks for each connection. None lets it keep what it has, and its TLS sessions."""
+            """gRPC asks for each connection. With None it keeps its own, and its TLS sessions."""
             nonlocal in_use
-            before, in_use = in_use, self.current
+            before = in_use
+            in_use = self.current
             return None if in_use is before else in_use
 
         return grpc.dynamic_ssl_server_credentials(
@@ -39,7 +40,9 @@ class Tls:
 
 def read_certificates(settings: Settings) -> grpc.ServerCertificateConfiguration | None:
     """None for plaintext. It refuses settings that would expose plaintext unasked."""
-    cert, key, client_ca = settings.tls_cert, settings.tls_key, settings.tls_client_ca
+    cert = settings.tls_cert
+    key = settings.tls_key
+    client_ca = settings.tls_client_ca
     if not (
         is_local(settings.metrics_listen)
         or settings.allow_plaintext
@@ -60,7 +63,8 @@ def read_certificates(settings: Settings) -> grpc.ServerCertificateConfiguration
     pair = _read_pem("tls_key", key), _read_pem("tls_cert", cert)
     roots = _read_pem("tls_client_ca", client_ca) if client_ca else None
     # gRPC would only say that it cannot listen.
-    context, field = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), "tls_cert"
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    field = "tls_cert"
     try:
         context.load_verify_locations(cert)
         field = "tls_key"

@@ -16,7 +16,7 @@ from linkadapt.server.status import Refused, as_message, expired, status_of
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 DESCRIPTOR = pb.DESCRIPTOR.services_by_name["LinkAdaptationService"]
-_REQUEST_TYPES = {one.name: getattr(pb, one.input_type.name) for one in DESCRIPTOR.methods}
+_REQUEST_TYPES = {method.name: getattr(pb, method.input_type.name) for method in DESCRIPTOR.methods}
 _STREAM = "StreamSlots"
 _BULKY = ("ScoreGroups", "GetCellState", "SetCellState")
 
@@ -25,10 +25,12 @@ class Servicer:
     """Messages come and go as bytes, so that one that does not parse gets a status of ours."""
 
     def __init__(self, handlers: Handlers, admission: Admission, metrics: Metrics) -> None:
-        self._handlers, self._admission, self._metrics = handlers, admission, metrics
+        self._handlers = handlers
+        self._admission = admission
+        self._metrics = metrics
         max_ues = {"linkadapt.v1.CellState.ues": handlers.engine.cells.limits.max_ues}
         self._limits = {
-            one.name: EntryLimits(one.input_type, max_ues) for one in DESCRIPTOR.methods
+            method.name: EntryLimits(method.input_type, max_ues) for method in DESCRIPTOR.methods
         }
         self.stopping = False
 
@@ -44,7 +46,8 @@ class Servicer:
 
     def _unary(self, name: str) -> Callable[..., bytes]:
         def call(content: bytes, context: grpc.ServicerContext) -> bytes:
-            start, bulky = time.perf_counter(), name in _BULKY or len(content) > LARGE_BYTES
+            start = time.perf_counter()
+            bulky = name in _BULKY or len(content) > LARGE_BYTES
             try:
                 with self._room_for(name, content):
                     self._admission.enter_call(bulky)

@@ -20,7 +20,8 @@ class Refused(Exception):
 
     def __init__(self, code: StatusCode, reason: str, details: str) -> None:
         super().__init__(details)
-        self.code, self.reason = code, reason
+        self.code = code
+        self.reason = reason
 
 
 def status_of(error: Exception, metrics: Metrics) -> tuple[StatusCode, str]:

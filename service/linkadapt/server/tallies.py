@@ -14,8 +14,8 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.utils import floatToGoString
 
-from linkadapt.cell.cell import Applied
-from linkadapt.decided import Decided
+from linkadapt.cell.cell import AppliedFeedback
+from linkadapt.decided import DecidedGroup
 from linkadapt.decision.grants import GRANT_FIELDS
 
 _OFFSETS_DB = (-12, -9, -6, -4, -3, -2, -1, 0, 1, 2, 3, 6, math.inf)  # the buckets' tops
@@ -64,7 +64,7 @@ class Tallies:
             for detector in detectors:
                 self._tallies.setdefault(detector, _Tally())
 
-    def count_decisions(self, decisions: Iterable[Decided]) -> None:
+    def count_decisions(self, decisions: Iterable[DecidedGroup]) -> None:
         with self._lock:
             for decided in decisions:
                 tally = self._tallies[decided.detector]
@@ -76,7 +76,7 @@ class Tallies:
                 for detector in decided.out_of_range_for:
                     self._tallies[detector].out_of_range += 1
 
-    def count_feedback(self, applied: Applied) -> None:
+    def count_feedback(self, applied: AppliedFeedback) -> None:
         with self._lock:
             self._measurements += applied.num_measurements
             for detector, ack, lost, promised_nacks, offset_db in applied.crcs.tolist():
@@ -126,7 +126,8 @@ def _feedback(tallies: Mapping[str, _Tally]) -> Metric:
 
 
 def _offsets(tallies: Mapping[str, _Tally]) -> Metric:
-    name, text = "linkadapt_offset_db", "The outer loop's offsets in the grants with feedback."
+    name = "linkadapt_offset_db"
+    text = "The outer loop's offsets in the grants with feedback."
     histogram = Metric(name, text, "histogram")
     for detector, tally in tallies.items():
         for top_db, count in zip(_OFFSETS_DB, accumulate(tally.offsets), strict=True):

@@ -10,7 +10,7 @@ from linkadapt.channel.batch import BATCH_SIZE
 from linkadapt.channel.precoders import STANDARD_PRECODERS, Precoder, packed_precoder
 from linkadapt.channel.quality import LayerQuality
 from linkadapt.channel.receiving import ChannelSources
-from linkadapt.channel.soundings import IQ_BYTES, Piece, Soundings
+from linkadapt.channel.soundings import IQ_BYTES, Soundings, SrsBand
 from linkadapt.columns import NONE, SRS_REPORTS, GroupRow, UeRow
 from linkadapt.configuration import Configuration
 from linkadapt.decision.candidates import add_waterfalls, list_candidates
@@ -20,7 +20,7 @@ from linkadapt.slot.rows import GroupRequest, UeRequest
 
 _BATCH_BYTES = 4 << 20  # of reports and matrices, which a batch copies
 _NO_SOURCES = ChannelSources(
-    pieces=zeros(Piece, 0),
+    srs_bands=zeros(SrsBand, 0),
     iq=np.empty(0, np.int16),
     precoders=from_bytes(Precoder, STANDARD_PRECODERS),
     matrices=np.empty(0, np.complex64),
@@ -28,7 +28,7 @@ _NO_SOURCES = ChannelSources(
 )
 
 
-class AskedBatch(NamedTuple):
+class SlotColumns(NamedTuple):
     """Groups as they were asked about: on all their PRBs, and with one layer for a codebook."""
 
     requests: Sequence[GroupRequest]
@@ -40,8 +40,9 @@ class AskedBatch(NamedTuple):
     histories: HarqHistories | None  # the same for kernels, if there are any
 
     @classmethod
-    def of(cls, requests: Sequence[GroupRequest]) -> "AskedBatch":
-        ues, resends = list[UeRequest](), list[Resend]()
+    def of(cls, requests: Sequence[GroupRequest]) -> "SlotColumns":
+        ues = list[UeRequest]()
+        resends = list[Resend]()
         for index, group in enumerate(requests):
             group.request = index
             group.first_ue = len(ues)
@@ -67,7 +68,8 @@ class AskedBatch(NamedTuple):
         self, groups: Records[GroupRow], ues: Records[UeRow], configuration: Configuration
     ) -> Plan:
         """For its own rows, or for variants of them."""
-        mcs_tables, tables = configuration.mcs_tables.records, configuration.tables
+        mcs_tables = configuration.mcs_tables.records
+        tables = configuration.tables
         candidates = list_candidates(groups, ues, mcs_tables)
         add_waterfalls(candidates, tables.cer)
         if self.histories is not None:
@@ -77,24 +79,24 @@ class AskedBatch(NamedTuple):
 
 def plan_of(requests: Sequence[GroupRequest], configuration: Configuration) -> Plan:
     """For groups that are served as they are, on channels that the caller has."""
-    asked = AskedBatch.of(requests)
-    return asked.plan(asked.groups, asked.ues, configuration)
+    requested = SlotColumns.of(requests)
+    return requested.plan(requested.groups, requested.ues, configuration)
 
 
 def _join_soundings(ues: Sequence[UeRequest]) -> ChannelSources:
     """Also tells each UE where its own lie. A UE that is in several groups is there once."""
     starts: dict[Soundings, tuple[int, int]] = {}
-    given_precoders = []
-    num_pieces = num_values = 0
+    given_precoders: list[bytes] = []
+    num_bands = num_values = 0
     for ue in ues:
         if (soundings := ue.soundings) is None:
             continue
         if soundings not in starts:
-            starts[soundings] = num_pieces, num_values
-            num_pieces += len(soundings.pieces)
+            starts[soundings] = num_bands, num_values
+            num_bands += len(soundings.srs_bands)
             num_values += soundings.iq_bytes // IQ_BYTES
-        ue.first_piece, ue.first_iq = starts[soundings]
-        ue.num_pieces = len(soundings.pieces)
+        ue.first_band, ue.first_iq = starts[soundings]
+        ue.num_bands = len(soundings.srs_bands)
         if ue.srs is not None and ue.srs.precoder is not None:
             ue.precoder = len(STANDARD_PRECODERS) + len(given_precoders)
             given_precoders.append(packed_precoder(ue.srs.precoder))
@@ -103,15 +105,16 @@ def _join_soundings(ues: Sequence[UeRequest]) -> ChannelSources:
     precoders = _NO_SOURCES.precoders
     if given_precoders:
         precoders = from_bytes(Precoder, [*STANDARD_PRECODERS, *given_precoders])
-    pieces = from_bytes(Piece, [soundings.packed_pieces for soundings in starts])
+    srs_bands = from_bytes(SrsBand, [soundings.packed_bands for soundings in starts])
     matrices = [report.iq for soundings in starts for report in soundings.reports]
     iq = np.frombuffer(bytearray().join(matrices), np.int16)
-    return ChannelSources(pieces, iq, precoders, _NO_SOURCES.matrices, _NO_SOURCES.qualities)
+    return ChannelSources(srs_bands, iq, precoders, _NO_SOURCES.matrices, _NO_SOURCES.qualities)
 
 
 def _join_given(requests: Sequence[GroupRequest], sources: ChannelSources) -> ChannelSources:
     """Adds the groups' own matrices, and tells each group where they lie."""
-    matrices, qualities = [], []
+    matrices = []
+    qualities = []
     num_values = num_qualities = 0
     for group in requests:
         if group.matrices is not None:

@@ -124,11 +124,11 @@ def _channel_matrix(value: Any) -> bytes:
 def _finish_report(report: ReportRow) -> None:
     if (last := report.start_prb + (report.num_prgs - 1) * report.prg_size) >= MAX_PRBS:
         raise InvalidInputError("num_prgs", f"the last PRG starts at PRB {last}, beyond the band")
-    ports, antennas, prgs = report.num_ports, report.num_antennas, report.num_prgs
-    size, needed = (
-        len(report.channel_matrix),
-        ports * antennas * prgs * 2 << report.iq_representation,
-    )
+    ports = report.num_ports
+    antennas = report.num_antennas
+    prgs = report.num_prgs
+    size = len(report.channel_matrix)
+    needed = ports * antennas * prgs * 2 << report.iq_representation
     if size != needed:
         fault = "truncated" if size < needed else "too long"
         kind = f"{ports} x {antennas} x {prgs} int{8 << report.iq_representation} pairs"

@@ -4,9 +4,9 @@ Both have the same field names, so one table of checks serves both.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 from linkadapt import checks
 from linkadapt.errors import InvalidInputError
@@ -37,11 +37,14 @@ class Fields(Generic[_Row]):
         self._required = required
         self._finish = finish
         self._by_name = by_name
-        self._of_value = [(one.name, by_name[one.name], one.default) for one in fields(value_type)]
+        self._of_value = [
+            (field.name, by_name[field.name], field.default) for field in fields(value_type)
+        ]
         self._by_descriptor: dict[Any, tuple[str, Check, tuple[float, float] | None]] = {}
 
     def read(self, given: Any) -> _Row:
-        row, name = self._row_type(), ""
+        row = self._row_type()
+        name = ""
         try:
             if isinstance(given, self._value_type) or not hasattr(given, "ListFields"):
                 checks.instance("", given, self._value_type)
@@ -76,8 +79,8 @@ class Fields(Generic[_Row]):
         checks.check_count(field, len(given), most)
         rows = []
         try:
-            for one in given:
-                rows.append(self.read(one))
+            for entry in given:
+                rows.append(self.read(entry))
         except InvalidInputError as error:
             raise error.within(f"{field}[{len(rows)}]") from None
         return rows
@@ -95,7 +98,8 @@ def _converted(convert: Check, check: Check, value: Any) -> Any:
     return check(convert(value))
 
 
-class Range(NamedTuple):
+@dataclass(frozen=True)
+class Range:
     """The `Check` of a number."""
 
     check: Check

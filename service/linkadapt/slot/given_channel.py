@@ -22,7 +22,8 @@ def take_given_channel(group: GroupRequest, channel: ChannelEstimate) -> None:
     for index, ue in enumerate(group.ues):
         if ue.srs is not None:
             raise InvalidInputError(f"ues[{index}].srs", "cannot be set with channel")
-    source, noise = channel.source, channel.estimate_noise
+    source = channel.source
+    noise = channel.estimate_noise
     if source is not None:
         checks.one_of("channel.source", source, Source)
     if noise is not None:
@@ -37,7 +38,8 @@ def take_given_channel(group: GroupRequest, channel: ChannelEstimate) -> None:
         group.is_dmrs = source == "dmrs" and noise is None
         if group.is_dmrs:  # The receiver has smoothed it, and the model knows what noise is left.
             noise = 0.0
-        qualities, prbs_per_sample = zeros(LayerQuality, h.shape[2]), group.asked_prbs / len(h)
+        qualities = zeros(LayerQuality, h.shape[2])
+        prbs_per_sample = group.requested_prbs / len(h)
         expected = usual_noise(prbs_per_sample) if noise is None else noise
         assess_layers(h, prbs_per_sample, expected, noise is not None, qualities)
         group.qualities = qualities.tobytes()

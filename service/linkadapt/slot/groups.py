@@ -1,4 +1,4 @@
-"""Reads a group, checks its fields against one another and the configuration, and fills its rows."""
+"""Reads a group into its rows, and checks its fields against each other and the configuration."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,7 +23,8 @@ def read_group(given: Any, configuration: Configuration, slot: int = NONE) -> Gr
     if group.slot == NONE and slot != NONE:
         group.slot = checks.whole_number("slot", slot, 0, checks.MAX_SLOT)
     check_rows(group, configuration)
-    shared_orders, has_precoding = -1, False
+    shared_orders = -1
+    has_precoding = False
     for ue in group.ues:
         shared_orders &= ue.limits.order_indices
         has_precoding |= ue.transform_precoding
@@ -38,10 +39,11 @@ def read_group(given: Any, configuration: Configuration, slot: int = NONE) -> Gr
 
 def check_rows(group: GroupRequest, configuration: Configuration) -> None:
     """All but its detectors and its channel. A UE with a codebook has one layer for now."""
-    allocation, pattern = group.allocation, group.allocation.pattern
+    allocation = group.allocation
+    pattern = group.allocation.pattern
     group.sizes = _legal_sizes(group)
     group.start_prb = allocation.start_prb
-    group.asked_prbs = allocation.num_prbs
+    group.requested_prbs = allocation.num_prbs
     group.num_prbs = group.sizes[-1]
     group.data_res_per_prb = allocation.data_res_per_prb
     group.pilot_noise_per_prb = 1 / pattern.energy_per_prb

@@ -9,7 +9,7 @@ from linkadapt.decision import abstraction
 from linkadapt.decision.abstraction import Links
 from linkadapt.decision.detector import Traits
 from linkadapt.errors import InvalidInputError
-from linkadapt.slot.batching import AskedBatch
+from linkadapt.slot.batching import SlotColumns
 from linkadapt.slot.fields import GROUP
 from linkadapt.slot.given_channel import take_given_channel
 from linkadapt.slot.groups import check_rows
@@ -40,9 +40,9 @@ def predict_group(
     configuration: Configuration, group: GroupRequest, detector: str, mapping: LinkMapping
 ) -> tuple[LinkPrediction, ...]:
     """As `LinkAdapter.predict_link`, for a group of `read_links` that has been admitted."""
-    asked = AskedBatch.of([group])
-    plan = asked.plan(asked.groups, asked.ues, configuration)
-    channels = receive(plan.groups, plan.ues, asked.sources, configuration.receiver)
+    requested = SlotColumns.of([group])
+    plan = requested.plan(requested.groups, requested.ues, configuration)
+    channels = receive(plan.groups, plan.ues, requested.sources, configuration.receiver)
     links = Links(
         gram=channels.gram[None],
         mcs=plan.candidates[plan.ues["candidate_starts"][None, :, 0]],
@@ -71,7 +71,8 @@ def predict(
     """With no `detector`, the first enabled one that can serve the groups."""
     checks.one_of("mapping", mapping, LinkMapping)
     if mapping == "bmdr":
-        orders, layers = links.mcs["modulation_order"], links.gram.shape[-1]
+        orders = links.mcs["modulation_order"]
+        layers = links.gram.shape[-1]
         first, *_ = configuration.usable_detectors(
             "detector",
             (str(detector),) if detector else (),

@@ -39,7 +39,8 @@ def checked_links(
     earlier: Sequence[Transmission],
 ) -> Links:
     """From the arguments of `LinkAdapter.predict_links`."""
-    sizes, total = ALLOCATION.read_as("allocation", allocation), gram.shape[-1]
+    sizes = ALLOCATION.read_as("allocation", allocation)
+    total = gram.shape[-1]
     layers = [
         checks.whole_number("layers_per_ue", count, 1, MAX_LAYERS_PER_UE)
         for count in ([1] * total if layers_per_ue is None else layers_per_ue)
@@ -48,7 +49,8 @@ def checked_links(
         cause = f"has {total} layers, but layers_per_ue adds up to {sum(layers)}"
         raise InvalidInputError("h", cause)
     table = table_number(configuration.mcs_tables, TableKey(str(mcs_table)))
-    shape, rows = (len(gram), len(layers)), configuration.mcs_tables.rows[table]
+    shape = (len(gram), len(layers))
+    rows = configuration.mcs_tables.rows[table]
     if checks.whole_number("rv", rv, 0, MAX_RV) and not earlier:
         raise InvalidInputError("rv", "needs earlier")
     if earlier:
@@ -101,7 +103,9 @@ def _resent(
     rows = configuration.mcs_tables.rows[table]
     top = max(reserved_indices(rows).values())
     checks.check_count("earlier", len(earlier), MAX_EARLIER_ROUNDS)
-    rounds, indices, sinrs_db = [], [], []
+    rounds = []
+    indices = []
+    sinrs_db = []
     for index, sent in enumerate(earlier):
         field = f"earlier[{index}]"
         checks.instance(field, sent, Transmission)

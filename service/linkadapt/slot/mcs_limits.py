@@ -40,7 +40,8 @@ def mcs_limits(
     if PI2_BPSK in modulation_orders and not pi2_bpsk:
         cause = "1 is not 2, 4, 6 or 8 bits per symbol, or 1 with pi2_bpsk"
         raise InvalidInputError("modulation_orders", cause)
-    low, high = min_mcs or 0, len(table) - 1 if max_mcs is None else max_mcs
+    low = min_mcs or 0
+    high = len(table) - 1 if max_mcs is None else max_mcs
     if low > high:
         raise InvalidInputError("min_mcs", f"{low} is above max_mcs, {high}")
     allowed: McsTable = table[low : high + 1]

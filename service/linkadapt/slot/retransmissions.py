@@ -10,7 +10,7 @@ from linkadapt.slot.rows import AllocationRequest, EarlierRound, RetransmissionR
 
 
 def check_retransmission(
-    ue: UeRequest, asked: RetransmissionRequest, allocation: AllocationRequest, table: McsTable
+    ue: UeRequest, requested: RetransmissionRequest, allocation: AllocationRequest, table: McsTable
 ) -> None:
     """Sets the modulations that the UE allows, and its `history` if it gives one."""
     if ue.buffer_bytes is not None:
@@ -20,9 +20,9 @@ def check_retransmission(
     ue.allowed_mcs = ue.limits.order_indices
     if ue.fixed_mcs is not None:
         ue.allowed_mcs = 1 << (order_named("fixed_mcs", ue.fixed_mcs, table) >> 1)
-    if asked.earlier:
+    if requested.earlier:
         field = "retransmission.earlier"
-        ue.history = history_of(field, asked.earlier, allocation, table, ue.num_layers)
+        ue.history = history_of(field, requested.earlier, allocation, table, ue.num_layers)
 
 
 def order_named(field: str, mcs_index: int, table: McsTable) -> int:
@@ -44,7 +44,8 @@ def history_of(
     """Of at least one round. `allocation` and `num_layers` stand for those that a round omits."""
     rounds = []
     for index, sent in enumerate(earlier):
-        used, layers = sent.allocation or allocation, sent.num_layers or num_layers
+        used = sent.allocation or allocation
+        layers = sent.num_layers or num_layers
         all_res = used.num_prbs * used.data_res_per_prb
         try:
             checks.whole_number("reserved_res", sent.reserved_res, 0, all_res - 1)

@@ -18,7 +18,8 @@ def converter_for(descriptor: Any) -> Callable[[Any], Any] | None:
     """For a field's values, or None if they need none."""
     if descriptor.enum_type is not None:
         words = {
-            one.number: one.name.split("_", 1)[1].lower() for one in descriptor.enum_type.values
+            value.number: value.name.split("_", 1)[1].lower()
+            for value in descriptor.enum_type.values
         }
         return partial(_word, words)
     message = descriptor.message_type and descriptor.message_type.name
@@ -33,7 +34,8 @@ def _word(words: dict[int, str], value: int) -> str:
 
 
 def _tensor(tensor: Any) -> Complex:
-    shape, data = tensor.shape[:5], tensor.data
+    shape = tensor.shape[:5]
+    data = tensor.data
     if len(shape) not in (2, 3) or 0 in shape:
         raise InvalidInputError("", f"shape {shape} needs 2 or 3 axes, none of them empty")
     if len(data) != (needed := 8 * math.prod(shape)):

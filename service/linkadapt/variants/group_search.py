@@ -13,7 +13,7 @@ import numpy as np
 from linkadapt.arrays import Records
 from linkadapt.configuration import Configuration
 from linkadapt.decision.grants import GrantRecord
-from linkadapt.slot.batching import AskedBatch
+from linkadapt.slot.batching import SlotColumns
 from linkadapt.slot.rows import GroupRequest
 from linkadapt.variants.ports import PortChannel
 from linkadapt.variants.rows import Variant
@@ -42,11 +42,12 @@ class GroupSearch:
     """Decide its `proposals`, show it each one's grants, and end the round, until it has none."""
 
     def __init__(
-        self, asked: AskedBatch, group: GroupRequest, configuration: Configuration
+        self, requested: SlotColumns, group: GroupRequest, configuration: Configuration
     ) -> None:
         self._group = group
         self._best = _Score(-math.inf, -math.inf, Variant(group.request, 0, ()))
-        has_choice, is_sized = group.has_codebook_choice, len(group.sizes) > 1
+        has_choice = group.has_codebook_choice
+        is_sized = len(group.sizes) > 1
         self._must_fit = any(ue.buffer_bits < math.inf or ue.resend for ue in group.ues)
         self._rounds_left = _ROUNDS_TO_FIT if self._must_fit else _ROUNDS - has_choice
         self._least_gain = 0.0 if self._must_fit else _LEAST_GAIN * group.num_ues**1.5
@@ -54,18 +55,20 @@ class GroupSearch:
         if is_sized and has_choice:
             self._width = _VARIANTS_BESIDE_CODEBOOK if group.num_ues == 1 else 1
 
-        ports = PortChannel.of(asked, group, configuration.receiver)
-        codebooks = Codebooks(asked, group, ports, configuration)
+        ports = PortChannel.of(requested, group, configuration.receiver)
+        codebooks = Codebooks(requested, group, ports, configuration)
         shortlist = codebooks.shortlist(group.num_prbs, self._width)
         self._estimates: dict[Precoders, SizeEstimates] = {}
-        self.proposals = [Variant(group.request, group.num_prbs, one) for one in shortlist]
+        self.proposals = [
+            Variant(group.request, group.num_prbs, precoders) for precoders in shortlist
+        ]
         if not is_sized:
             return
 
         def estimate_sizes(shortlist: list[Precoders], near_prbs: int) -> None:
             self._estimates = {
-                one: SizeEstimates(asked, group, codebooks, one, near_prbs, configuration)
-                for one in shortlist
+                choice: SizeEstimates(requested, group, codebooks, choice, near_prbs, configuration)
+                for choice in shortlist
             }
             self.proposals = [
                 Variant(group.request, estimates.best_sizes()[0].num_prbs, precoders)
@@ -109,7 +112,8 @@ class GroupSearch:
 
     def _one_size_fewer(self) -> list[Variant]:
         """Only a decision shows that the best size is the fewest."""
-        best, sizes = self._best.variant, self._group.sizes
+        best = self._best.variant
+        sizes = self._group.sizes
         fewer = sizes[max(sizes.index(best.num_prbs) - 1, 0)]
         is_decided = fewer in self._estimates[best.precoders].decided_sizes
         return [] if is_decided else [best._replace(num_prbs=fewer)]

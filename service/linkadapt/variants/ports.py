@@ -13,7 +13,7 @@ from linkadapt.channel.receiver import Receiver
 from linkadapt.channel.receiving import before_losses
 from linkadapt.columns import NONE
 from linkadapt.kernels.compiler import helper
-from linkadapt.slot.batching import AskedBatch
+from linkadapt.slot.batching import SlotColumns
 from linkadapt.slot.rows import GroupRequest, UeRequest
 from linkadapt.variants.rows import Variant, rows_of
 
@@ -31,20 +31,24 @@ class PortChannel(NamedTuple):
     pilots: Pilots
 
     @classmethod
-    def of(cls, asked: AskedBatch, group: GroupRequest, receiver: ReceiverLaw) -> "PortChannel":
+    def of(
+        cls, requested: SlotColumns, group: GroupRequest, receiver: ReceiverLaw
+    ) -> "PortChannel":
         precoders = [
             each_port_alone(num_columns_of(ue)) if ue.codebook_places else NONE for ue in group.ues
         ]
-        groups, ues = rows_of(asked, [Variant(group.request, group.asked_prbs, tuple(precoders))])
+        groups, ues = rows_of(
+            requested, [Variant(group.request, group.requested_prbs, tuple(precoders))]
+        )
         ues["full_power_prbs"] = math.inf
-        received = before_losses(groups, ues, asked.sources)
+        received = before_losses(groups, ues, requested.sources)
         return cls(
             gram=received.gram,
-            ends=np.rint(received.weight.cumsum() * (group.asked_prbs * 1e6)) / 1e6,
+            ends=np.rint(received.weight.cumsum() * (group.requested_prbs * 1e6)) / 1e6,
             num_antennas=group.num_antennas,
             qualities=received.qualities[0, :],
             receiver=receiver if group.has_losses else _KNOWS_THE_CHANNEL,
-            pilots=Pilots(group.asked_prbs, group.pilot_noise_per_prb, group.cover_prbs),
+            pilots=Pilots(group.requested_prbs, group.pilot_noise_per_prb, group.cover_prbs),
         )
 
 
@@ -58,7 +62,8 @@ def behind_receiver(
 ) -> tuple[float, float]:
     """Roughly what `channel.losses` does to a group of so many layers, each with this `snr` at one
     antenna: a layer's SINR s becomes 1 / (noise / s + distortion). Returns those two."""
-    law, selectivity = ports.receiver, ports.qualities[column].selectivity
+    law = ports.receiver
+    selectivity = ports.qualities[column].selectivity
     pilots = Pilots(num_prbs, ports.pilots.noise_per_prb, ports.pilots.cover_prbs)
     floor = floor_share(law, pilots, selectivity, layers)
     estimate_noise = law.noise_rise * pilot_noise(law, pilots, snr, selectivity)

@@ -66,8 +66,10 @@ def search_codebooks(
     group: PortGroup, num_prbs: int, num_samples: int, max_layers: int
 ) -> tuple[Ints1D, Doubles1D]:
     """Each UE's best option among its own, and each option's score over that of the best."""
-    ues, size = group.ues, max(group.channel.gram.shape[1], MAX_LAYERS_PER_UE)
-    chosen, shares = np.zeros(len(ues), np.int64), np.ones(len(group.options))
+    ues = group.ues
+    size = max(group.channel.gram.shape[1], MAX_LAYERS_PER_UE)
+    chosen = np.zeros(len(ues), np.int64)
+    shares = np.ones(len(group.options))
     num_open = 0
     for ue in range(len(ues)):
         if ues[ue].num_options > 1:
@@ -120,7 +122,8 @@ def add_layers(
 ) -> int:
     """Appends those of the UE's precoder at this `place` to the first `count`. Returns their new
     number."""
-    precoder, amplitude = group.precoders[place], math.sqrt(gain_of(group.ues[ue], num_prbs))
+    precoder = group.precoders[place]
+    amplitude = math.sqrt(gain_of(group.ues[ue], num_prbs))
     for layer in range(precoder.rank):
         layers.owners[count + layer] = ue
         for port in range(group.ues[ue].num_columns):
@@ -133,7 +136,8 @@ def with_column(
     group: PortGroup, gram: Complex, layers: Layers, layer: int, column: int
 ) -> complex:
     """The entry of HᴴH between a layer and a column of the `PortChannel`."""
-    ue, total = group.ues[layers.owners[layer]], 0j
+    ue = group.ues[layers.owners[layer]]
+    total = 0j
     for port in range(ue.num_columns):
         total += layers.weights[layer, port].conjugate() * gram[ue.first_column + port, column]
     return total
@@ -158,15 +162,15 @@ def find_layer_gram(
 
 @inline
 def _precoder_of(group: PortGroup, ue: int, option: int) -> Precoder:
-    return group.precoders[group.options[group.ues[ue].first_option + option]]
+    return group.precoders[int(group.options[group.ues[ue].first_option + option])]
 
 
 @inline
 def _best_option(
     search: _Search, ue: int, max_layers: int, least_share: float, shares: Real
 ) -> int:
-    """Renews the UE's `shares`. Those are tried that fit into `max_layers`, or have rank 1, and that
-    have `least_share` of the best of their rank."""
+    """Renews the UE's `shares`. Those are tried that fit into `max_layers`, or have rank 1, and
+    that have `least_share` of the best of their rank."""
     group = search.group
     count = undecided = 0
     for other in range(len(group.ues)):
@@ -177,7 +181,8 @@ def _best_option(
             count = add_layers(group, other, place, search.num_prbs, search.partners, count)
     max_rank = max(max_layers - count - undecided, 1)
     for option in range(len(shares)):
-        rank, best_of_rank = _precoder_of(group, ue, option).rank, 0.0
+        rank = _precoder_of(group, ue, option).rank
+        best_of_rank = 0.0
         for other in range(len(shares)):
             if _precoder_of(group, ue, other).rank == rank:
                 best_of_rank = max(best_of_rank, shares[other])
@@ -200,9 +205,11 @@ def _best_option(
 
 @inline
 def _find_losses(search: _Search, ue: int, partner_layers: int) -> None:
-    channel, ues = search.group.channel, search.group.ues
+    channel = search.group.channel
+    ues = search.group.ues
     for other in range(len(ues)):
-        partner, snr = ues[other], 0.0
+        partner = ues[other]
+        snr = 0.0
         for sample in search.samples:
             for column in range(partner.first_column, partner.first_column + partner.num_columns):
                 snr += channel.gram[sample, column, column].real
@@ -225,17 +232,25 @@ def _rank_of(search: _Search, other: int, ue: int, rank: int) -> int:
 
 @inline
 def _multiply_in(search: _Search, ue: int, gram: Complex, count: int) -> None:
-    """Multiplies `search.products` by 1 + SINR / gap of each layer, on one sample. The UE's partners
-    have `count` layers.
+    """Multiplies `search.products` by 1 + SINR / gap of each layer, on one sample. The UE's
+    partners have `count` layers.
 
     With A the partners' error covariance if they were alone, and X their cross-Gram with the UE's
     ports, those ports keep the Gram matrix R − XᴴAX. A precoder W then has the error covariance
     C = (Wᴴ (R − XᴴAX) W + I)⁻¹, and the partners A + AXW C (AXW)ᴴ.
     """
-    group, partners, room = search.group, search.partners, search.matrices
-    alone, cross, leaked, kept = room[0], room[1], room[2], room[3]  # A, X, AX and R − XᴴAX
-    turned, small, covariance = room[4], room[5], room[6]
-    first, ports = group.ues[ue].first_column, group.ues[ue].num_columns
+    group = search.group
+    partners = search.partners
+    room = search.matrices
+    alone = room[0]  # A
+    cross = room[1]  # X
+    leaked = room[2]  # AX
+    kept = room[3]  # R − XᴴAX
+    turned = room[4]
+    small = room[5]
+    covariance = room[6]
+    first = group.ues[ue].first_column
+    ports = group.ues[ue].num_columns
     gain = gain_of(group.ues[ue], search.num_prbs)
     find_layer_gram(group, gram, partners, count, small)
     error_covariance(small, count, alone)
@@ -252,10 +267,12 @@ def _multiply_in(search: _Search, ue: int, gram: Complex, count: int) -> None:
             for i in range(count):
                 kept[b, a] -= cross[i, b].conjugate() * leaked[i, a]
     for option in range(group.ues[ue].num_options):
-        products, precoder = search.products[option], _precoder_of(group, ue, option)
+        products = search.products[option]
+        precoder = _precoder_of(group, ue, option)
         if products[ue] == 0:
             continue
-        rank, losses = precoder.rank, search.losses[precoder.rank]
+        rank = precoder.rank
+        losses = search.losses[precoder.rank]
         _times_precoder(kept, ports, ports, precoder, turned)
         for a in range(rank):
             for b in range(rank):
@@ -267,7 +284,8 @@ def _multiply_in(search: _Search, ue: int, gram: Complex, count: int) -> None:
             products[ue] *= _one_plus(covariance[a, a].real, losses[ue], group.ues[ue])
         _times_precoder(leaked, count, ports, precoder, turned)
         for i in range(count):
-            error, owner = alone[i, i].real, partners.owners[i]
+            error = alone[i, i].real
+            owner = partners.owners[i]
             for a in range(rank):
                 error += power(turned[i, a]) * covariance[a, a].real
                 for b in range(a):
@@ -298,10 +316,13 @@ def _one_plus(error: float, loss: Real, ue: PortUe) -> float:
 @inline
 def _rate(search: _Search, ue: int, option: int) -> float:
     """The group's, in bits per resource element. It is above 0."""
-    own_rank, total, starved = _precoder_of(search.group, ue, option).rank, 0.0, 0
+    own_rank = _precoder_of(search.group, ue, option).rank
+    total = 0.0
+    starved = 0
     for other in range(len(search.group.ues)):
         if other == ue or search.chosen[other] != NONE:
-            partner, rank = search.group.ues[other], _rank_of(search, other, ue, own_rank)
+            partner = search.group.ues[other]
+            rank = _rank_of(search, other, ue, own_rank)
             bits = math.log2(search.products[option, other]) / (len(search.samples) * rank)
             total += rank * min(bits, partner.most_bits + _TIE_BREAK * bits)
             starved += bits < partner.least_bits

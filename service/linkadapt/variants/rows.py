@@ -9,7 +9,7 @@ from linkadapt.arrays import Ints1D, Records, dtype_of
 from linkadapt.channel.precoders import Precoder
 from linkadapt.columns import NONE, GroupRow, UeRow
 from linkadapt.kernels.compiler import kernel
-from linkadapt.slot.batching import AskedBatch
+from linkadapt.slot.batching import SlotColumns
 
 Rows = tuple[Records[GroupRow], Records[UeRow]]
 _GROUP = dtype_of(GroupRow)
@@ -22,11 +22,11 @@ class Variant(NamedTuple):
     precoders: tuple[int, ...]  # for each UE, its place in `ChannelSources`, or NONE for its own
 
 
-def rows_of(asked: AskedBatch, variants: Sequence[Variant]) -> Rows:
+def rows_of(requested: SlotColumns, variants: Sequence[Variant]) -> Rows:
     return _copy_rows(
-        asked.groups,
-        asked.ues,
-        asked.sources.precoders,
+        requested.groups,
+        requested.ues,
+        requested.sources.precoders,
         np.array([variant.request for variant in variants]),
         np.array([variant.num_prbs for variant in variants]),
         np.array([place for variant in variants for place in variant.precoders]),
@@ -35,8 +35,8 @@ def rows_of(asked: AskedBatch, variants: Sequence[Variant]) -> Rows:
 
 @kernel
 def _copy_rows(
-    asked_groups: Records[GroupRow],
-    asked_ues: Records[UeRow],
+    requested_groups: Records[GroupRow],
+    requested_ues: Records[UeRow],
     precoders: Records[Precoder],
     requests: Ints1D,
     sizes: Ints1D,
@@ -46,13 +46,13 @@ def _copy_rows(
     ues: Any = np.empty(len(places), _UE)
     count = 0
     for index in range(len(requests)):
-        asked = groups[index] = asked_groups[requests[index]]
+        requested = groups[index] = requested_groups[requests[index]]
         group = groups[index]
         group.num_prbs = sizes[index]
         group.first_ue = count
         group.num_layers = 0
-        for source in range(asked.first_ue, asked.first_ue + asked.num_ues):
-            ues[count] = asked_ues[source]
+        for source in range(requested.first_ue, requested.first_ue + requested.num_ues):
+            ues[count] = requested_ues[source]
             ue = ues[count]
             if places[count] != NONE:
                 ue.precoder = places[count]

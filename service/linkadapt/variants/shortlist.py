@@ -8,7 +8,7 @@ from linkadapt.arrays import Ints, from_rows
 from linkadapt.channel.precoders import STANDARD_RANKS, each_port_alone
 from linkadapt.columns import NONE
 from linkadapt.configuration import Configuration
-from linkadapt.slot.batching import AskedBatch
+from linkadapt.slot.batching import SlotColumns
 from linkadapt.slot.rows import GroupRequest
 from linkadapt.variants.ports import PortChannel, num_columns_of
 from linkadapt.variants.precoder_search import HEADROOM_BITS, PortGroup, PortUe, search_codebooks
@@ -28,7 +28,7 @@ class Codebooks:
 
     def __init__(
         self,
-        asked: AskedBatch,
+        requested: SlotColumns,
         group: GroupRequest,
         ports: PortChannel,
         configuration: Configuration,
@@ -43,7 +43,9 @@ class Codebooks:
             group.allocation.pattern.num_ports,
             group.max_layers or group.num_antennas,
         )
-        rows, first_column, first_option = [], 0, 0
+        rows = []
+        first_column = 0
+        first_option = 0
         for ue, options in zip(group.ues, self._options, strict=True):
             row = PortUe(
                 first_column=first_column,
@@ -59,7 +61,7 @@ class Codebooks:
             first_column += row.num_columns
             first_option += row.num_options
         places = np.array([place for options in self._options for place in options])
-        self.ports = PortGroup(ports, from_rows(PortUe, rows), places, asked.sources.precoders)
+        self.ports = PortGroup(ports, from_rows(PortUe, rows), places, requested.sources.precoders)
 
     def shortlist(self, num_prbs: int, most: int) -> list[Precoders]:
         """The best first."""
@@ -86,11 +88,13 @@ class Codebooks:
     def _runners_up(self, best: list[int], shares: Sequence[float]) -> list[list[int]]:
         """Each has another precoder for one UE. The nearest to the best come first."""
         spare_layers = max(self._max_layers - sum(STANDARD_RANKS[place] for place in best), 0)
-        found, first_option = [], 0
+        found = []
+        first_option = 0
         for ue, options in enumerate(self._options):
             scored = zip(options, shares[first_option:], strict=False)
             first_option += len(options)
-            best_rank, ranks_taken = STANDARD_RANKS[best[ue]], set[int]()
+            best_rank = STANDARD_RANKS[best[ue]]
+            ranks_taken = set[int]()
             for place, share in sorted(scored, key=lambda pair: -pair[1]):
                 rank = STANDARD_RANKS[place]
                 lag = (1 - share) / (

@@ -26,7 +26,8 @@ def sinrs_by_size(group: PortGroup, places: Ints1D, near_prbs: int, max_prbs: in
 
     `places` are those of the UEs' precoders. The interference is taken as it is on `near_prbs`.
     """
-    channel, size = group.channel, group.channel.gram.shape[1]
+    channel = group.channel
+    size = group.channel.gram.shape[1]
     layers = Layers(np.empty(size, np.int64), np.empty((size, MAX_LAYERS_PER_UE), np.complex128))
     count = 0
     for ue in range(len(places)):
@@ -34,10 +35,8 @@ def sinrs_by_size(group: PortGroup, places: Ints1D, near_prbs: int, max_prbs: in
     num_samples = len(channel.gram)
     sinrs = np.zeros((count, num_samples + LANES), np.float32)  # with room for a last SIMD step
     snrs = np.zeros(count)  # each layer's mean at one antenna
-    gram, covariance = (
-        np.empty((count, count), np.complex128),
-        np.empty((count, count), np.complex128),
-    )
+    gram = np.empty((count, count), np.complex128)
+    covariance = np.empty((count, count), np.complex128)
     for sample in range(num_samples):
         find_layer_gram(group, channel.gram[sample], layers, count, gram)
         error_covariance(gram, count, covariance)
@@ -45,12 +44,15 @@ def sinrs_by_size(group: PortGroup, places: Ints1D, near_prbs: int, max_prbs: in
             sinrs[k, sample] = max(1 / max(covariance[k, k].real, 1e-12) - 1, 0.0)
             snrs[k] += gram[k, k].real / (num_samples * channel.num_antennas)
 
-    out_db, widths = np.zeros((len(places), max_prbs + 1)), np.zeros(sinrs.shape[1], np.float32)
+    out_db = np.zeros((len(places), max_prbs + 1))
+    widths = np.zeros(sinrs.shape[1], np.float32)
     for prbs in range(1, max_prbs + 1):
-        num_used, first_layer = _fill_widths(channel.ends, prbs, widths), 0
+        num_used = _fill_widths(channel.ends, prbs, widths)
+        first_layer = 0
         for ue in range(len(places)):
             gain = gain_of(group.ues[ue], prbs) / gain_of(group.ues[ue], near_prbs)
-            rank, nats = group.precoders[places[ue]].rank, simd.full(0.0)
+            rank = group.precoders[places[ue]].rank
+            nats = simd.full(0.0)
             for layer in range(first_layer, first_layer + rank):
                 column = _strongest_column(group, layers, layer)
                 noise, distortion = behind_receiver(
@@ -70,7 +72,8 @@ def sinrs_by_size(group: PortGroup, places: Ints1D, near_prbs: int, max_prbs: in
 @inline
 def _fill_widths(ends: Real, num_prbs: int, widths: Real) -> int:
     """The PRBs of each sample among the first `num_prbs`. Returns how many samples have any."""
-    count, start = 0, 0.0
+    count = 0
+    start = 0.0
     while count < len(ends) and start < num_prbs:
         widths[count] = min(ends[count], num_prbs) - start
         start = ends[count]
@@ -80,8 +83,10 @@ def _fill_widths(ends: Real, num_prbs: int, widths: Real) -> int:
 
 @inline
 def _strongest_column(group: PortGroup, layers: Layers, layer: int) -> int:
-    ue, weights, strongest = group.ues[layers.owners[layer]], layers.weights[layer], 0
+    ue = group.ues[layers.owners[layer]]
+    weights = layers.weights[layer]
+    strongest = 0
     for port in range(1, ue.num_columns):
         if power(weights[port]) > power(weights[strongest]):
             strongest = port
-    return ue.first_column + strongest
+    return int(ue.first_column + strongest)

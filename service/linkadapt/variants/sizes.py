@@ -1,4 +1,4 @@
-"""What a group would roughly carry on each number of PRBs, to tell which sizes are worth a decision.
+"""What a group would roughly carry on each number of PRBs, to tell which sizes to decide in full.
 
 Fewer PRBs concentrate a limited power, so the bits rise and fall like a saw: each MCS has a widest
 allocation that still meets its target. Real decisions calibrate these curves as they come.
@@ -32,7 +32,7 @@ from linkadapt.kernels.simd import LANES
 from linkadapt.model.curves.awgn import snr_db_at
 from linkadapt.nr.segmentation import MAX_INFO_BITS
 from linkadapt.nr.tbs import MAX_PRBS, size_on_resources
-from linkadapt.slot.batching import AskedBatch
+from linkadapt.slot.batching import SlotColumns
 from linkadapt.slot.rows import GroupRequest
 from linkadapt.variants.rows import Variant, rows_of
 from linkadapt.variants.shortlist import Codebooks, Precoders
@@ -73,7 +73,7 @@ class SizeEstimates:
 
     def __init__(
         self,
-        asked: AskedBatch,
+        requested: SlotColumns,
         group: GroupRequest,
         codebooks: Codebooks,
         precoders: Precoders,
@@ -82,7 +82,9 @@ class SizeEstimates:
     ) -> None:
         """The interference is taken as it is on `near_prbs`."""
         self.decided_sizes: list[int] = []
-        tables, num_ues, num_sizes = configuration.mcs_tables, group.num_ues, group.num_prbs + 1
+        tables = configuration.mcs_tables
+        num_ues = group.num_ues
+        num_sizes = group.num_prbs + 1
         width = -(-max(len(tables.rows[ue.table]) for ue in group.ues) // LANES) * LANES
         size_worth = np.full(num_sizes, -np.inf)
         sizes = np.array(group.sizes)
@@ -98,18 +100,18 @@ class SizeEstimates:
             corrections_db=np.full((num_ues, num_sizes), np.nan),
             size_worth=size_worth,
         )
-        groups, ues = rows_of(asked, [Variant(group.request, group.num_prbs, precoders)])
+        groups, ues = rows_of(requested, [Variant(group.request, group.num_prbs, precoders)])
         ues["buffer_bits"] = math.inf
         candidates = list_candidates(groups, ues, tables.records)
         add_waterfalls(candidates, configuration.tables.cer)
         for index, (ue, place) in enumerate(zip(group.ues, precoders, strict=True)):
             layers = ue.num_layers if place == NONE else STANDARD_RANKS[place]
-            if ue.resend is None or asked.histories is None:
+            if ue.resend is None or requested.histories is None:
                 blocks = _blocks_by_size(tables, ue.table, layers, group.data_res_per_prb)
                 _fill_first_round(groups, ues, index, candidates, blocks, curves)
                 continue
             data_res = np.arange(num_sizes) * group.data_res_per_prb - ue.reserved_res
-            missing = missing_bits(asked.histories, configuration.tables.cer)[ue.harq_history]
+            missing = missing_bits(requested.histories, configuration.tables.cer)[ue.harq_history]
             efficiency = np.minimum(missing / (np.maximum(data_res, 1) * layers), 30)
             curves.needed_db[index, :, 0] = 10 * np.log10(2**efficiency - 1) + _RESEND_GAP_DB
             curves.tbs_bits[index, :, 0] = ue.resend.history.tbs_bits
@@ -138,7 +140,8 @@ def _list_blocks(
     blocks = np.empty((MAX_PRBS + 1, rows.num_rows, 2))
     for num_prbs in range(MAX_PRBS + 1):
         for index in range(rows.num_rows):
-            rate, order = rows.code_rates[index], rows.orders[index]
+            rate = rows.code_rates[index]
+            order = rows.orders[index]
             tbs_bits = size_on_resources(max(num_prbs, 1), data_res_per_prb, rate, order, layers)
             blocks[num_prbs, index, 0] = tbs_bits
             blocks[num_prbs, index, 1] = _SHORT_BLOCK_DB / math.sqrt(
@@ -156,9 +159,11 @@ def _fill_first_round(
     blocks: Doubles3D,
     curves: _Curves,
 ) -> None:
-    """One UE's part of the first three `curves`. Its `candidates` give the needs at the widest size.
-    Shorter blocks need a little more, and so do those of which UCI takes a greater part."""
-    group, first, end = groups[0], ues[ue].candidate_starts[0], ues[ue].candidate_starts[-1]
+    """One UE's part of the first three `curves`. Its `candidates` give the needs at the widest
+    size. Shorter blocks need a little more, and so do those of which UCI takes a greater part."""
+    group = groups[0]
+    first = ues[ue].candidate_starts[0]
+    end = ues[ue].candidate_starts[-1]
     widest_db = _reserved_db(group.num_prbs * group.data_res_per_prb, ues[ue].reserved_res)
     for prbs in range(group.num_prbs + 1):
         more_db = _reserved_db(prbs * group.data_res_per_prb, ues[ue].reserved_res) - widest_db
@@ -217,8 +222,9 @@ def _interpolate(known_db: Real, out_db: Real) -> None:
 
 @inline
 def _worth(curves: _Curves, ue: int, prbs: int, sinr_db: float) -> float:
-    """MET_BITS and the bits that the UE has use for, or else by how many dB it misses its target."""
-    needed_db, tbs_bits = curves.needed_db[ue, prbs], curves.tbs_bits[ue, prbs]
+    """MET_BITS and the bits that the UE has use for, or else its miss of the target in dB."""
+    needed_db = curves.needed_db[ue, prbs]
+    tbs_bits = curves.tbs_bits[ue, prbs]
     carried = simd.full(0.0)
     for first in range(0, len(needed_db), LANES):
         bits = simd.if_less(sinr_db, simd.load(needed_db, first), 0.0, simd.load(tbs_bits, first))
@@ -240,7 +246,8 @@ def _correct(curves: _Curves, num_prbs: int, grants: Records[GrantRecord]) -> No
 @inline
 def _usable_sinr_db(curves: _Curves, ue: int, num_prbs: int, grant: GrantRecord) -> float:
     """The SINR at which the curves leave a UE the room that its grant has."""
-    needed_db, tbs_bits = curves.needed_db[ue, num_prbs], curves.tbs_bits[ue, num_prbs]
+    needed_db = curves.needed_db[ue, num_prbs]
+    tbs_bits = curves.tbs_bits[ue, num_prbs]
     room_db = snr_db_at(grant.modulation_order, grant.bmdr + grant.bmdr_offset - grant.margin)
     room_db -= snr_db_at(grant.modulation_order, grant.required_bmdr)
     granted = 0

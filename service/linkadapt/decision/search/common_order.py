@@ -10,7 +10,8 @@ from linkadapt.kernels.compiler import inline
 def set_from(lowest_index: int, ues: Records[UeRow]) -> int:
     """The set of the first order, from this index on, that every UE may use."""
     for index in range(lowest_index, NUM_ORDERS):
-        modulations, is_shared = 0, True
+        modulations = 0
+        is_shared = True
         for ue in range(len(ues)):
             modulations = with_order_index(modulations, ue, index)
             is_shared &= may_use(ues[ue], index)

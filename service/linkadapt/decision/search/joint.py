@@ -32,17 +32,22 @@ def first_set(
     samples = len(group.snr_db)
     modulations = 0
     for ue in range(len(group.ues)):
-        row, offsets, best = group.ues[ue], group.offsets[ue], -np.inf
+        row = group.ues[ue]
+        offsets = group.offsets[ue]
+        best = -np.inf
         for layer in range(row.first_layer, row.first_layer + row.num_layers):
             for sample in range(samples):
-                low, high = group.lmmse_sinr_db[sample, layer], group.snr_db[sample, layer]
+                low = group.lmmse_sinr_db[sample, layer]
+                high = group.snr_db[sample, layer]
                 snrs_db[sample, layer] = low + tuning.first_guess * (high - low)
         guess_db = snrs_db[:samples, layers_of(row)]
         probit = group.candidates[row.candidate_starts[0]].target_probit
-        shift_db, margin = cautious_shift_db(offsets, probit), _GUESSED_MARGIN
+        shift_db = cautious_shift_db(offsets, probit)
+        margin = _GUESSED_MARGIN
         if offsets.loop.has_belief:  # which has learnt what of that caution is needed
             expected_db = offsets.outer_loop_db + offsets.forecast_db
-            shift_db, margin = expected_db - _BELIEF_CAUTION * (expected_db - shift_db), 0.0
+            shift_db = expected_db - _BELIEF_CAUTION * (expected_db - shift_db)
+            margin = 0.0
         find_mean_bmdrs(guess_db, group.weight, shift_db, by_order)
         for index in range(NUM_ORDERS):
             if may_use(row, index):
@@ -71,13 +76,15 @@ def next_set(
         for at in range(progress.frontier_size):
             entry = progress.frontier[at]
             if not entry.is_tried and entry.upper_bound > to_beat:
-                chosen, to_beat = entry, entry.upper_bound
+                chosen = entry
+                to_beat = entry.upper_bound
         if not chosen.is_tried:
             chosen.is_tried = True
             return chosen.modulations
     # A UE that still misses its target must move to its most robust order. If that does not
     # settle the matter within the trials, every UE does.
-    modulations, is_forbidden = progress.best_modulations, False
+    modulations = progress.best_modulations
+    is_forbidden = False
     for ue in range(len(best)):
         is_forbidden |= best[ue].score == FORBIDDEN
         if best[ue].score == FORBIDDEN or progress.num_trials > _MAX_TRIALS:

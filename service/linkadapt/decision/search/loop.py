@@ -13,8 +13,8 @@ from linkadapt.channel.batch import ChannelBatch, samples_of
 from linkadapt.decision.belief import Belief
 from linkadapt.decision.channel_offsets import complete_offsets
 from linkadapt.decision.detector import DetectorNetwork, Traits
-from linkadapt.decision.goodput import KEPT_JUDGED, Judged
-from linkadapt.decision.grants import Choices, Estimated, GrantRecord, write_grant
+from linkadapt.decision.goodput import KEPT_JUDGED, JudgedMcs
+from linkadapt.decision.grants import Choices, EstimatedLink, GrantRecord, write_grant
 from linkadapt.decision.offsets import Budget, Offsets
 from linkadapt.decision.plan import Plan
 from linkadapt.decision.prospect import allow_for_model, by_margin
@@ -59,7 +59,7 @@ class SearchState(NamedTuple):
 
 _PROGRESS = dtype_of(Progress)
 _UE_TRIAL = dtype_of(UeTrial)
-_JUDGED = dtype_of(Judged)
+_JUDGED = dtype_of(JudgedMcs)
 
 
 def search(
@@ -73,7 +73,8 @@ def search(
     """Fills the detector's `grants` and `out_of_range` for the groups with these rising indices."""
     detector = network.detector
     channels = seen_by(network.features, channels)
-    out_of_range, grants = choices.out_of_range[detector], choices.grants[detector, :]
+    out_of_range = choices.out_of_range[detector]
+    grants = choices.grants[detector, :]
     predict = network.prepare(channels, groups, out_of_range)
     offsets = budget.offsets[detector, :]
     task = SearchTask(
@@ -101,7 +102,8 @@ def _new_state(plan: Plan, channels: ChannelBatch) -> SearchState:
 
 @kernel
 def _start(task: SearchTask, groups: Ints1D, out_of_range: Flags1D, state: SearchState) -> None:
-    snrs_db, by_order = np.empty_like(task.channels.snr_db), np.empty(LANES, np.float32)
+    snrs_db = np.empty_like(task.channels.snr_db)
+    by_order = np.empty(LANES, np.float32)
     for index in groups:
         _start_group(task, index, out_of_range[index], state, snrs_db, by_order)
 
@@ -140,10 +142,13 @@ def _start_group(
     by_order: Real,
 ) -> None:
     """Puts the group's first set on trial. The last two are room, as in `Scratch`."""
-    group, progress, tuning = _view(task, index), state.progress[index], task.traits.tuning
+    group = _view(task, index)
+    progress = state.progress[index]
+    tuning = task.traits.tuning
     complete_offsets(task.channels, index, group.ues, group.offsets, task.expects_feedback)
     progress.num_trials = progress.frontier_size = 0
-    progress.must_keep, progress.has_stopped_lowering = True, False
+    progress.must_keep = True
+    progress.has_stopped_lowering = False
     progress.last_modulations = NO_SET
     if task.traits.common_order:
         progress.modulations = common_order.set_from(0, group.ues)
@@ -170,8 +175,10 @@ def _advance_group(
 ) -> bool:
     """Judges the group's trial. Then either puts its next set on trial and returns True, or writes
     its grants."""
-    group, progress = _view(task, index), state.progress[index]
-    ues, samples = ues_of(task.plan.groups[index]), samples_of(task.channels.groups[index])
+    group = _view(task, index)
+    progress = state.progress[index]
+    ues = ues_of(task.plan.groups[index])
+    samples = samples_of(task.channels.groups[index])
     tried = Trial(state.tried.ues[ues], state.tried.cumulative[:, samples])
     best = Trial(state.best.ues[ues], state.best.cumulative[:, samples])
     group_bmdr = SampleBmdr(predicted.bmdr[samples], predicted.std[samples])
@@ -196,7 +203,8 @@ def _advance_group(
 
 @inline
 def _view(task: SearchTask, index: int) -> GroupView:
-    ues, samples = ues_of(task.plan.groups[index]), samples_of(task.channels.groups[index])
+    ues = ues_of(task.plan.groups[index])
+    samples = samples_of(task.channels.groups[index])
     return GroupView(
         ues=task.plan.ues[ues],
         candidates=task.plan.candidates,
@@ -226,7 +234,8 @@ def _write_grants(
     group: GroupView, best: Trial, task: SearchTask, curve: Real, grants: Records[GrantRecord]
 ) -> None:
     for ue in range(len(grants)):
-        verdict, offsets = best.ues[ue], group.offsets[ue]
+        verdict = best.ues[ue]
+        offsets = group.offsets[ue]
         mcs = group.candidates[verdict.candidate]
         if not offsets.loop.has_belief:
             known = known_bmdr(best, ue, group, task.traits)
@@ -234,7 +243,7 @@ def _write_grants(
             if task.expects_feedback:
                 allow_for_model(mcs, known, offsets, curve, verdict.prospect)
             by_margin(mcs, known, curve, verdict.prospect)
-        estimated = Estimated(
+        estimated = EstimatedLink(
             verdict.bmdr.mean, verdict.bmdr.std, verdict.effective_sinr_db, verdict.gains.outer_loop
         )
         write_grant(grants[ue], group.ues[ue], mcs, estimated, offsets, verdict.prospect)

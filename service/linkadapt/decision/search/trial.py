@@ -14,7 +14,7 @@ from linkadapt.decision.belief import Belief
 from linkadapt.decision.candidates import McsCandidate
 from linkadapt.decision.detector import Traits
 from linkadapt.decision.goodput import (
-    Judged,
+    JudgedMcs,
     Outlook,
     best_goodput,
     best_probe,
@@ -101,7 +101,7 @@ class Scratch(NamedTuple):
     snrs_db: Real  # at least [samples, layers]
     curve: Real  # for `margin`
     by_order: Real  # for `find_mean_bmdrs`
-    judged: Records[Judged]  # for an `Outlook`
+    judged: Records[JudgedMcs]  # for an `Outlook`
 
 
 @inline
@@ -145,7 +145,9 @@ def judge(
 
     Behind a linear detector, a UE whose own order is that of the last trial keeps its result.
     """
-    weight, modulations, last = group.weight, progress.modulations, progress.last_modulations
+    weight = group.weight
+    modulations = progress.modulations
+    last = progress.last_modulations
     for ue in range(len(group.ues)):
         if (
             traits.is_linear
@@ -153,12 +155,19 @@ def judge(
             and order_index(last, ue) == order_index(modulations, ue)
         ):
             continue
-        row, offsets, verdict = group.ues[ue], group.offsets[ue], trial.ues[ue]
-        index, layers = order_index(modulations, ue), layers_of(row)
-        first, end = row.candidate_starts[index], row.candidate_starts[index + 1]
-        order, probit = ALL_ORDERS[index], group.candidates[first].target_probit
-        bmdr, snr_db = predicted.bmdr[:, layers], group.snr_db[:, layers]
-        cumulative, equivalent_db = trial.cumulative[ue], scratch.snrs_db[: len(bmdr), layers]
+        row = group.ues[ue]
+        offsets = group.offsets[ue]
+        verdict = trial.ues[ue]
+        index = order_index(modulations, ue)
+        layers = layers_of(row)
+        first = row.candidate_starts[index]
+        end = row.candidate_starts[index + 1]
+        order = ALL_ORDERS[index]
+        probit = group.candidates[first].target_probit
+        bmdr = predicted.bmdr[:, layers]
+        snr_db = group.snr_db[:, layers]
+        cumulative = trial.cumulative[ue]
+        equivalent_db = scratch.snrs_db[: len(bmdr), layers]
 
         samples = SampleBmdr(bmdr, predicted.std[:, layers])
         summarise_ue(samples, weight, traits.calibration, verdict.bmdr, cumulative)
@@ -228,11 +237,10 @@ def _judge_by_belief(
     on trial, the UE takes the top of this one. If it has a lower order, the UE misses its target.
     The upper bounds then lead the search to the pick.
     """
-    offsets, starts = group.offsets[ue], group.ues[ue].candidate_starts
-    guess, candidates = (
-        group.candidates[verdict.candidate],
-        group.candidates[starts[0] : starts[-1]],
-    )
+    offsets = group.offsets[ue]
+    starts = group.ues[ue].candidate_starts
+    guess = group.candidates[verdict.candidate]
+    candidates = group.candidates[starts[0] : starts[-1]]
     index = guess.modulation_order >> 1
     allow_for_model(guess, known, offsets, scratch.curve, verdict.prospect)
     sinr_db = verdict.prospect.expected_sinr_db + offsets.loop.origin_db
@@ -249,12 +257,14 @@ def _judge_by_belief(
     by_belief(group.candidates[verdict.candidate], bler, outlook, verdict.prospect)
     if pick < verdict.candidate:
         verdict.prospect.surplus = min(verdict.prospect.surplus, -_JUST_SHORT)
-    verdict.margin, picked = 0.0, group.candidates[pick]
+    verdict.margin = 0.0
+    picked = group.candidates[pick]
     usable_db = snr_db_at(picked.modulation_order, picked.required_bmdr) + _HALF_STEP_DB
     if pick == verdict.candidate and verdict.prospect.surplus < 0:  # no MCS meets the target
         usable_db -= 2 * _HALF_STEP_DB
         if not _is_helped(picked, verdict, outlook):
-            verdict.interference_loss, usable_db = 0.0, usable_db - _FAR_SHORT_DB
+            verdict.interference_loss = 0.0
+            usable_db = usable_db - _FAR_SHORT_DB
     for other in range(NUM_ORDERS):
         verdict.usable_bmdr[other] = bmdr_at(ALL_ORDERS[other], usable_db)
     return verdict.prospect.surplus

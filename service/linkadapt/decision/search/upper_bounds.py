@@ -44,7 +44,8 @@ class _Shares(NamedTuple):
 def score_at(group: GroupView, ue: int, index: int, usable_bmdr: float) -> float:
     """A UE's score at the order with this index, if it has this BMDR after its margin."""
     starts = group.ues[ue].candidate_starts
-    first, end = starts[index], starts[index + 1]
+    first = starts[index]
+    end = starts[index + 1]
     for candidate in range(end - 1, first - 1, -1):
         if group.candidates[candidate].required_bmdr <= usable_bmdr:
             return group.candidates[candidate].spectral_efficiency
@@ -89,7 +90,8 @@ def offer_neighbours(
     - all the single moves that pay by themselves, together;
     - every UE one order lower.
     """
-    tried, mean_loss = progress.modulations, 0.0
+    tried = progress.modulations
+    mean_loss = 0.0
     all_paying = all_lower = tried
     for ue in range(len(trial)):
         all_lower = one_lower(all_lower, ue, group.ues)
@@ -99,7 +101,8 @@ def offer_neighbours(
     several = _Shares(_SHARED_RELIEF * single.partner_relief, single.own_growth)
     no_relief = _Shares(0.0, single.own_growth)
     for ue in range(len(trial)):
-        verdict, index = trial[ue], order_index(tried, ue)
+        verdict = trial[ue]
+        index = order_index(tried, ue)
         most_bmdr = (
             verdict.usable_bmdr[index] + max(verdict.interference_loss, 0.0) * single.partner_relief
         )
@@ -114,7 +117,8 @@ def offer_neighbours(
                 if _offer(group, trial, moved, single, to_beat, progress) > best_alone:
                     alone = _upper_bound(group, trial, moved, no_relief, progress)
                     if alone > best_alone:
-                        all_paying, best_alone = with_order_index(all_paying, ue, index), alone
+                        all_paying = with_order_index(all_paying, ue, index)
+                        best_alone = alone
         if single.partner_relief == 0:
             continue
         for other in range(ue):
@@ -154,7 +158,8 @@ def _is_hopeless(group: GroupView, trial: Records[UeTrial], moved: int, tried: i
     of its new order. That rules out most sets, sooner than their bounds would."""
     gain = 0.0
     for ue in range(len(trial)):
-        new, verdict = order_index(moved, ue), trial[ue]
+        new = order_index(moved, ue)
+        verdict = trial[ue]
         top = group.candidates[group.ues[ue].candidate_starts[new + 1] - 1].spectral_efficiency
         gain += (verdict.best_case_score if new == order_index(tried, ue) else top) - verdict.score
     return gain < -_ROUNDING
@@ -164,7 +169,9 @@ def _is_hopeless(group: GroupView, trial: Records[UeTrial], moved: int, tried: i
 def add_to_frontier(modulations: int, bound: float, progress: Progress) -> None:
     if progress.frontier_size < MAX_FRONTIER:
         entry = progress.frontier[progress.frontier_size]
-        entry.modulations, entry.upper_bound, entry.is_tried = modulations, bound, False
+        entry.modulations = modulations
+        entry.upper_bound = bound
+        entry.is_tried = False
         progress.frontier_size += 1
 
 
@@ -173,13 +180,16 @@ def _upper_bound(
     group: GroupView, trial: Records[UeTrial], moved: int, shares: _Shares, progress: Progress
 ) -> float:
     """The score that the set `moved` may reach, seen from the trial under way."""
-    tried, total = progress.modulations, 0.0
+    tried = progress.modulations
+    total = 0.0
     lowered = 0  # a bit for each UE that goes down, if that relieves its partners
     if shares.partner_relief > 0:
         for ue in range(len(trial)):
             lowered |= (order_index(moved, ue) < order_index(tried, ue)) << ue
     for ue in range(len(trial)):
-        verdict, old, new = trial[ue], order_index(tried, ue), order_index(moved, ue)
+        verdict = trial[ue]
+        old = order_index(tried, ue)
+        new = order_index(moved, ue)
         relief = 0.0
         if lowered:
             for other in range(len(trial)):

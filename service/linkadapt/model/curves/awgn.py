@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from linkadapt.arrays import Real
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES, Vec
 from linkadapt.nr import qam
 from linkadapt.nr.mcs import ALL_ORDERS, MODULATION_ORDERS, PI2_BPSK
@@ -37,7 +37,8 @@ def _posterior(order: int) -> tuple[Real, Real]:
 @cache
 def bmdr_by_level(order: int) -> Real:
     """Of each bit of one axis, [order / 2, SNR_GRID_DB]."""
-    (log_p, weights), bits = _posterior(order), qam.label_bits(order)
+    (log_p, weights) = _posterior(order)
+    bits = qam.label_bits(order)
     agrees = (bits[: len(bits) // 2, None, :] == bits[None, :, :]).astype(float)
     return np.asarray(
         1 + np.einsum("slnb,n->bs", np.log2(np.exp(log_p) @ agrees), weights) / len(agrees)
@@ -50,8 +51,10 @@ def curves() -> Real:
     result = np.empty((2, len(MODULATION_ORDERS), len(SNR_GRID_DB)))
     for row, order in enumerate(MODULATION_ORDERS):
         log_p, weights = _posterior(order)
-        p, levels = np.exp(log_p), qam.amplitudes(order)
-        half, result[0, row] = len(levels) // 2, bmdr_by_level(order).mean(0)
+        p = np.exp(log_p)
+        levels = qam.amplitudes(order)
+        half = len(levels) // 2
+        result[0, row] = bmdr_by_level(order).mean(0)
         result[1, row] = 2 * ((p @ levels - levels[:half, None]) ** 2 @ weights).mean(-1)
     return result.clip(0, 1)
 
@@ -101,7 +104,8 @@ _LAST_POINT = len(SNR_GRID_DB) - LAST_POINT_GAP
 def _interpolate(curves: Real, order: int, point: float) -> float:
     """Unsigned indices spare numba a test for negative ones."""
     point = min(max(point, 0.0), _LAST_POINT)
-    row, below = np.uint64(order >> 1), np.uint32(point)
+    row = np.uint64(order >> 1)
+    below = np.uint32(point)
     low: float = curves[row, below]
     high: float = curves[row, np.uint32(below + 1)]
     return low + (point - below) * (high - low)
@@ -123,7 +127,7 @@ def bmdr_at_each_order(snr_db: float) -> Vec:
     return low + (point - below) * (high - low)
 
 
-@inline
+@helper
 def snr_db_at(order: int, bmdr: float) -> float:
     """`awgn_snr_db` inside a kernel."""
     point = _stretched(min(max(bmdr, 0.0), 1.0)) * (len(SNR_GRID_DB) - 1)

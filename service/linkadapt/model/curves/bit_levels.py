@@ -20,7 +20,8 @@ MAX_LEVELS = ALL_ORDERS[-1] // 2
 
 def _level_snrs() -> Real:
     snrs_db = np.full((len(ALL_ORDERS), MAX_LEVELS, len(SNR_GRID_DB)), -np.inf)
-    snrs_db[0, 0], snrs_db[1, 0] = SNR_GRID_DB + BPSK_GAIN_DB, SNR_GRID_DB
+    snrs_db[0, 0] = SNR_GRID_DB + BPSK_GAIN_DB
+    snrs_db[1, 0] = SNR_GRID_DB
     for order in ALL_ORDERS[2:]:
         snrs_db[order // 2, : order // 2] = awgn_snr_db(2, bmdr_by_level(order))
     return np.asarray(10 ** (snrs_db / 10))

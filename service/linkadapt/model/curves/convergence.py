@@ -17,7 +17,7 @@ from linkadapt.nr.base_graphs import NUM_COLUMNS
 FILE = Path(__file__).with_name("convergence.npz")
 MAX_COLUMNS = max(NUM_COLUMNS.values())
 # [base graph − 1, node, (a weight for each column, a constant)]. The nodes make a binary tree, in
-# which node n leads to 2n + 2 above its plane, and to 2n + 1 elsewhere. A leaf's plane is the result.
+# which node n leads to 2n + 2 above its plane, and to 2n + 1 elsewhere. A leaf gives the result.
 ConvergenceTable = Singles3D
 
 
@@ -31,7 +31,8 @@ def convergence_table() -> ConvergenceTable:
 def shortfall(table: ConvergenceTable, base_graph: int, erasures: Real) -> float:
     """By how much the information columns' erasure probabilities would have to fall for the decoder
     to converge. It does converge at 0 and below. `erasures` is float32 [MAX_COLUMNS]."""
-    planes, node = table[base_graph - 1], 0
+    planes = table[base_graph - 1]
+    node = 0
     while True:
         plane = planes[node]
         height = plane[MAX_COLUMNS]

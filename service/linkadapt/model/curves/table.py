@@ -36,12 +36,14 @@ _MAX_SNR_DB = float(SNR_GRID_DB[-1])
 _OUT_OF_REACH_BMDR = 2.0
 _AWGN_BMDR = curves()[0]  # in double precision, [order / 2 − 1, SNR_GRID_DB]
 # About as far as a measured curve's correction carries, in each direction.
-_REACH_IN_ORDER, _REACH_IN_RATE, _REACH_IN_LOG_BITS = 2.0, 0.15, 2.0
+_REACH_IN_ORDER = 2.0
+_REACH_IN_RATE = 0.15
+_REACH_IN_LOG_BITS = 2.0
 
 
 @helper
 def probit(cer: float) -> float:
-    """The z for which Q(z) = cer: Abramowitz and Stegun 26.2.23, and the inverse's Taylor series."""
+    """The z for which Q(z) = cer: Abramowitz and Stegun 26.2.23, refined by a Taylor series."""
     tail = max(min(cer, 1 - cer), 1e-16 if cer > 0.5 else 1e-300)
     root = math.sqrt(-2 * math.log(tail))
     above = 2.515517 + root * (0.802853 + root * 0.010328)
@@ -63,11 +65,11 @@ class _Sheet(NamedTuple):
     gaps_db: Doubles4D  # [order / 2 − 1, rates, lengths, PROBITS]
 
     @classmethod
-    def of(cls, own: Sequence[Curve]) -> "_Sheet":
-        rates = sorted({curve.grid_rate for curve in own})
-        lengths = sorted({curve.grid_info_bits for curve in own})
+    def of(cls, curves: Sequence[Curve]) -> "_Sheet":
+        rates = sorted({curve.grid_rate for curve in curves})
+        lengths = sorted({curve.grid_info_bits for curve in curves})
         gaps_db = np.empty((4, len(rates), len(lengths), len(PROBITS)))
-        for curve in own:
+        for curve in curves:
             order = curve.modulation_order
             cell = order // 2 - 1, rates.index(curve.grid_rate), lengths.index(curve.grid_info_bits)
             capacity_db = awgn_snr_db(order, curve.info_bits / curve.coded_bits)
@@ -97,9 +99,14 @@ class CerTable:
     def __init__(self, stored: TableFile) -> None:
         first, second = ([c for c in stored.curves if c.base_graph == graph] for graph in (1, 2))
         short = {
-            _key(one.base_graph, one.info_bits, one.coded_bits, one.modulation_order): one.snr_db
-            for one in stored.short_codes
-            if max(one.info_bits, one.coded_bits) < _KEY_BITS_LIMIT
+            _key(
+                short_code.base_graph,
+                short_code.info_bits,
+                short_code.coded_bits,
+                short_code.modulation_order,
+            ): short_code.snr_db
+            for short_code in stored.short_codes
+            if max(short_code.info_bits, short_code.coded_bits) < _KEY_BITS_LIMIT
         }
         self.stored = stored
         self.waterfalls = Waterfalls(
@@ -172,7 +179,8 @@ def find_snr_nodes(
 ) -> None:
     """Fills `nodes_db` as `CerTable.snr_nodes_db` gives them, for a `Code` with these fields."""
     order, gain_db = (2, BPSK_GAIN_DB) if order == PI2_BPSK else (order, 0.0)
-    key, rate = _key(graph, info_bits, coded_bits, order), info_bits / coded_bits
+    key = _key(graph, info_bits, coded_bits, order)
+    rate = info_bits / coded_bits
     place = _count_below(table.short_keys, key)
     if place < len(table.short_keys) and table.short_keys[place] == key:
         for node in range(len(nodes_db)):
@@ -193,7 +201,7 @@ def node_bmdr(order: int, nodes_db: Real, node: int) -> float:
     return bmdr + _LEAST_STEP * node
 
 
-@inline
+@helper
 def bmdr_per_db(order: int, snr_db: float) -> float:
     """The slope of the AWGN curve."""
     return _on_curve(order, snr_db + 0.5) - _on_curve(order, snr_db - 0.5)
@@ -203,13 +211,15 @@ def bmdr_per_db(order: int, snr_db: float) -> float:
 def _interpolate(sheet: _Sheet, order: int, rate: float, info_bits: int, nodes_db: Real) -> None:
     """The SNR at which the BMDR equals the rate, plus the gap between the four nearest curves."""
     point, share = _between(_AWGN_BMDR[order // 2 - 1], min(rate, 1 - 1e-9))
-    capacity_db, gaps_db = MIN_SNR_DB + STEP_DB * (point + share), sheet.gaps_db[order // 2 - 1]
+    capacity_db = MIN_SNR_DB + STEP_DB * (point + share)
+    gaps_db = sheet.gaps_db[order // 2 - 1]
     row, of_next_row = _between(sheet.rates, rate)
     column, of_next_column = _between(sheet.lengths, -1 / math.sqrt(info_bits))
     for node in range(len(nodes_db)):
         nodes_db[node] = capacity_db
         for at, weight in ((row, 1 - of_next_row), (row + 1, of_next_row)):
-            low, high = gaps_db[at, column, node], gaps_db[at, column + 1, node]
+            low = gaps_db[at, column, node]
+            high = gaps_db[at, column + 1, node]
             nodes_db[node] += weight * (low + of_next_column * (high - low))
 
 
@@ -218,7 +228,8 @@ def _correct(
     fixes: Records[_Correction], order: int, rate: float, info_bits: int, nodes_db: Real
 ) -> None:
     """With inverse-distance weights: exact on a measured curve, and local between them."""
-    log_info_bits, total = math.log(info_bits), 0.0
+    log_info_bits = math.log(info_bits)
+    total = 0.0
     for index in range(len(fixes)):
         total += _nearness(fixes[index], order, rate, log_info_bits)
     for index in range(len(fixes)):
@@ -254,7 +265,8 @@ def _between(axis: Real, value: float) -> tuple[int, float]:
 
 @inline
 def _count_below(rising: Real | Ints, value: float) -> int:
-    low, high = 0, len(rising)
+    low = 0
+    high = len(rising)
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if rising[middle] < value else (low, middle)

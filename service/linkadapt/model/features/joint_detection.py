@@ -74,7 +74,8 @@ def soft_cancel(layers: Records[Layer], posterior: Records[ComplexLanes]) -> Non
     """
     n = len(layers)
     for k in range(n):
-        layer, sinr = layers[k], cavity_sinr(layers, posterior, k)
+        layer = layers[k]
+        sinr = cavity_sinr(layers, posterior, k)
         error = on_curve(SYMBOL_ERROR_CURVES, get(layer.order), decibels(sinr))
         error = simd.maximum(error, _LEAST_ERROR_SHARE / (1 + sinr))
         change = simd.maximum(1 / error - sinr, 1) - get(layer.prior_precision)
@@ -92,7 +93,8 @@ def soft_cancel(layers: Records[Layer], posterior: Records[ComplexLanes]) -> Non
                     put(entry.re, kept * get(entry.re))
                     put(entry.im, kept * get(entry.im))
                 else:
-                    other_re, other_im = get(layers[j].column_re), get(layers[j].column_im)
+                    other_re = get(layers[j].column_re)
+                    other_im = get(layers[j].column_im)
                     put(entry.re, get(entry.re) - (re * other_re + im * other_im))
                     put(entry.im, get(entry.im) - (im * other_re - re * other_im))
 
@@ -135,7 +137,9 @@ def _follow(
 ) -> tuple[Vec, Vec]:
     """Fills `steps` for the error that starts at the layer `start`. Returns its squared distance,
     and the share of symbols from which it stays within the constellations."""
-    n, distance, possible = len(layers), simd.full(0.0), simd.full(1.0)
+    n = len(layers)
+    distance = simd.full(0.0)
+    possible = simd.full(1.0)
     for k in range(start, n):
         put(layers[k].pulled_re, 0.0)
         put(layers[k].pulled_im, 0.0)
@@ -143,16 +147,21 @@ def _follow(
         layer = layers[k]
         re = simd.full(first_re) if k == start else _nearest_steps(get(layer.pulled_re), layer)
         im = simd.full(first_im) if k == start else _nearest_steps(get(layer.pulled_im), layer)
-        step, per_level = get(layer.half_spacing), get(layer.per_level)
-        off_re, off_im = re * step - get(layer.pulled_re), im * step - get(layer.pulled_im)
+        step = get(layer.half_spacing)
+        per_level = get(layer.per_level)
+        off_re = re * step - get(layer.pulled_re)
+        off_im = im * step - get(layer.pulled_im)
         surprise = (off_re * off_re + off_im * off_im) * get(pairs[k, k].pull_re)
         distance += (surprise - (re * re + im * im) * step * step) * per_gain
-        re, im = simd.absolute(re), simd.absolute(im)
+        re = simd.absolute(re)
+        im = simd.absolute(im)
         possible *= simd.maximum(1 - re * per_level, 0) * simd.maximum(1 - im * per_level, 0)
         possible = simd.if_less(FAR, distance, 0, simd.if_less(possible, 1e-6, 0, possible))
         put(layer.steps, re + im)
         for j in range(k + 1, n):
-            later, pull_re, pull_im = layers[j], get(pairs[k, j].pull_re), get(pairs[k, j].pull_im)
+            later = layers[j]
+            pull_re = get(pairs[k, j].pull_re)
+            pull_im = get(pairs[k, j].pull_im)
             put(later.pulled_re, get(later.pulled_re) + pull_re * off_re - pull_im * off_im)
             put(later.pulled_im, get(later.pulled_im) + pull_re * off_im + pull_im * off_re)
     return simd.clip(distance, 0, FAR), possible

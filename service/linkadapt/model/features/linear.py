@@ -37,9 +37,11 @@ def linear_rows(channels: ChannelBatch, orders: Ints2D, groups: Ints1D) -> Real:
         for sample in range(group.first_sample, group.first_sample + group.num_samples):
             covariance = channels.error_covariance[sample]
             for layer in range(group.num_layers):
-                order, gain_db = orders[index, layer], 0.0
+                order = orders[index, layer]
+                gain_db = 0.0
                 if order == PI2_BPSK:  # to the network, QPSK at twice the SNR
-                    order, gain_db = 2, BPSK_GAIN_DB
+                    order = 2
+                    gain_db = BPSK_GAIN_DB
                 sinr_db = channels.lmmse_sinr_db[sample, layer] + gain_db
                 snr_db = channels.snr_db[sample, layer] + gain_db
                 _put_common(rows[at], order, sinr_db, snr_db)
@@ -53,16 +55,22 @@ def _put_common(row: LinearRow, order: int, sinr_db: float, snr_db: float) -> No
     common = row.common
     common.closed_form_bmdr = common.lmmse_bmdr = bmdr_at(order, sinr_db)
     common.interference_free_bmdr = bmdr_at(order, snr_db)
-    common.lmmse_sinr, common.snr = sinr_db * (1 / DB_UNIT), snr_db * (1 / DB_UNIT)
-    common.modulation, common.is_qpsk = order * 0.25 - 1, order == 2
+    common.lmmse_sinr = sinr_db * (1 / DB_UNIT)
+    common.snr = snr_db * (1 / DB_UNIT)
+    common.modulation = order * 0.25 - 1
+    common.is_qpsk = order == 2
 
 
 @inline
 def _put_interference(row: LinearRow, covariance: Complex, layer: int, num_layers: int) -> None:
     """With the error covariance C, sⱼ = |Cᵢⱼ|² / (Cᵢᵢ (1 − Cᵢᵢ)) for layer i."""
     error = covariance[layer, layer].real
-    total, squares, unit = 0.0, 0.0, 1 / max(error * (1 - error), 1e-15)
+    total = 0.0
+    squares = 0.0
+    unit = 1 / max(error * (1 - error), 1e-15)
     for other in range(num_layers):
         share = 0.0 if other == layer else min(power(covariance[layer, other]) * unit, 1.0)
-        total, squares = total + share, squares + share * share
-    row.interference_share, row.interference_concentration = total, squares
+        total = total + share
+        squares = squares + share * share
+    row.interference_share = total
+    row.interference_concentration = squares

@@ -20,7 +20,8 @@ from linkadapt.model.features.tree_row import NUM_NEIGHBOURS, TreeRow, headroom
 def put_interference_sums(rows: Records[TreeRow], pairs: Records[LayerPair], i: int) -> None:
     uncancelled = unsettled = earlier = simd.full(0.0)
     for j in range(len(rows)):
-        pair, other = pairs[i, j], rows[j]
+        pair = pairs[i, j]
+        other = rows[j]
         if j != i:
             uncancelled += get(pair.error_coupling) * (1 - get(other.cancelled_bmdr))
             unsettled += get(pair.channel_coupling) * (1 - get(other.common.closed_form_bmdr))
@@ -40,7 +41,10 @@ def put_neighbour(
     j: int,
 ) -> None:
     """Describes layer j in row i, at the rank that it has in each lane."""
-    pair, other, own_order, order = pairs[i, j], rows[j], get(layers[i].order), get(layers[j].order)
+    pair = pairs[i, j]
+    other = rows[j]
+    own_order = get(layers[i].order)
+    order = get(layers[j].order)
     hidden_db = decibels(_hidden_snr(layers, pairs, i, j))
     hidden = get(rows[i].common.interference_free_bmdr) - on_curve(
         BMDR_CURVES, own_order, hidden_db
@@ -49,7 +53,8 @@ def put_neighbour(
     error_correlation = simd.sqrt(get(pair.error_coupling))
     pair_headroom = headroom(get(pair.pair_snr_db), (own_order + order) * 0.5)
     for rank in range(min(NUM_NEIGHBOURS, len(rows) - 1)):
-        neighbour, miss = rows[i].neighbours[rank], get(pair.rank) - rank
+        neighbour = rows[i].neighbours[rank]
+        miss = get(pair.rank) - rank
         _put_unless(miss, neighbour.channel_correlation, channel_correlation)
         _put_unless(miss, neighbour.error_correlation, error_correlation)
         _put_unless(miss, neighbour.pair_headroom, pair_headroom)
@@ -74,10 +79,13 @@ def _put_unless(miss: Vec, field: Real, value: Vec) -> None:
 def _hidden_snr(layers: Records[Layer], pairs: Records[LayerPair], i: int, j: int) -> Vec:
     """The SNR of a one-step error in layer i when layer j's error e does its best to hide it:
     the least ‖hᵢ − e hⱼ‖² over the steps e of layer j's constellation."""
-    re, im, other = get(pairs[j, i].gram_re), get(pairs[j, i].gram_im), get(pairs[j, j].gram_re)
+    re = get(pairs[j, i].gram_re)
+    im = get(pairs[j, i].gram_im)
+    other = get(pairs[j, j].gram_re)
     step = get(layers[j].half_spacing) / get(layers[i].half_spacing)
-    unit, most = 1 / (step * (other + 1e-12)), get(layers[j].num_levels) - 1
+    unit = 1 / (step * (other + 1e-12))
+    most = get(layers[j].num_levels) - 1
     e_re = simd.clip(simd.rint(re * unit), 0 - most, most) * step
     e_im = simd.clip(simd.rint(im * unit), 0 - most, most) * step
-    own = get(pairs[i, i].gram_re)
-    return own - 2 * (re * e_re + im * e_im) + other * (e_re * e_re + e_im * e_im)
+    layer_power = get(pairs[i, i].gram_re)
+    return layer_power - 2 * (re * e_re + im * e_im) + other * (e_re * e_re + e_im * e_im)

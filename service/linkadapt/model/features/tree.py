@@ -32,7 +32,8 @@ _MANY_BITS = 12  # with this many before a layer, any list of paths is full
 @kernel
 def tree_rows(factors: Factors, orders: Ints2D, groups: Ints1D) -> Real:
     """As `kinds.Features`. Each block is computed in lanes, and then copied into the matrix."""
-    blocks, most_layers = factors.blocks, factors.levels.shape[1]
+    blocks = factors.blocks
+    most_layers = factors.levels.shape[1]
     is_wanted = np.zeros(len(orders), np.bool_)
     for group in groups:
         is_wanted[group] = True
@@ -46,8 +47,10 @@ def tree_rows(factors: Factors, orders: Ints2D, groups: Ints1D) -> Real:
     posterior: Any = np.empty((most_layers, most_layers), _COMPLEX)
     first_row = 0
     for at in range(len(blocks)):
-        block, detection_order = blocks[at], factors.detection_order[at]
-        n, num_lanes = block.num_layers, _wanted_lanes(block, is_wanted)
+        block = blocks[at]
+        detection_order = factors.detection_order[at]
+        n = block.num_layers
+        num_lanes = _wanted_lanes(block, is_wanted)
         if num_lanes == 0:
             continue
         for at_value in range(0, n * WIDTH * LANES, LANES):
@@ -82,10 +85,8 @@ def _copy_out(
         if not is_wanted[block.group[lane]]:
             continue
         for step in range(block.num_layers):
-            row, features = (
-                matrix[first_row + detection_order[lane, step]],
-                values[step].reshape(-1),
-            )
+            row = matrix[first_row + detection_order[lane, step]]
+            features = values[step].reshape(-1)
             for column in range(WIDTH):
                 row[column] = features[np.uint64(column * LANES + lane)]
         first_row += block.num_layers
@@ -121,8 +122,10 @@ def _put_block(
 
 @inline
 def _put_levels(row: TreeRow, order: Vec, levels: LayerLevels) -> None:
-    lmmse_db, snr_db = decibels(get(levels.lmmse_sinr)), decibels(get(levels.snr))
-    cancelled_db, common = decibels(get(levels.cancelled_sinr)), row.common
+    lmmse_db = decibels(get(levels.lmmse_sinr))
+    snr_db = decibels(get(levels.snr))
+    cancelled_db = decibels(get(levels.cancelled_sinr))
+    common = row.common
     put(common.lmmse_bmdr, on_curve(BMDR_CURVES, order, lmmse_db))
     put(common.interference_free_bmdr, on_curve(BMDR_CURVES, order, snr_db))
     put(common.lmmse_sinr, lmmse_db * (1 / DB_UNIT))
@@ -156,7 +159,8 @@ def _put_soft_cancellation(
     for sweep in range(2):
         joint_detection.soft_cancel(layers, posterior)
         for i in range(len(rows)):
-            row, order = rows[i], get(layers[i].order)
+            row = rows[i]
+            order = get(layers[i].order)
             sinr_db = decibels(joint_detection.cavity_sinr(layers, posterior, i))
             field = row.one_sweep_bmdr if sweep == 0 else row.common.closed_form_bmdr
             put(field, on_curve(BMDR_CURVES, order, sinr_db))
@@ -168,13 +172,15 @@ def _put_doubts(rows: Records[TreeRow], layers: Records[Layer]) -> None:
     n = len(rows)
     total = settled = least = room = before = bits = worst = previous = simd.full(0.0)
     for i in range(n):
-        row, order = rows[i], get(layers[i].order)
+        row = rows[i]
+        order = get(layers[i].order)
         total += order * (1 - get(row.cancelled_bmdr))
         settled += order * (1 - get(row.common.closed_form_bmdr))
         least += order * (1 - get(row.common.interference_free_bmdr))
         room += simd.minimum(get(row.cancelled_headroom), _AMPLE_HEADROOM)
     for i in range(n):
-        row, order = rows[i], get(layers[i].order)
+        row = rows[i]
+        order = get(layers[i].order)
         doubt = order * (1 - get(row.cancelled_bmdr))
         put(row.doubt_before, _squeezed(before))
         put(row.doubt_after, _squeezed(total - before - doubt))

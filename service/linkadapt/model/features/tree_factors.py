@@ -34,7 +34,7 @@ from linkadapt.kernels.complex_lanes import (
 )
 from linkadapt.kernels.simd import LANES
 from linkadapt.model.features.lanes import FeatureLanes, get, put
-from linkadapt.model.features.tree_order import Sorted, sort_and_cancel
+from linkadapt.model.features.tree_order import SortedLayers, sort_and_cancel
 
 
 class Block(Record):
@@ -81,7 +81,8 @@ class Factors(NamedTuple):
 
 
 _BLOCK = dtype_of(Block)
-_LEVELS, _PAIR = dtype_of(LayerLevels), dtype_of(LayerPair)
+_LEVELS = dtype_of(LayerLevels)
+_PAIR = dtype_of(LayerPair)
 
 
 @inline
@@ -106,7 +107,8 @@ def _fill_blocks(channels: ChannelBatch, groups: Ints, blocks: Records[Block]) -
 def factor(channels: ChannelBatch, groups: Ints1D, by_norm: bool) -> Factors:
     """For the `groups` of a batch, by rising index. `by_norm` is as in `cancel_successively`."""
     blocks: Any = np.zeros(len(channels.gram) // LANES + len(groups), _BLOCK)
-    count, most = _fill_blocks(channels, groups, blocks), 0
+    count = _fill_blocks(channels, groups, blocks)
+    most = 0
     for index in groups:
         most = max(most, channels.groups[index].num_layers)
     detection_order = np.empty((count, LANES, most), np.int64)
@@ -114,38 +116,41 @@ def factor(channels: ChannelBatch, groups: Ints1D, by_norm: bool) -> Factors:
     pairs: Any = np.empty((count, most, most), _PAIR)
     matrices: Any = np.empty((3, most, most), STORED_LANES)
     layers: Any = np.empty(most, STORED_LANES)
-    own, gain = Sorted(matrices[0], matrices[1], matrices[2], layers), complex_lanes.full(1.0)
+    ordered = SortedLayers(matrices[0], matrices[1], matrices[2], layers)
+    gain = complex_lanes.full(1.0)
     for at in range(count):
-        block, n = blocks[at], blocks[at].num_layers
+        block = blocks[at]
+        n = blocks[at].num_layers
         for first in range(0, LANES, WIDTH):
             if first < block.num_lanes:  # Or else the spare lanes repeat those before.
-                _load(channels, block, first, own)
-                gain = sort_and_cancel(own, n, by_norm)
-            _put_sorted(own, n, gain, first, levels[at], pairs[at], detection_order[at])
+                _load(channels, block, first, ordered)
+                gain = sort_and_cancel(ordered, n, by_norm)
+            _put_sorted(ordered, n, gain, first, levels[at], pairs[at], detection_order[at])
         _couple(pairs[at], n)
         _rank(pairs[at], n)
     return Factors(blocks[:count], detection_order, levels, pairs)
 
 
 @inline
-def _load(channels: ChannelBatch, block: Block, first: int, own: Sorted) -> None:
+def _load(channels: ChannelBatch, block: Block, first: int, ordered: SortedLayers) -> None:
     """The block's WIDTH samples from its lane `first` on. Spare lanes repeat the last."""
     for lane in range(WIDTH):
         sample = block.sample[min(first + lane, block.num_lanes - 1)]
-        _load_lane(channels.gram[sample], block.num_layers, lane, own.gram)
-        _load_lane(channels.error_covariance[sample], block.num_layers, lane, own.covariance)
+        _load_lane(channels.gram[sample], block.num_layers, lane, ordered.gram)
+        _load_lane(channels.error_covariance[sample], block.num_layers, lane, ordered.covariance)
 
 
 @inline
 def _load_lane(matrix: Complex, n: int, lane: int, cells: Records[StoredLanes]) -> None:
     for i in range(n):
         for j in range(n):
-            cells[i, j].re[lane], cells[i, j].im[lane] = matrix[i, j].real, matrix[i, j].imag
+            cells[i, j].re[lane] = matrix[i, j].real
+            cells[i, j].im[lane] = matrix[i, j].imag
 
 
 @inline
 def _put_sorted(
-    own: Sorted,
+    ordered: SortedLayers,
     n: int,
     gain: CVec,
     first: int,
@@ -157,16 +162,18 @@ def _put_sorted(
     read = complex_lanes.get
     for i in range(n):
         for lane in range(WIDTH):
-            detection_order[first + lane, i] = int(own.layers[i].re[lane])
-        store_real(levels[i].lmmse_sinr, first, reciprocal(read(own.covariance[i, i])) - 1)
-        store_real(levels[i].snr, first, read(own.gram[i, i]))
-        store_real(levels[i].cancelled_sinr, first, (read(own.tree[i, i]) - 1) * reciprocal(gain))
+            detection_order[first + lane, i] = int(ordered.layers[i].re[lane])
+        store_real(levels[i].lmmse_sinr, first, reciprocal(read(ordered.covariance[i, i])) - 1)
+        store_real(levels[i].snr, first, read(ordered.gram[i, i]))
+        store_real(
+            levels[i].cancelled_sinr, first, (read(ordered.tree[i, i]) - 1) * reciprocal(gain)
+        )
         store_real(levels[i].gain, first, gain)
         for j in range(n):
             pair = pairs[i, j]
-            _store(pair.gram_re, pair.gram_im, first, read(own.gram[i, j]))
-            _store(pair.covariance_re, pair.covariance_im, first, read(own.covariance[i, j]))
-            _store(pair.pull_re, pair.pull_im, first, read(own.tree[max(i, j), i]))
+            _store(pair.gram_re, pair.gram_im, first, read(ordered.gram[i, j]))
+            _store(pair.covariance_re, pair.covariance_im, first, read(ordered.covariance[i, j]))
+            _store(pair.pull_re, pair.pull_im, first, read(ordered.tree[max(i, j), i]))
 
 
 @inline
@@ -179,13 +186,17 @@ def _store(re: Real, im: Real, first: int, value: CVec) -> None:
 def _couple(pairs: Records[LayerPair], n: int) -> None:
     for i in range(n):
         for j in range(n):
-            pair, own, other = pairs[i, j], pairs[i, i], pairs[j, j]
-            product = (1 + get(own.gram_re)) * (1 + get(other.gram_re))
-            re, im = get(pair.gram_re), get(pair.gram_im)
+            pair = pairs[i, j]
+            diagonal = pairs[i, i]
+            other = pairs[j, j]
+            product = (1 + get(diagonal.gram_re)) * (1 + get(other.gram_re))
+            re = get(pair.gram_re)
+            im = get(pair.gram_im)
             cross = re * re + im * im
             cos_twice = (re * re - im * im) / (cross + 1e-15)
-            re, im = get(pair.covariance_re), get(pair.covariance_im)
-            errors = (re * re + im * im) / (get(own.covariance_re) * get(other.covariance_re))
+            re = get(pair.covariance_re)
+            im = get(pair.covariance_im)
+            errors = (re * re + im * im) / (get(diagonal.covariance_re) * get(other.covariance_re))
             put(pair.channel_coupling, cross / product)
             put(pair.error_coupling, simd.clip(errors, 0, 1))
             put(pair.pair_snr_db, decibels(product - cross) * 0.5)
@@ -198,7 +209,8 @@ def _rank(pairs: Records[LayerPair], n: int) -> None:
     """Of two layers of equal strength, the earlier comes first."""
     for i in range(n):
         for j in range(n):
-            strength, rank = get(pairs[i, j].strength), simd.full(0.0)
+            strength = get(pairs[i, j].strength)
+            rank = simd.full(0.0)
             for k in range(n):
                 other = get(pairs[i, k].strength)
                 if k != i and k < j:

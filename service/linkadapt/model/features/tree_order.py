@@ -28,7 +28,7 @@ _ZERO_FORCING_GAIN = 1e3
 _MAX_SCALED_POWER = 1e12
 
 
-class Sorted(NamedTuple):
+class SortedLayers(NamedTuple):
     """A group of n layers uses the first n entries of each axis."""
 
     gram: Block  # HᴴH
@@ -40,15 +40,17 @@ class Sorted(NamedTuple):
 
 
 @inline
-def sort_and_cancel(own: Sorted, n: int, by_norm: bool) -> CVec:
+def sort_and_cancel(ordered: SortedLayers, n: int, by_norm: bool) -> CVec:
     """Takes `gram` and `covariance` in the layers' own order. Returns the gain by which the channel
     was scaled for `tree`."""
-    gram, tree, gain = own.gram, own.tree, _start_tree(own, n, by_norm)
+    gram = ordered.gram
+    tree = ordered.tree
+    gain = _start_tree(ordered, n, by_norm)
     for i in range(n):
-        put(own.layers[i], i)
+        put(ordered.layers[i], i)
     for step in range(n):
         for other in range(step + 1, n):
-            _put_first(own, n, gram if by_norm else tree, step, other)
+            _put_first(ordered, n, gram if by_norm else tree, step, other)
         least_error = reciprocal(1 + gain * get(gram[step, step]))
         precision = reciprocal(maximum(get(tree[step, step]), least_error))
         put(tree[step, step], precision)
@@ -61,31 +63,32 @@ def sort_and_cancel(own: Sorted, n: int, by_norm: bool) -> CVec:
 
 
 @inline
-def _start_tree(own: Sorted, n: int, by_norm: bool) -> CVec:
+def _start_tree(ordered: SortedLayers, n: int, by_norm: bool) -> CVec:
     """As the LMMSE error covariance of the scaled channel. Returns the gain."""
     if not by_norm:
-        blocks.copy(own.covariance, n, own.tree)
+        blocks.copy(ordered.covariance, n, ordered.tree)
         return full(1.0)
     total = full(1.0)
     for i in range(n):
-        total += real(get(own.gram[i, i]))
+        total += real(get(ordered.gram[i, i]))
     most = _MAX_SCALED_POWER * reciprocal(total)
     gain = if_less(most, _ZERO_FORCING_GAIN, most, _ZERO_FORCING_GAIN)
     for i in range(n):
         for j in range(n):
-            put(own.tree[i, j], get(own.gram[i, j]) * gain)
-    blocks.invert(own.tree, n, full(1.0))
+            put(ordered.tree[i, j], get(ordered.gram[i, j]) * gain)
+    blocks.invert(ordered.tree, n, full(1.0))
     return gain
 
 
 @inline
-def _put_first(own: Sorted, n: int, keys: Block, a: int, b: int) -> None:
+def _put_first(ordered: SortedLayers, n: int, keys: Block, a: int, b: int) -> None:
     """Place `a` gets the layer of the lower diagonal key, or at a tie of the lower number."""
-    key_a, key_b = get(keys[a, a]), get(keys[b, b])
-    at_a_tie = if_less(get(own.layers[b]), get(own.layers[a]), 1, 0)
+    key_a = get(keys[a, a])
+    key_b = get(keys[b, b])
+    at_a_tie = if_less(get(ordered.layers[b]), get(ordered.layers[a]), 1, 0)
     swaps = if_less(key_b, key_a, 1, if_less(key_a, key_b, 0, at_a_tie))
-    _swap(own.layers[a], own.layers[b], swaps)
-    for matrix in (own.gram, own.covariance, own.tree):
+    _swap(ordered.layers[a], ordered.layers[b], swaps)
+    for matrix in (ordered.gram, ordered.covariance, ordered.tree):
         for i in range(n):
             _swap(matrix[a, i], matrix[b, i], swaps)
         for i in range(n):
@@ -95,6 +98,7 @@ def _put_first(own: Sorted, n: int, keys: Block, a: int, b: int) -> None:
 @inline
 def _swap(a: StoredLanes, b: StoredLanes, swaps: CVec) -> None:
     """In the lanes where `swaps` is 1."""
-    was_a, was_b = get(a), get(b)
+    was_a = get(a)
+    was_b = get(b)
     put(a, if_less(0, swaps, was_b, was_a))
     put(b, if_less(0, swaps, was_a, was_b))

@@ -64,7 +64,8 @@ def summarise_ue(
         running += part / layers
         clamped += max(part / layers, 0.0)
         cumulative[sample] = running
-    summary.mean, summary.tail = min(clamped, 1.0), calibration.tail
+    summary.mean = min(clamped, 1.0)
+    summary.tail = calibration.tail
     summary.spread = math.sqrt(max(all_squares - running**2, 0))
 
 

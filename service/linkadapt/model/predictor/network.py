@@ -32,13 +32,15 @@ from linkadapt.model.predictor.training_range import TrainingRange, find_outside
 # For a program that loaded ONNX Runtime before this package, this is all that can still be done.
 onnxruntime.disable_telemetry_events()
 
-INPUT, OUTPUT = "features", "correction_and_log_std"
+INPUT = "features"
+OUTPUT = "correction_and_log_std"
 # Labels are cut off here. Below 0 a detector's LLRs do harm, which a decision must still see.
 MIN_BMDR = -1.0
 LOG_STD_RANGE = (-4.0, 2.0)  # training does not push the second output beyond these
 _OUT_OF_RANGE_WIDENING = 3.0  # of the deviation, which was never calibrated there
 _PROBES = 256  # rows that a network is tried on when it is loaded
-_CLOSED_FORM, _LMMSE_BMDR = column_of("closed_form_bmdr"), column_of("lmmse_bmdr")
+_CLOSED_FORM = column_of("closed_form_bmdr")
+_LMMSE_BMDR = column_of("lmmse_bmdr")
 _INTERFERENCE_FREE = column_of("interference_free_bmdr")
 _AFTER_BMDRS = slice(column_of("lmmse_sinr"), None)
 
@@ -74,7 +76,8 @@ class Predictor:
         self._session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
         self.kind: FeatureKind = kind
         self._low, self._high = np.array([network.input_low, network.input_high], np.float32)
-        self._range, self.network = TrainingRange.of(network), network
+        self._range = TrainingRange.of(network)
+        self.network = network
         shares = np.random.default_rng(0).random((_PROBES, WIDTHS[kind]), np.float32)
         probes = self._low + shares * (self._high - self._low)
         trial = self._run(probes)
@@ -98,12 +101,12 @@ class Predictor:
         sinr_db = channels.lmmse_sinr_db
         predicted = SampleBmdr(np.empty(sinr_db.shape), np.empty(sinr_db.shape))
 
-        def predict(orders: Ints, asked: Ints) -> SampleBmdr:
-            rows = features(orders, asked)
+        def predict(orders: Ints, requested: Ints) -> SampleBmdr:
+            rows = features(orders, requested)
             if any_outside:
-                self._move_into_range(rows, channels, outside, asked)
+                self._move_into_range(rows, channels, outside, requested)
             outputs = self._run(rows)
-            _to_bmdr(rows, outputs, channels.groups, sinr_db, outside, orders, asked, predicted)
+            _to_bmdr(rows, outputs, channels.groups, sinr_db, outside, orders, requested, predicted)
             return predicted
 
         return predict
@@ -114,7 +117,8 @@ class Predictor:
         """For `gram` [groups, samples, layers, layers], and `orders` and `losses` [groups, layers]:
         the BMDR as [groups, samples, layers], and which groups are out of range."""
         orders = np.array(orders, np.int64, order="C")
-        bmdr, std = np.empty(gram.shape[:3]), np.empty(gram.shape[:3])
+        bmdr = np.empty(gram.shape[:3])
+        std = np.empty(gram.shape[:3])
         out_of_range = np.zeros(len(gram), np.bool_)
         for span in equal_batches(gram.shape):
             groups = np.arange(len(gram[span]))
@@ -128,14 +132,16 @@ class Predictor:
         return SampleBmdr(bmdr, std), out_of_range
 
     def _move_into_range(
-        self, rows: Real, channels: ChannelBatch, outside: Flags, asked: Ints
+        self, rows: Real, channels: ChannelBatch, outside: Flags, requested: Ints
     ) -> None:
         """An input of a stand-in that is still out of range moves to the edge."""
-        spans, rows_per_sample = channels.groups, np.zeros(len(channels.groups), np.int64)
-        rows_per_sample[asked] = spans["num_layers"][asked]
-        own = outside.repeat(rows_per_sample.repeat(spans["num_samples"]))
-        low, high = self._low[_AFTER_BMDRS], self._high[_AFTER_BMDRS]
-        rows[own, _AFTER_BMDRS] = rows[own, _AFTER_BMDRS].clip(low, high)
+        spans = channels.groups
+        rows_per_sample = np.zeros(len(channels.groups), np.int64)
+        rows_per_sample[requested] = spans["num_layers"][requested]
+        rows_outside = outside.repeat(rows_per_sample.repeat(spans["num_samples"]))
+        low = self._low[_AFTER_BMDRS]
+        high = self._high[_AFTER_BMDRS]
+        rows[rows_outside, _AFTER_BMDRS] = rows[rows_outside, _AFTER_BMDRS].clip(low, high)
 
 
 @kernel

@@ -27,7 +27,7 @@ def has_external_data(model: bytes) -> bool:
             fields = UnknownFieldSet(Empty.FromString(content))
         except DecodeError:
             raise ValueError("it is not an ONNX file") from None
-        for field in fields:
+        for field in (fields[place] for place in range(len(fields))):
             if kind == "tensor" and field.field_number == _EXTERNAL_DATA:
                 return True
             if field.field_number in _MAY_HOLD[kind] and isinstance(field.data, bytes):

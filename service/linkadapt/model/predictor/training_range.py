@@ -68,13 +68,16 @@ def _weakened(channels: ChannelBatch, outside: Flags1D, highest_snr: float) -> C
         for sample in range(group.first_sample, group.first_sample + group.num_samples):
             if not outside[sample]:
                 continue
-            own, weakest, strongest = gram[sample], np.inf, 0.0
+            matrix = gram[sample]
+            weakest = np.inf
+            strongest = 0.0
             for i in range(group.num_layers):
-                weakest, strongest = min(weakest, own[i, i].real), max(strongest, own[i, i].real)
+                weakest = min(weakest, matrix[i, i].real)
+                strongest = max(strongest, matrix[i, i].real)
             common_loss = max(min(strongest / highest_snr, weakest / _AMPLE_SNR), 1.0)
             for i in range(group.num_layers):
-                gain[i] = 1 / np.sqrt(max(own[i, i].real / highest_snr, common_loss))
+                gain[i] = 1 / np.sqrt(max(matrix[i, i].real / highest_snr, common_loss))
             for i in range(group.num_layers):
                 for j in range(group.num_layers):
-                    own[i, j] *= gain[i] * gain[j]
+                    matrix[i, j] *= gain[i] * gain[j]
     return gram

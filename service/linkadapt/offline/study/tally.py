@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linkadapt.arrays import Flags, Ints, Records, zeros
+from linkadapt.arrays import Flags, Ints, Real, Records, zeros
 from linkadapt.decision.detector_choice import choose_detectors
 from linkadapt.decision.grants import Choices, GrantRecord
 from linkadapt.decision.plan import Plan

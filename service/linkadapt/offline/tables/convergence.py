@@ -63,7 +63,7 @@ def draw_history(base_graph: int, rng: np.random.Generator) -> HarqHistory:
         order = max(mcs.modulation_order, 2)
         return history.after(SentRound(order, round(bits / order) * count, 1, 0, 0.0))
     history = history.after(first._replace(rv=int(rng.choice(4, p=[0.94, 0.02, 0.02, 0.02]))))
-    rounds = rng.choice([2, 3, 4, rng.integers(5, MAX_ROUNDS + 1)], p=[0.6, 0.22, 0.13, 0.05])
+    rounds = rng.choice([2, 3, 4, int(rng.integers(5, MAX_ROUNDS + 1))], p=[0.6, 0.22, 0.13, 0.05])
     for _ in range(rounds - 1):
         order = first.modulation_order if rng.random() < 0.5 else 2 * int(rng.integers(1, 5))
         share = 1.0 if rng.random() < 0.3 else math.exp(rng.uniform(-3, 1.2))
