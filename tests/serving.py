@@ -69,9 +69,9 @@ class ServerProcess(subprocess.Popen):
 
 
 class Stream:
-    def __init__(self, stub):
+    def __init__(self, stub, seconds=60):
         self._outbox = SimpleQueue()
-        self.call = stub.StreamSlots(iter(self._outbox.get, None), timeout=60)
+        self.call = stub.StreamSlots(iter(self._outbox.get, None), timeout=seconds)
 
     def ask(self, message=None, **fields):
         self._outbox.put(pb.SlotRequest(**fields) if message is None else message)

@@ -31,7 +31,7 @@ def neighbour(address, pipe):
     """Answers each message on the pipe with its slots' seconds since the last."""
     cell, answers, seconds = LoadedCell(1, [], np.random.default_rng(1), "everyday"), [], []
     with grpc.insecure_channel(address) as channel:
-        stream = Stream(LinkAdaptationServiceStub(channel))
+        stream = Stream(LinkAdaptationServiceStub(channel), 900)
         while True:
             message, start = pb.SlotRequest.FromString(cell.following(answers)), time.perf_counter()
             answers = [stream.ask(message)]
@@ -66,7 +66,7 @@ def covariances(stub):
 def add_ues(stub, cell_id, count):
     """Each gets a history and an outer loop. Returns the errors."""
     errors, feedback = Counter(), []
-    with Stream(stub) as stream:
+    with Stream(stub, 600) as stream:
         for first in range(0, count, 40):
             groups = [raw_request(measured_at=0) for _ in range(20)]
             for ue_id, ue in enumerate((ue for group in groups for ue in group.ues), first):
@@ -99,6 +99,7 @@ if __name__ == "__main__":
     with running(SERVE) as (server, address), grpc.insecure_channel(address, OPTIONS) as channel:
         ours, theirs = context.Pipe()
         context.Process(target=neighbour, args=(address, theirs), daemon=True).start()
+        theirs.close()
         ours.send(None), ours.recv()
         for use in (nothing, scoring, covariances, thousand_ues, hand_over, up_to_max_ues):
             ours.send(None), ours.recv()

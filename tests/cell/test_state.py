@@ -46,7 +46,7 @@ class Bench:
 
     def take_over(self, cell_id, ues):
         with self.cells.open(cell_id) as one:
-            write_cell(one, LearntCell(ues), ["lmmse"])
+            write_cell(one, LearntCell(ues), ["lmmse"], pause=bool)
 
 
 def wait_for_only(count, monkeypatch):

@@ -34,7 +34,7 @@ class Exchange(NamedTuple):
 
 def record(stub, cell, count):
     exchanges, replies = [], []
-    with Stream(stub) as stream:
+    with Stream(stub, 600) as stream:
         for _ in range(count):
             request = pb.SlotRequest.FromString(cell.following(replies))
             replies = [stream.ask(request)]

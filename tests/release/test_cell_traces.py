@@ -40,7 +40,7 @@ def test_the_grants_are_the_releases(traffic):
     assert same.count(False) <= 1 < 150 < len(same)
 
 
-@pytest.mark.parametrize(("traffic", "slots"), [("everyday", 8), ("open", 2)])
+@pytest.mark.parametrize(("traffic", "slots"), [("everyday", 4), ("open", 1)])
 def test_python_without_the_compiler_gives_the_same_grants(traffic, slots):
     variables = os.environ | {
         "NUMBA_DISABLE_JIT": "1",

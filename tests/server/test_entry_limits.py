@@ -11,7 +11,7 @@ from linkadapt.server.app import SERVICE
 from linkadapt.server.servicer import DESCRIPTOR
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.v1.link_adaptation_pb2_grpc import LinkAdaptationServiceStub
-from serving import ServerProcess, Stream, raw_request, refusal
+from serving import ServerProcess, Stream, heavy_covariance, heavy_scoring, raw_request, refusal
 
 
 def varint(value):
@@ -122,4 +122,24 @@ def test_floods_stay_within_the_memory_of_a_pod_and_the_stream_goes_on():
         expected = "groups: has at least 1048576 entries, and the limit is 1024"
         assert {one.result() for one in refusals} == {("INVALID_ARGUMENT", expected)}
         status = Path(f"/proc/{process.pid}/status").read_text()
+    assert int(re.search(r"VmHWM:\s*(\d+) kB", status)[1]) < 1 << 20
+
+
+@pytest.mark.usefixtures("server")  # so that the cache is warm
+def test_the_heaviest_legal_messages_are_served_within_the_memory_of_a_pod():
+    def stream_once(cell_id):
+        with Stream(stub) as stream:
+            return stream.ask(heavy_covariance(cell_id)).results[0]
+
+    reports, scoring = heavy_scoring(9, count=256)
+    with (
+        ServerProcess() as process,
+        grpc.insecure_channel(process.address) as connection,
+        ThreadPoolExecutor(4) as pool,
+    ):
+        stub = LinkAdaptationServiceStub(connection)
+        stub.StoreSrs(reports)
+        results = [*stub.ScoreGroups(scoring).scores, *pool.map(stream_once, range(4))]
+        status = Path(f"/proc/{process.pid}/status").read_text()
+    assert [len(result.decision.grants) for result in results] == [4] * 256 + [2] * 4
     assert int(re.search(r"VmHWM:\s*(\d+) kB", status)[1]) < 1 << 20

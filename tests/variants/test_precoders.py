@@ -18,6 +18,7 @@ from linkadapt import (
     SrsSource,
     Ue,
 )
+from linkadapt.learning import history
 from linkadapt.nr.codebook import precoders
 from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
@@ -147,8 +148,13 @@ def test_the_variants_that_lose_change_no_state():
             ue.num_layers = grant.num_layers
         told.SelectMcs(request, bool)
     ours, expected = (one.GetCellState(pb.GetCellStateRequest(), bool) for one in (searching, told))
-    assert all(ue.history for ue in ours.ues)
-    assert ours == expected
+    for pair in zip(ours.ues, expected.ues, strict=True):
+        found, wanted = (history.from_bytes(ue.history)["share"] for ue in pair)
+        assert found["tracks"]["num_seen"].sum() == 6
+        np.testing.assert_array_equal(found["tracks"]["key"], wanted["tracks"]["key"])
+        np.testing.assert_allclose(found["tracks"]["values"], wanted["tracks"]["values"], 1e-5)
+        np.testing.assert_allclose(found["scaled_error"], wanted["scaled_error"], 1e-4)
+    assert len(ours.ues) == 2
 
 
 @pytest.mark.parametrize(

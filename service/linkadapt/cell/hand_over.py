@@ -4,7 +4,7 @@
 the loop is moved to where those numbers say, so a caller may edit them. Version 1 has only them.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ _PLAIN_UNEXPECTED_SHARE = 0.1
 _PLAIN_TARGET = 0.1
 _PLAIN_CRCS = 50
 _LEAST_USAGE = 1e-6
+Pause = Callable[[], object]  # is called between UEs, with no lock held, to let other work go first
 
 
 class StoredLoop(NamedTuple):
@@ -93,7 +94,9 @@ def read_receivers(cell: Cell) -> dict[ReceiverKey, Table]:
     }
 
 
-def write_cell(cell: Cell, learnt: LearntCell, enabled_detectors: Sequence[str]) -> None:
+def write_cell(
+    cell: Cell, learnt: LearntCell, enabled_detectors: Sequence[str], pause: Pause
+) -> None:
     """Replaces what has been learnt of these UEs. All of it, or none and a `LimitError`."""
     names = {key.detector for key in learnt.receivers or ()}
     for ue in learnt.ues.values():
@@ -106,8 +109,6 @@ def write_cell(cell: Cell, learnt: LearntCell, enabled_detectors: Sequence[str])
             raise LimitError("ues.offsets_db", cause)
         cell.ues.keep(learnt.ues, now)
         cell.columns_of(tuple(sorted(names)))
-        for ue_id, ue in learnt.ues.items():
-            _write_ue(cell.ues.states, cell.ues.rows[ue_id], ue, cell.detectors)
         cell.ues.touch(learnt.ues, now)
         if learnt.receivers is not None:
             tables = {
@@ -115,6 +116,11 @@ def write_cell(cell: Cell, learnt: LearntCell, enabled_detectors: Sequence[str])
                 for key, table in learnt.receivers.items()
             }
             cell.losses = CellLosses.of(tables, len(cell.detectors), now)
+    for ue_id, ue in learnt.ues.items():
+        pause()
+        with cell.lock:
+            if ue_id in cell.ues.rows:  # unless it has been released meanwhile
+                _write_ue(cell.ues.states, cell.ues.rows[ue_id], ue, cell.detectors)
 
 
 def _write_ue(states: UeStates, row: int, ue: LearntUe, detectors: Sequence[str]) -> None:

@@ -4,6 +4,7 @@ Each layout lists its record's fields in the stored order, with the range that e
 ranges are far outside what learning leaves, and keep its arithmetic finite.
 """
 
+import math
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -46,6 +47,11 @@ class Layout(Generic[_R]):
         self._stored = np.dtype(
             [(field.path, field.kind, _at(blank, field.path).shape) for field in fields]
         )
+        shapes = [self._stored[field.path].shape for field in fields]
+        self._as_doubles = np.dtype([("", "f8", shape) for shape in shapes])
+        # Each is rounded as its field is, so that a value at the end of its range stays within it.
+        ranges = [np.array([field.low, field.high], field.kind).tolist() for field in fields]
+        self._lows, self._highs = np.repeat(ranges, list(map(math.prod, shapes)), axis=0).T.copy()
 
     def to_bytes(self, records: Records[_R]) -> bytes:
         stored = np.zeros((), self._stored)
@@ -56,11 +62,12 @@ class Layout(Generic[_R]):
     def from_bytes(self, content: bytes) -> Records[_R]:
         """Raises a `ValueError` unless learning could have left it."""
         _check_size(content, self._stored.itemsize)
-        stored = np.frombuffer(content, self._stored)[0]
+        stored = np.frombuffer(content, self._stored)
+        with np.errstate(invalid="ignore"):  # a signalling NaN
+            _check_range(stored.astype(self._as_doubles).view("f8"), self._lows, self._highs)
         records = zeros(self._record, self._count)
-        for path, _, low, high in self._fields:
-            _check_range(stored[path], low, high)
-            _at(records, path)[...] = stored[path]
+        for field in self._fields:
+            _at(records, field.path)[...] = stored[field.path][0]
         return records
 
 
@@ -75,9 +82,9 @@ def _check_size(content: bytes, size: int) -> None:
         raise ValueError(f"has {len(content)} bytes, not {size}")
 
 
-def _check_range(values: Any, low: float, high: float) -> None:
+def _check_range(values: Any, low: Any, high: Any) -> None:
     with np.errstate(invalid="ignore"):  # a signalling NaN
-        if not low <= values.min() <= values.max() <= high:
+        if not ((low <= values) & (values <= high)).all():
             raise ValueError("is damaged: it holds numbers out of range")
 
 

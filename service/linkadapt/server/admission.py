@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from queue import SimpleQueue
 
@@ -16,6 +16,10 @@ LARGE_BYTES = 256 << 10
 # A message takes about five times its size while it is served, and its size while it waits.
 _MAX_SERVED_BYTES = MAX_MESSAGE_BYTES + (8 << 20)
 _MAX_HELD_BYTES = 4 * MAX_MESSAGE_BYTES
+# A bulky call works for so long, and then takes up to so many naps while a slot is being served.
+_WORK_SECONDS = 1e-3
+_NAP_SECONDS = 1e-3
+_MAX_NAPS = 6
 
 
 class Stream:
@@ -73,6 +77,23 @@ class Admission:
         self._turns[bulky].put(None)
         with self._lock:
             self._calls -= 1
+
+    def giving_way(self, is_wanted: Callable[[], bool]) -> Callable[[], bool]:
+        """For a bulky call, which asks often whether it is still wanted. It then lets the streams'
+        slots go first: two threads that share the GIL would each take four times as long."""
+        rested_at = time.perf_counter()
+
+        def give_way() -> bool:
+            nonlocal rested_at
+            if time.perf_counter() - rested_at > _WORK_SECONDS:
+                for _ in range(_MAX_NAPS):
+                    if all(stream.idle_since is not None for stream in list(self.streams)):
+                        break
+                    time.sleep(_NAP_SECONDS)
+                rested_at = time.perf_counter()
+            return is_wanted()
+
+        return give_way
 
     def open_stream(self, context: grpc.ServicerContext) -> Stream:
         with self._lock:

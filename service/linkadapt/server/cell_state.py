@@ -12,6 +12,7 @@ from linkadapt.cell.hand_over import (
     MAX_DETECTOR_NAMES,
     LearntCell,
     LearntUe,
+    Pause,
     ReceiverKey,
     StoredLoop,
     read_receivers,
@@ -37,37 +38,40 @@ _SPARE_BYTES = 16  # for an entry's tag and length, or for `next_ue_id`
 _T = TypeVar("_T")
 
 
-def write_state(cell: Cell, request: pb.GetCellStateRequest) -> pb.CellState:
+def write_state(cell: Cell, request: pb.GetCellStateRequest, pause: Pause) -> pb.CellState:
     """No larger than a server takes. Only a request with `from_ue_id` may get a part of the UEs."""
     state = pb.CellState(format_version=FORMAT_VERSION, cell_id=request.cell_id)
     with cell.lock:
         cell.now()
-        for key, table in sorted(read_receivers(cell).items()):
-            state.receivers.add(
-                detector=key.detector,
-                rank_class=key.rank_class,
-                of_measured_sinr=key.is_measured,
-                num_ues=table.num_ues,
-                likelihoods=stored.table_to_bytes(table),
-            )
-        size_bytes = state.ByteSize() + _SPARE_BYTES
-        num_fields = _UE_FIELDS * (1 + len(state.receivers))
-        for ue_id in sorted(ue_id for ue_id in cell.ues.rows if ue_id >= request.from_ue_id):
-            _write_ue(ue_id, read_ue(cell, ue_id), ue := state.ues.add())
-            size_bytes += ue.ByteSize() + _SPARE_BYTES
-            num_fields += _UE_FIELDS + _MAP_ENTRY_FIELDS * (
-                len(ue.offsets_db) + len(ue.rank_offsets)
-            )
-            if size_bytes <= MAX_MESSAGE_BYTES and num_fields <= MAX_FIELDS:
+        receivers = read_receivers(cell)
+        ue_ids = sorted(ue_id for ue_id in cell.ues.rows if ue_id >= request.from_ue_id)
+    for key, table in sorted(receivers.items()):
+        state.receivers.add(
+            detector=key.detector,
+            rank_class=key.rank_class,
+            of_measured_sinr=key.is_measured,
+            num_ues=table.num_ues,
+            likelihoods=stored.table_to_bytes(table),
+        )
+    size_bytes = state.ByteSize() + _SPARE_BYTES
+    num_fields = _UE_FIELDS * (1 + len(state.receivers))
+    for ue_id in ue_ids:
+        pause()
+        with cell.lock:
+            if ue_id not in cell.ues.rows:
                 continue
-            if not request.HasField("from_ue_id"):
-                cause = (
-                    f"is needed, since only {len(state.ues) - 1} of the cell's UEs fit a message"
-                )
-                raise LimitError("from_ue_id", cause)
-            del state.ues[-1]
-            state.next_ue_id = ue_id
-            break
+            learnt = read_ue(cell, ue_id)
+        _write_ue(ue_id, learnt, ue := state.ues.add())
+        size_bytes += ue.ByteSize() + _SPARE_BYTES
+        num_fields += _UE_FIELDS + _MAP_ENTRY_FIELDS * (len(ue.offsets_db) + len(ue.rank_offsets))
+        if size_bytes <= MAX_MESSAGE_BYTES and num_fields <= MAX_FIELDS:
+            continue
+        if not request.HasField("from_ue_id"):
+            cause = f"is needed, since only {len(state.ues) - 1} of the cell's UEs fit a message"
+            raise LimitError("from_ue_id", cause)
+        del state.ues[-1]
+        state.next_ue_id = ue_id
+        break
     return state
 
 
@@ -87,7 +91,7 @@ def _write_ue(ue_id: int, learnt: LearntUe, ue: pb.UeState) -> None:
             ue.rank_offsets[name] = stored.RANK_OFFSETS.to_bytes(ranks)
 
 
-def read_state(state: pb.CellState, max_ues: int) -> LearntCell:
+def read_state(state: pb.CellState, max_ues: int, pause: Pause) -> LearntCell:
     if (version := state.format_version) not in _OFFSETS_DB:
         cause = f"is {version}, and this release reads 1 to {FORMAT_VERSION}"
         raise InvalidInputError("format_version", cause)
@@ -95,6 +99,7 @@ def read_state(state: pb.CellState, max_ues: int) -> LearntCell:
     checks.check_count("receivers", len(state.receivers), MAX_RECEIVERS)
     ues: dict[int, LearntUe] = {}
     for index, ue in enumerate(state.ues):
+        pause()
         try:
             if ue.ue_id in ues:
                 raise InvalidInputError("ue_id", f"{ue.ue_id} is repeated")

@@ -24,7 +24,8 @@ from linkadapt.v1 import link_adaptation_pb2 as pb
 
 MAX_ERRORS = 64  # listed in one `SlotResponse`
 _MAPPINGS = {number: name for name, number in wire.MAPPINGS.items()}
-# Whether the caller still waits. A call of many groups asks before each group and each batch.
+# Whether the caller still waits. A long call asks before each group, batch or UE, and may then be
+# held while slots go first.
 Wanted = Callable[[], bool]
 
 
@@ -139,14 +140,14 @@ class Handlers:
 
     def GetCellState(self, request: pb.GetCellStateRequest, wanted: Wanted) -> pb.CellState:
         with self.engine.cells.open(request.cell_id) as cell:
-            return cell_state.write_state(cell, request)
+            return cell_state.write_state(cell, request, pause=wanted)
 
     def SetCellState(self, request: pb.CellState, wanted: Wanted) -> pb.SetCellStateResponse:
         configuration, cells = self.engine
-        learnt = cell_state.read_state(request, cells.limits.max_ues)
+        learnt = cell_state.read_state(request, cells.limits.max_ues, pause=wanted)
         with cells.open(request.cell_id) as cell:
             cells.check_room_for_tables(len(learnt.receivers or ()) - len(cell.losses.tables))
-            write_cell(cell, learnt, configuration.detectors.names)
+            write_cell(cell, learnt, configuration.detectors.names, pause=wanted)
         return pb.SetCellStateResponse()
 
     def _part_error(self, error: Exception) -> pb.Error:

@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 
 from linkadapt.server.admission import LARGE_BYTES, Admission
 from linkadapt.server.entry_limits import EntryLimits
-from linkadapt.server.handlers import Handlers
+from linkadapt.server.handlers import Handlers, Wanted
 from linkadapt.server.metrics import Metrics
 from linkadapt.server.status import Refused, as_message, expired, status_of
 from linkadapt.v1 import link_adaptation_pb2 as pb
@@ -54,7 +54,10 @@ class Servicer:
                     try:
                         if not (context.is_active() and context.time_remaining() > 0):
                             raise expired()
-                        reply = self._answer(name, content, context)
+                        wanted: Wanted = context.is_active
+                        if bulky:
+                            wanted = self._admission.giving_way(wanted)
+                        reply = self._answer(name, content, wanted)
                     finally:
                         self._admission.leave_call(bulky)
             except Exception as error:
@@ -85,7 +88,7 @@ class Servicer:
         start = time.perf_counter()
         try:
             with self._room_for(_STREAM, content):
-                reply = self._answer(_STREAM, content, context)
+                reply = self._answer(_STREAM, content, context.is_active)
         except Exception as error:  # an abort would end the stream
             return pb.SlotResponse(
                 slot=_slot_of(content),
@@ -101,9 +104,9 @@ class Servicer:
         is_large = len(content) > LARGE_BYTES
         return self._admission.room_for(len(content)) if is_large else nullcontext()
 
-    def _answer(self, name: str, content: bytes, context: grpc.ServicerContext) -> bytes:
+    def _answer(self, name: str, content: bytes, wanted: Wanted) -> bytes:
         request = _REQUEST_TYPES[name].FromString(content)
-        reply: bytes = getattr(self._handlers, name)(request, context.is_active).SerializeToString()
+        reply: bytes = getattr(self._handlers, name)(request, wanted).SerializeToString()
         return reply
 
     def _failed(self, name: str, error: Exception, start: float) -> tuple[grpc.StatusCode, str]:

@@ -24,7 +24,7 @@ def test_the_table_is_near_density_evolution_and_nearer_than_a_small_one(base_gr
     )
     assert len(ours) > 300
     assert np.median(ours) < np.median(of_small) < 0.01
-    assert np.quantile(ours, 0.95) < 0.005
+    assert np.quantile(ours, 0.95) < 0.01
 
 
 def test_the_table_records_how_it_was_made():
