@@ -98,7 +98,8 @@ if __name__ == "__main__":
     context = multiprocessing.get_context("spawn")
     with running(SERVE) as (server, address), grpc.insecure_channel(address, OPTIONS) as channel:
         ours, theirs = context.Pipe()
-        context.Process(target=neighbour, args=(address, theirs), daemon=True).start()
+        other_cell = context.Process(target=neighbour, args=(address, theirs), daemon=True)
+        other_cell.start()
         theirs.close()
         ours.send(None), ours.recv()
         for use in (nothing, scoring, covariances, thousand_ues, hand_over, up_to_max_ues):
@@ -113,3 +114,4 @@ if __name__ == "__main__":
                 f"took {median:.1f} ms, 99% {nearly_all:.1f}, at most {longest:.1f}; {outcome}",
                 flush=True,
             )
+        other_cell.terminate()

@@ -80,6 +80,26 @@ def test_an_edit_two_imports_away_is_noticed_and_an_unrelated_one_is_not(install
     assert len(list(install.kernels.iterdir())) == 1
 
 
+@pytest.mark.parametrize(("limit", "least_workers", "most_workers"), [("max", 1, 2), ("1", 3, 3)])
+def test_workers_compile_and_are_replaced_under_a_memory_limit(
+    install, limit, least_workers, most_workers
+):
+    (install.folder / "memory.max").write_text(limit)
+    three = KERNEL + "".join(
+        f"\n@kernel\ndef {name}(index: int):\n    return scaled(index)\n" for name in "ab"
+    )
+    noting = "\nimport os\nopen(f'pid{os.getpid()}', 'w').close()\n"
+    (install.package / "tiny.py").write_text(three + noting)
+    result = install.run(
+        "import linkadapt.tiny, linkadapt.kernels.loading as loading\n"
+        "loading._MEMORY_LIMITS, loading._MAX_WORKERS = ['memory.max'], 2\n"
+        "loading.load_kernels()"
+    )
+    assert result.stderr.splitlines()[-1] == "Compiling: 3 of 3 kernels are done."
+    assert least_workers <= len(list(install.folder.glob("pid*"))) - 1 <= most_workers
+    assert len(list(install.kernels.iterdir())) == 3
+
+
 def test_a_damaged_file_is_compiled_again(install):
     install.answer()
     (path,) = install.kernels.iterdir()

@@ -24,7 +24,7 @@ from linkadapt.kernels.complex_lanes import STORED_LANES, WIDTH, full
 from linkadapt.kernels.simd import LANES, Vec
 
 # Samples × layers in one batch: about as many as keep a search within the processor's cache.
-BATCH_SIZE = 4096
+BATCH_SIZE = 8192
 MAX_STD_DB = 6.0  # of an SINR of which nothing is known but the mean power
 _LEAST_RATIO = 1e-4  # −40 dB, where the AWGN curves start
 _GREATEST_RATIO = 1e30  # within single precision

@@ -5,6 +5,7 @@ compiler's memory goes with them.
 """
 
 import logging
+import mmap
 import os
 import subprocess
 import sys
@@ -21,8 +22,9 @@ from linkadapt.kernels.compiler import KERNELS, Kernel
 from linkadapt.kernels.sources import PACKAGE
 
 _MAX_WORKERS = 4  # With more, all would wait for the longest kernel.
-_WORKER_BYTES = 450 << 20  # the most that one takes
-_OWN_BYTES = 100 << 20  # what this process needs meanwhile, beyond a worker's share of the files
+_WORKER_BYTES = 600 << 20  # enough for a worker, which grows with each kernel that it compiles
+_KERNEL_BYTES = 250 << 20  # the most that one kernel adds
+_OWN_BYTES = 200 << 20  # what this process needs meanwhile
 _MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _PROGRESS_STEPS = 10
 _log = logging.getLogger(__name__)
@@ -47,9 +49,11 @@ def compile_missing_kernels() -> None:
     KernelFiles.announce_compiling()
     queue = _Queue(missing)
     if writable_folder() is not None and sys.executable:
-        workers = min(_affordable_workers(), len(missing))
+        spare_bytes = _memory_limit_bytes() - _OWN_BYTES
+        affordable = max(spare_bytes // _WORKER_BYTES, 1)
+        workers = min(_num_cores(), _MAX_WORKERS, affordable, len(missing))
         with ThreadPoolExecutor(workers) as pool:
-            list(pool.map(_feed_a_worker, [queue] * workers))
+            list(pool.map(_feed_workers, [queue] * workers, [spare_bytes // workers] * workers))
     while kernel := queue.take():
         kernel.load()
         queue.count_done()
@@ -82,8 +86,15 @@ class _Queue:
                 _log.warning("Compiling: %d of %d kernels are done.", self._done, self._total)
 
 
-def _feed_a_worker(queue: _Queue) -> None:
-    """Sends it one kernel's name after another. It answers each with a line."""
+def _feed_workers(queue: _Queue, most_bytes: int) -> None:
+    """One after another, each until it has grown too large."""
+    while _feed_a_worker(queue, most_bytes):
+        pass
+
+
+def _feed_a_worker(queue: _Queue, most_bytes: int) -> bool:
+    """Sends it one kernel's name after another, and it answers each with its size in bytes.
+    Returns whether another kernel could have taken it past `most_bytes`."""
     path = os.pathsep.join([str(PACKAGE.parent), *filter(None, sys.path)])
     with (
         suppress(OSError),
@@ -100,23 +111,36 @@ def _feed_a_worker(queue: _Queue) -> None:
         kernel = None
         while kernel := queue.take(after=kernel):
             print(kernel.name, file=worker.stdin, flush=True)
-            if not worker.stdout.readline():
-                return
+            if not (answer := worker.stdout.readline()):
+                return False
             queue.count_done()
+            if int(answer) + _KERNEL_BYTES > most_bytes:
+                return True
+    return False
 
 
-def _affordable_workers() -> int:
-    """By the cores, and by a container's limit on memory."""
+def _num_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, _MAX_WORKERS)
+    return cores or 1
+
+
+def _memory_limit_bytes() -> int:
+    """A container's."""
     for path in _MEMORY_LIMITS:
         with suppress(OSError, ValueError):  # no such file, or no limit
-            workers = min(workers, (int(Path(path).read_text()) - _OWN_BYTES) // _WORKER_BYTES)
-    return max(workers, 1)
+            return int(Path(path).read_text())
+    return sys.maxsize
+
+
+def _resident_bytes() -> int:
+    """0 where the system does not tell, and so has no such limit either."""
+    with suppress(OSError):
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+    return 0
 
 
 if __name__ == "__main__":
     for line in sys.stdin:
         import_module(line.partition(":")[0])
         KERNELS[line.strip()].load()
-        print(flush=True)
+        print(_resident_bytes(), flush=True)
