@@ -1,7 +1,7 @@
 """The server's processor time for a loaded cell's slot, and what it adds to an empty `SelectMcs`,
-each beside a release's.
+each beside the previous release's.
 
-    PYTHONPATH=tests python tests/benchmarks/slot.py RELEASE
+    PYTHONPATH=tests python tests/benchmarks/slot.py
 
 `bench/loaded_cell.py` describes the three cells. The servers take turns, so drift hits them alike,
 and a ratio is the median of the turns'. The time is that of the whole process, gRPC included, with
@@ -9,7 +9,6 @@ each slot sent once the last is answered. Linux only.
 """
 
 import ctypes
-import sys
 import time
 from contextlib import ExitStack
 from queue import SimpleQueue
@@ -23,6 +22,7 @@ from linkadapt.bench.load import SERVICE_PATH, check_answer, unary_caller
 from linkadapt.bench.loaded_cell import LoadedCell, Traffic
 from linkadapt.bench.traffic import multipath_channels, requests_for
 from linkadapt.v1 import link_adaptation_pb2 as pb
+from release.checkout import SECOND
 
 TURNS = 20
 SLOTS = {"plain": 100, "everyday": 30, "open": 15}  # in a turn
@@ -89,4 +89,4 @@ def main(release, stack):
 
 if __name__ == "__main__":
     with ExitStack() as resources:
-        main(sys.argv[1], resources)
+        main(SECOND, resources)
