@@ -33,7 +33,7 @@ def admit(group: GroupRequest, cell: Cell, mcs_tables: McsTables) -> None:
         group.size_bytes += group.matrices.nbytes
 
 
-def scaled(report: ReportRow, ue_id: int, cell: Cell) -> Report:
+def scaled_report(report: ReportRow, ue_id: int, cell: Cell) -> Report:
     """A report with no SNR takes its scale from the mean of its UE's measured SINRs."""
     if report.snr_db is not None:
         return srs.at_snr(report, report.snr_db)
@@ -73,7 +73,7 @@ def _find_channel(group: GroupRequest, cell: Cell) -> None:
 
 def _given_soundings(report: ReportRow, ue_id: int, cell: Cell) -> Soundings:
     try:
-        return Soundings([scaled(report, ue_id, cell)])
+        return Soundings([scaled_report(report, ue_id, cell)])
     except InvalidInputError as error:
         raise error.within("srs.report") from None
 

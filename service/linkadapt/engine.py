@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from linkadapt.admission import admit, scaled
+from linkadapt.admission import admit, scaled_report
 from linkadapt.cell.cell import AppliedFeedback, Cell, DecidedBatch
 from linkadapt.cell.cells import Cells
 from linkadapt.channel.receiving import receive
@@ -61,7 +61,7 @@ class Engine(NamedTuple):
                 cell.release(slot.released_ue_ids)
             for field, report in slot.reports:
                 try:
-                    cell.store([(report.ue_id, scaled(report, report.ue_id, cell))])
+                    cell.store([(report.ue_id, scaled_report(report, report.ue_id, cell))])
                 except InvalidInputError as error:
                     refusals.append(error.within(field))
             errors: list[Exception | None] = []
@@ -81,9 +81,8 @@ class Engine(NamedTuple):
         configuration = self.configuration
         sources = requested.sources
         detectors = configuration.detectors
-        variants = Variants[DecidedBatch](
-            requested, configuration
-        )  # A plain group is its own only one.
+        # A group with nothing to choose is its own only variant.
+        variants = Variants[DecidedBatch](requested, configuration)
         while rows := variants.next_round():  # one round, unless ranks or PRBs are open
             plan = requested.plan(*rows, configuration)
             channels = receive(plan.groups, plan.ues, sources, configuration.receiver)
@@ -120,9 +119,9 @@ class Engine(NamedTuple):
                 yield group
 
     def _learn(self, cell: Cell, feedback: Sequence[FeedbackRequest]) -> AppliedFeedback:
-        if not (telling := [entry for entry in feedback if entry.tells_something]):
+        if not (informative := [entry for entry in feedback if entry.tells_something]):
             return AppliedFeedback()
-        return cell.learn(telling, self.configuration.mcs_tables, self.configuration.tables.cer)
+        return cell.learn(informative, self.configuration.mcs_tables, self.configuration.tables.cer)
 
     def store_reports(self, cell_id: int, reports: Sequence[ReportRow]) -> int:
         """All of them, or none and an error. Returns how many UEs got a new one."""
@@ -130,7 +129,7 @@ class Engine(NamedTuple):
             smoothed = []
             for index, report in enumerate(reports):
                 try:
-                    smoothed.append((report.ue_id, scaled(report, report.ue_id, cell)))
+                    smoothed.append((report.ue_id, scaled_report(report, report.ue_id, cell)))
                 except InvalidInputError as error:
                     raise error.within(f"reports[{index}]") from None
             return cell.store(smoothed)

@@ -112,10 +112,10 @@ std::optional<Background::Replica> Background::Connect(size_t place, std::option
   for (size_t tries = 0; tries < addresses_.size() && Pause(0ms); ++tries) {
     const size_t tried = (place + tries) % addresses_.size();
     if (tried == except) continue;
-    grpc::ChannelArguments own = arguments;
+    grpc::ChannelArguments for_address = arguments;
     // TLS would look for a socket's path among the certificate's names.
-    if (addresses_[tried].rfind("unix:", 0) == 0) own.SetString(GRPC_ARG_DEFAULT_AUTHORITY, "localhost");
-    const auto channel = grpc::CreateCustomChannel(addresses_[tried], credentials_, own);
+    if (addresses_[tried].rfind("unix:", 0) == 0) for_address.SetString(GRPC_ARG_DEFAULT_AUTHORITY, "localhost");
+    const auto channel = grpc::CreateCustomChannel(addresses_[tried], credentials_, for_address);
     if (BecomesReady(*channel, After(patience_))) return Replica{tried, v1::LinkAdaptationService::NewStub(channel)};
   }
   return std::nullopt;

@@ -128,7 +128,7 @@ def _join_given(requests: Sequence[GroupRequest], sources: ChannelSources) -> Ch
     if not matrices:
         return sources
     joined = np.frombuffer(bytearray().join(matrices), np.complex64)
-    return ChannelSources(*sources[:3], joined, from_bytes(LayerQuality, qualities))
+    return sources._replace(matrices=joined, qualities=from_bytes(LayerQuality, qualities))
 
 
 def in_batches(groups: Iterator[GroupRequest]) -> Iterator[list[GroupRequest]]:
