@@ -17,11 +17,13 @@ from linkadapt.decision.decide import decide_alike
 from linkadapt.engine import Engine, Slot
 from linkadapt.errors import InvalidInputError
 from linkadapt.kernels.loading import compile_missing_kernels
+from linkadapt.learning.context import MAX_PERIOD_SLOTS
 from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.nr.tbs import Allocation
 from linkadapt.slot import links
 from linkadapt.slot.batching import plan_of
-from linkadapt.slot.fields import FEEDBACK, SRS_REPORT
+from linkadapt.slot.feedback import read_feedback
+from linkadapt.slot.fields import SRS_REPORT
 from linkadapt.slot.given_channel import check_layers
 from linkadapt.slot.groups import read_group
 from linkadapt.slot.many_links import checked_links
@@ -46,7 +48,8 @@ class LinkAdapter:
 
     `models` is a bundle's folder, by default the shipped one. `mcs_tables` adds tables by name,
     as rows of (modulation order, code rate × 1024). `costs` overrides the manifest's. `receiver`
-    counts for a channel that has a source. Every method raises `InvalidInputError` for bad input.
+    counts for a channel that has a source, and `tdd_period_slots` is the setting of that name.
+    Every method raises `InvalidInputError` for bad input.
     """
 
     def __init__(
@@ -58,9 +61,16 @@ class LinkAdapter:
         mcs_tables: Mapping[str, Sequence[tuple[int, float]]] | None = None,
         costs: Mapping[str, float] | None = None,
         receiver: Receiver | None = None,
+        tdd_period_slots: int = MAX_PERIOD_SLOTS,
     ) -> None:
         self._configuration = Configuration(
-            load_bundle(models), detectors, mcs_tables or {}, costs or {}, search, receiver
+            load_bundle(models),
+            detectors,
+            mcs_tables or {},
+            costs or {},
+            search,
+            receiver,
+            tdd_period_slots,
         )
         self._engine = Engine(self._configuration, Cells(StateLimits()))
         compile_missing_kernels()
@@ -103,7 +113,7 @@ class LinkAdapter:
 
     def report_feedback(self, feedback: Sequence[Feedback], *, cell_id: int = 0) -> int:
         """Takes CRCs and measured SINRs. Returns how many entries were learnt from."""
-        entries = FEEDBACK.read_each("feedback", feedback, checks.MAX_ITEMS)
+        entries = read_feedback(feedback, self._configuration)
         return self._engine.run(
             Slot(checks.check_cell_id(cell_id), entries)
         ).applied.count_or_refusal()

@@ -7,7 +7,7 @@ from linkadapt.channel import srs
 from linkadapt.channel.estimate import whitening_for_reports
 from linkadapt.channel.precoders import codebook_places
 from linkadapt.channel.soundings import Report, Soundings
-from linkadapt.columns import MEASURED_SINR, SRS_REPORTS, ReportRow
+from linkadapt.columns import MEASURED_SINR, NONE, SRS_REPORTS, ReportRow
 from linkadapt.decision.mcs_tables import McsTables
 from linkadapt.decision.retransmission import Resend
 from linkadapt.errors import InvalidInputError
@@ -48,19 +48,20 @@ def _find_channel(group: GroupRequest, cell: Cell) -> None:
     stored = cell.ues.soundings
     newest_slot = 0
     for index, ue in enumerate(group.ues):
+        may_be_measured = group.num_ues == 1 and group.channel is None
         try:
             if ue.srs is not None and ue.srs.report is not None:
                 ue.soundings = _given_soundings(ue.srs.report, ue.ue_id, cell)
             else:
                 ue.soundings = stored.get(ue.ue_id)
+                needs_sinr = may_be_measured and not _serves(ue.soundings, group)
+                if needs_sinr and _take_measured_sinr(group, ue, cell):
+                    return
             if ue.soundings is not None:
                 newest_slot = max(newest_slot, _fit_soundings(group, ue, ue.soundings))
                 continue
         except InvalidInputError as error:
             raise error.within(f"ues[{index}]") from None
-        may_be_measured = group.num_ues == 1 and group.channel is None
-        if may_be_measured and _take_measured_sinr(group, ue, cell):
-            return
         cause = f"is missing, and ues[{index}] has no SRS report, neither given nor stored"
         raise InvalidInputError("channel.h", cause + ", and no measured SINR" * may_be_measured)
     group.has_losses = True
@@ -69,6 +70,17 @@ def _find_channel(group: GroupRequest, cell: Cell) -> None:
         group.num_matrices = len(group.matrices)
         group.has_losses = not noise.has_stated_error
     set_measured_at(group, newest_slot, "the slot of an SRS report")
+
+
+def _serves(soundings: Soundings | None, group: GroupRequest) -> bool:
+    """Whether stored reports cover the group's PRBs, and none is stamped with a later slot."""
+    if soundings is None:
+        return False
+    try:
+        slot = soundings.newest_slot_on(group.start_prb, group.start_prb + group.requested_prbs)
+    except InvalidInputError:
+        return False
+    return group.slot == NONE or slot <= group.slot
 
 
 def _given_soundings(report: ReportRow, ue_id: int, cell: Cell) -> Soundings:
@@ -102,6 +114,7 @@ def _take_measured_sinr(group: GroupRequest, ue: UeRequest, cell: Cell) -> bool:
     """As a flat channel at the UE's newest measurement. False if it has had none."""
     if (measured := cell.measured_sinr(ue.ue_id, ue.num_layers)) is None:
         return False
+    ue.soundings = None
     group.source = MEASURED_SINR
     group.matrices = np.eye(ue.num_layers, dtype=np.complex64)
     group.num_matrices = 1

@@ -10,6 +10,9 @@ from linkadapt.errors import InvalidInputError, quoted
 MAX_GROUPS = 1024  # in one message
 MAX_ITEMS = 4096  # feedback entries, SRS reports or released UEs in one call
 MAX_NAMES = 64  # detectors or modulation orders in one list
+# In one cell, beside the enabled ones, from states that were handed over.
+MAX_OTHER_DETECTORS = 128
+MAX_DETECTORS = MAX_NAMES + MAX_OTHER_DETECTORS
 MAX_UINT32 = 2**32 - 1  # these two are what the proto file's fields hold
 MAX_UINT64 = 2**64 - 1
 MAX_SLOT = 2**53  # up to here, a float64 tells slots apart

@@ -69,6 +69,8 @@ class UeRow(Record):
     first_band: int = 0
     num_bands: int = 0
     first_iq: int = 0
+    first_covariance: int = NONE
+    srs_ageing: float = 0.0  # as `LongTerm.ageing`
 
     # `decision.candidates` fills these. Its MCS candidates of order m run from entry m // 2, the
     # order's index, up to the next entry.
@@ -77,18 +79,28 @@ class UeRow(Record):
 
 
 class FeedbackRow(Record):
-    decision_id: Annotated[int, np.uint64] = 0  # 0 for a measurement alone
+    decision_id: Annotated[int, np.uint64] = 0  # 0 for a transmission that we did not grant
     ue_id: int = 0
+    has_outcome: bool = False
     ack: bool = False
+    is_dtx: bool = False
+    is_resent: bool = False
     has_sinr: bool = False
     measured_sinr_db: float = 0.0
-    # Whether the SINR counts even with no grant. Without a slot, a repeat could not be told.
+    # Whether it counts even with no grant. With an id and no slot, a repeat could not be told.
     stands_alone: bool = False
     slot: int = NONE
     used_mcs: int = NONE
     used_start_prb: int = 0
     used_prbs: int = 0  # 0 if the allocation was the one asked about
     used_data_res_per_prb: int = 0
+
+    # These count only with no grant. Each default leaves it as in the UE's latest one.
+    table: int = NONE
+    num_layers: int = 0
+    num_partners: int = 0
+    full_power_prbs: float = 0.0
+    described: int = NONE  # its place among the blocks that `transmissions` found for the entries
 
 
 class ReportRow:

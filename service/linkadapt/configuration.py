@@ -12,10 +12,13 @@ from linkadapt.decision.detector import Detectors
 from linkadapt.decision.harq import HarqTables
 from linkadapt.decision.mcs_tables import McsTables, with_custom_tables
 from linkadapt.errors import InvalidInputError
+from linkadapt.learning.context import MAX_PERIOD_SLOTS
+from linkadapt.learning.link_model import LinkModel
 from linkadapt.model.bundle.loading import Bundle
 from linkadapt.model.bundle.manifest import DetectorEntry
 from linkadapt.model.curves.convergence import convergence_table
 from linkadapt.model.features.kinds import LINEAR_KINDS
+from linkadapt.model.tuning import as_record
 from linkadapt.values import Search
 
 _CACHED_CHOICES = 256  # of detectors. A scheduler names few lists.
@@ -30,6 +33,7 @@ class Configuration:
         costs: Mapping[str, float],
         search: Search = "joint",
         receiver: Receiver | None = None,
+        tdd_period_slots: int = MAX_PERIOD_SLOTS,
     ) -> None:
         held = list(bundle.detectors)
         if not (names := checks.known_names("detectors", detectors, held, "the bundle has")):
@@ -44,6 +48,11 @@ class Configuration:
         self.tables = HarqTables(bundle.table.waterfalls, convergence_table())
         self.receiver = ReceiverLaw.of(check_receiver(receiver or Receiver()))
         self.search = checks.one_of("search", search, Search)
+        period_slots = checks.whole_number(
+            "tdd_period_slots", tdd_period_slots, 1, MAX_PERIOD_SLOTS
+        )
+        tuning = bundle.tuning
+        self.link_model = LinkModel.of(as_record(tuning.numbers), tuning.hypotheses, period_slots)
         self._entries = {model.name: model.entry for model in models}
         self.usable_detectors = lru_cache(_CACHED_CHOICES)(
             partial(_usable_detectors, self._entries)

@@ -12,6 +12,7 @@ from linkadapt.errors import InvalidInputError
 from linkadapt.values import Candidate, Decision, Grant
 
 GrantValues = tuple[Any, ...]  # those of GRANT_FIELDS, with NONE for no TPMI
+TPMI = GRANT_FIELDS.index("tpmi")
 _PLACES = dtype_of(GroupRow)[["request", "first_ue", "num_ues", "num_prbs"]]
 
 
@@ -53,8 +54,9 @@ class DecidedGroup(NamedTuple):
 
 
 def _as_grants(grants: Sequence[GrantValues]) -> tuple[Grant, ...]:
-    assert GRANT_FIELDS[-1] == "tpmi"
-    rows: list[Any] = [(*others, None if tpmi == NONE else tpmi) for *others, tpmi in grants]
+    rows: list[Any] = [
+        (*row[:TPMI], None, *row[TPMI + 1 :]) if row[TPMI] == NONE else row for row in grants
+    ]
     return tuple(Grant(*row) for row in rows)
 
 

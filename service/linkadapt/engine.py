@@ -4,18 +4,24 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from linkadapt.admission import admit, scaled_report
+from linkadapt.arrays import Records, from_bytes
 from linkadapt.cell.cell import AppliedFeedback, Cell, DecidedBatch
 from linkadapt.cell.cells import Cells
+from linkadapt.cell.feedback import Tables
 from linkadapt.channel.receiving import receive
 from linkadapt.columns import NONE, ReportRow
 from linkadapt.configuration import Configuration
 from linkadapt.decided import DecidedGroup, decided_groups
 from linkadapt.decision.decide import decide
 from linkadapt.errors import InvalidInputError
+from linkadapt.learning.estimates import describe_puschs
+from linkadapt.learning.pusch import SentBlock
 from linkadapt.slot.batching import SlotColumns, in_batches
 from linkadapt.slot.links import predict_group
 from linkadapt.slot.rows import FeedbackRequest, GroupRequest
+from linkadapt.transmissions import sent_groups
 from linkadapt.values import LinkMapping, LinkPrediction
+from linkadapt.variants.rows import Rows
 from linkadapt.variants.variants import Variants
 
 
@@ -78,27 +84,34 @@ class Engine(NamedTuple):
     def _serve(
         self, cell: Cell, requested: SlotColumns, slot: Slot
     ) -> list[DecidedGroup | Exception]:
-        configuration = self.configuration
-        sources = requested.sources
-        detectors = configuration.detectors
         # A group with nothing to choose is its own only variant.
-        variants = Variants[DecidedBatch](requested, configuration)
+        variants = Variants[DecidedBatch](requested, self.configuration)
         while rows := variants.next_round():  # one round, unless ranks or PRBs are open
-            plan = requested.plan(*rows, configuration)
-            channels = receive(plan.groups, plan.ues, sources, configuration.receiver)
-            budget = cell.budget(plan, sources.srs_bands, channels, detectors)  # only reads
-            choices = decide(plan, channels, budget, detectors, slot.with_candidates)
-            batch = DecidedBatch(
-                plan, sources.srs_bands, requested.resends, channels, detectors, budget, choices
-            )
-            variants.tell(choices, batch)
+            batch = self._decide(cell, requested, rows, slot.with_candidates)
+            variants.tell(batch.choices, batch)
         results: dict[int, DecidedGroup | Exception] = {}
         for batch, winners in variants.winners():
             chosen = batch.choices.chosen.tolist()
             granted = [index for index in winners if chosen[index] != NONE]
-            first_id = cell.commit(batch, granted) if granted and not slot.dry_run else 0
+            first_id = 0
+            if granted and not slot.dry_run:
+                first_id = cell.commit(batch, granted, self.configuration.link_model)
             results |= decided_groups(batch, winners, first_id, slot.with_candidates)
         return [results[request] for request in range(len(requested.requests))]
+
+    def _decide(
+        self, cell: Cell, requested: SlotColumns, rows: Rows, with_candidates: bool
+    ) -> DecidedBatch:
+        """It changes no state."""
+        configuration = self.configuration
+        detectors = configuration.detectors
+        model = configuration.link_model
+        plan = requested.plan(*rows, configuration)
+        channels = receive(plan.groups, plan.ues, requested.sources, configuration.receiver)
+        puschs = describe_puschs(plan.groups, plan.ues, requested.sources, channels, model.tuning)
+        budgets = cell.budgets(plan, puschs, detectors, model)
+        choices = decide(plan, channels, budgets, detectors, with_candidates)
+        return DecidedBatch(plan, puschs, requested.resends, detectors, budgets, choices)
 
     def _admitted(
         self, cell: Cell, slot: Slot, errors: list[Exception | None]
@@ -119,9 +132,27 @@ class Engine(NamedTuple):
                 yield group
 
     def _learn(self, cell: Cell, feedback: Sequence[FeedbackRequest]) -> AppliedFeedback:
-        if not (informative := [entry for entry in feedback if entry.tells_something]):
+        if not feedback:
             return AppliedFeedback()
-        return cell.learn(informative, self.configuration.mcs_tables, self.configuration.tables.cer)
+        configuration = self.configuration
+        tables = Tables(configuration.mcs_tables.records, configuration.tables.cer)
+        described = self._describe(cell, feedback)
+        return cell.learn(
+            feedback, described, configuration.detectors, tables, configuration.link_model
+        )
+
+    def _describe(self, cell: Cell, feedback: Sequence[FeedbackRequest]) -> Records[SentBlock]:
+        """The blocks of the entries that have no grant, but reports. Tells each where its own lies."""
+        groups = sent_groups(feedback, cell, self.configuration)
+        blocks = []
+        for requests in in_batches(group.request for group in groups):
+            requested = SlotColumns.of(requests)
+            batch = self._decide(cell, requested, (requested.groups, requested.ues), False)
+            blocks.append(cell.blocks_of(batch).tobytes())
+        for place, entry in enumerate(entry for group in groups for entry in group.entries):
+            if entry is not None:
+                entry.described = place
+        return from_bytes(SentBlock, blocks)
 
     def store_reports(self, cell_id: int, reports: Sequence[ReportRow]) -> int:
         """All of them, or none and an error. Returns how many UEs got a new one."""

@@ -147,6 +147,10 @@ class Grant:
     is_probe: bool = False
     num_layers: int = 1
     tpmi: int | None = None
+    estimate_std_db: float = 0.0
+    context_db: float = 0.0
+    context_std_db: float = 0.0
+    offset_std_db: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -204,6 +208,10 @@ class Feedback:
     sinr_db: float | None = None
     slot: int | None = None
     used_allocation: Allocation | None = None
+    mcs_table: str = ""
+    num_layers: int | None = None
+    partner_ue_ids: Sequence[int] = ()
+    power_headroom: PowerHeadroom | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,28 +6,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Records, from_rows, zeros
-from linkadapt.cell.feedback import AppliedCrc, MatchedFeedback, apply_feedback
-from linkadapt.cell.in_flight import MAX_GRANTS, InFlight, NewGrants, find_waiting
+from linkadapt.arrays import Ints, Real, Records, from_rows, zeros
+from linkadapt.cell.feedback import AppliedCrc, MatchedFeedback, Tables, apply_feedback
+from linkadapt.cell.in_flight import (
+    MAX_GRANTS,
+    Granted,
+    InFlight,
+    NewGrants,
+    find_grants,
+    sent_blocks,
+)
 from linkadapt.cell.quota import Quota
 from linkadapt.cell.ue_table import UeTable
-from linkadapt.channel.batch import ChannelBatch
-from linkadapt.channel.soundings import Report, Soundings, SrsBand
+from linkadapt.channel import long_term
+from linkadapt.channel.soundings import Report, Soundings
 from linkadapt.columns import NONE, FeedbackRow
+from linkadapt.decision.budget import Budgets
 from linkadapt.decision.detector import Detectors
 from linkadapt.decision.grants import Choices
 from linkadapt.decision.mcs_tables import McsTables
-from linkadapt.decision.offsets import Budget
 from linkadapt.decision.plan import Plan
 from linkadapt.decision.retransmission import HarqHistory, Resend
 from linkadapt.errors import LimitError
-from linkadapt.learning.ageing import Estimates, remember_estimates
-from linkadapt.learning.budget import budget_of
-from linkadapt.learning.cell_losses import no_losses
-from linkadapt.learning.measured_sinr import power_split_db
-from linkadapt.learning.ue_state import BLANK_ROW
-from linkadapt.learning.workspace import workspace
-from linkadapt.model.curves.table import Waterfalls
+from linkadapt.learning import context
+from linkadapt.learning.cell_prior import no_priors
+from linkadapt.learning.link_model import LinkModel
+from linkadapt.learning.pusch import Pusch, SentBlock, layer_split_db
+from linkadapt.learning.ue_state import BLANK_ROW, Accounts, budgets_of
 
 
 class AppliedFeedback(NamedTuple):
@@ -52,13 +57,23 @@ class MeasuredLevel(NamedTuple):
     mean_db: float
 
 
+class LatestGrant(NamedTuple):
+    """What a UE's transmissions are taken to have, where feedback does not say."""
+
+    detector: str
+    table: int
+    num_layers: int
+    full_power_prbs: float
+    power_offset_db: float
+    target_bler: float
+
+
 class DecidedBatch(NamedTuple):
     plan: Plan
-    srs_bands: Records[SrsBand]  # as in `ChannelSources`
+    puschs: Records[Pusch]
     resends: Sequence[Resend]  # by `UeRow.harq_history`
-    channels: ChannelBatch
     detectors: Detectors
-    budget: Budget
+    budgets: Budgets
     choices: Choices
 
 
@@ -76,9 +91,10 @@ class Cell:
         "detectors",
         "in_flight",
         "lock",
-        "losses",
         "num_users",
+        "priors",
         "ues",
+        "weights",
     )
 
     def __init__(self, quota: Quota, clock: Callable[[], float]) -> None:
@@ -87,7 +103,8 @@ class Cell:
         self.ues = UeTable(quota)
         self.in_flight = InFlight()
         self.detectors: tuple[str, ...] = ()  # all that it has met. Its arrays are in this order.
-        self.losses = no_losses(0)
+        self.priors = no_priors(0)
+        self.weights = _no_weights(context.num_features(0))  # of the context
         self.num_users = 0  # `Cells` counts them
         self._quota = quota
         self._columns: tuple[tuple[str, ...], Ints] | None = None  # the last that were asked for
@@ -95,32 +112,36 @@ class Cell:
     @property
     def is_empty(self) -> bool:
         ring = self.in_flight.ring
-        return not self.ues.rows and not self.losses.tables and ring.first == ring.end
+        return not self.ues.rows and not self.priors.tables and ring.first == ring.end
 
     def learn(
-        self, feedback: Sequence[FeedbackRow], mcs_tables: McsTables, cer_table: Waterfalls
+        self,
+        feedback: Sequence[FeedbackRow],
+        described: Records[SentBlock],
+        detectors: Detectors,
+        tables: Tables,
+        model: LinkModel,
     ) -> AppliedFeedback:
-        """A new UE for which there is no room costs only its own entries."""
+        """`described` is by `FeedbackRow.described`. A new UE for which there is no room costs only
+        its own entries."""
         entries = from_rows(FeedbackRow, feedback)
         ue_ids = [entry.ue_id for entry in feedback]
         with self.lock:
             now = self.now()
             ring = self.in_flight.ring
             refusal = None
-            places = find_waiting(ring, entries, now)
+            self.columns_of(detectors.names)
+            places = find_grants(ring, entries, now)
             if not all(map(self.ues.rows.__contains__, ue_ids)):
                 refusal = self._keep_senders(feedback, places, now)
-            matched = MatchedFeedback(entries, self.ues.rows_of(ue_ids), places, ring.grants, now)
+            matched = MatchedFeedback(
+                entries, self.ues.rows_of(ue_ids), places, ring, described, now
+            )
             crcs, observations, num_entries, num_measurements = apply_feedback(
-                matched,
-                self.ues.states,
-                self.losses.summaries,
-                mcs_tables.records,
-                cer_table,
-                workspace(),
+                matched, self._accounts(), tables, model
             )
             if len(observations):
-                self.losses = self.losses.after(observations, now)
+                self.priors = self.priors.after(observations, now)
             return AppliedFeedback(num_entries, num_measurements, crcs, self.detectors, refusal)
 
     def _keep_senders(
@@ -129,7 +150,7 @@ class Cell:
         """Makes room for each UE whose entry has something to teach."""
         refusal = None
         for entry, place in zip(feedback, places.tolist(), strict=True):
-            if place != NONE or entry.stands_alone:
+            if not entry.is_dtx and (place >= 0 or (place == NONE and entry.stands_alone)):
                 try:
                     self.ues.keep([entry.ue_id], now)
                 except LimitError as error:
@@ -156,6 +177,7 @@ class Cell:
             for ue_id, report in reports:
                 held = changed.get(ue_id) or self.ues.soundings.get(ue_id)
                 if soundings := held.with_report(report) if held else Soundings([report]):
+                    soundings.long_term = long_term.after(held, report)
                     changed[ue_id] = soundings
             self.ues.keep_soundings(changed, now)
         return len(changed)
@@ -169,17 +191,30 @@ class Cell:
         """Of each of so many layers."""
         with self.lock:
             self.now()
-            states = self.ues.states
-            row = self.ues.rows.get(ue_id, BLANK_ROW)
-            if not states.status[row].has_measured:
+            sinrs = self.ues.states.histories[self.ues.rows.get(ue_id, BLANK_ROW)].sinrs
+            if sinrs.count == 0:
                 return None
-            measured = states.measured[row]
-            sinr = measured.sinr
-            split_db = power_split_db(measured.num_layers, num_layers)
+            split_db = layer_split_db(num_layers)
             return MeasuredLevel(
-                newest_db=float(sinr.values_db[0]) + split_db,
-                newest_slot=int(sinr.slots[0]),
-                mean_db=float(sinr.mean_db) + split_db,
+                newest_db=float(sinrs.levels[0].value_db) + split_db,
+                newest_slot=int(sinrs.levels[0].slot),
+                mean_db=float(sinrs.mean_db) + split_db,
+            )
+
+    def latest_grant(self, ue_id: int) -> LatestGrant | None:
+        with self.lock:
+            status = self.ues.states.status[self.ues.rows.get(ue_id, BLANK_ROW)]
+            if not status.has_grant:
+                return None
+            sent = status.latest_grant
+            block = sent.block
+            return LatestGrant(
+                detector=self.detectors[block.detector],
+                table=int(sent.table),
+                num_layers=int(block.pusch.num_layers),
+                full_power_prbs=float(block.pusch.full_power_prbs),
+                power_offset_db=float(sent.power_offset_db),
+                target_bler=float(block.target_bler),
             )
 
     def harq_history(self, decision_id: int, ue_id: int, mcs_tables: McsTables) -> HarqHistory:
@@ -187,47 +222,42 @@ class Cell:
             self.now()
             return self.in_flight.harq_history(decision_id, ue_id, mcs_tables)
 
-    def budget(
-        self, plan: Plan, srs_bands: Records[SrsBand], channels: ChannelBatch, detectors: Detectors
-    ) -> Budget:
+    def budgets(
+        self, plan: Plan, puschs: Records[Pusch], detectors: Detectors, model: LinkModel
+    ) -> Budgets:
         """What is known of each UE beyond its estimate. It changes nothing that was learnt."""
+        ue_ids = plan.ues["ue_id"].tolist()
         with self.lock:
             columns = self.columns_of(detectors.names)
-            estimates = self._estimates(plan, srs_bands, channels)
-            felt = detectors.interference_felt
-            return budget_of(estimates, self.ues.states, self.losses.summaries, columns, felt)
+            rows = self.ues.rows_of(ue_ids)
+            return budgets_of(puschs, plan.ues, rows, self._accounts(), columns, model)
 
-    def commit(self, batch: DecidedBatch, winners: Sequence[int]) -> int:
+    def commit(self, batch: DecidedBatch, winners: Sequence[int], model: LinkModel) -> int:
         """For the batch's groups with these indices: their estimates join their UEs' histories, and
         their grants wait for feedback. Returns the first one's decision id; the rest count up."""
-        groups = batch.plan.groups
-        ues = batch.plan.ues
-        indices = np.array(winners, np.int64)
-        sizes = groups["num_ues"].tolist()
+        sizes = batch.plan.groups["num_ues"].tolist()
         count = sum([sizes[index] for index in winners])
+        ue_ids = batch.plan.ues["ue_id"].tolist()
         with self.lock:
             now = self.now()
-            columns = self.columns_of(batch.detectors.names)
-            estimates = self._estimates(batch.plan, batch.srs_bands, batch.channels)
-            remember_estimates(estimates, indices, self.ues.states)
             first_id, first_number = self._quota.number(len(winners), count)
             new = NewGrants(
-                winners=indices,
-                groups=groups,
-                ues=ues,
-                rows=estimates.rows,
-                chosen=batch.choices.chosen,
-                grants=batch.choices.chosen_grants,
-                offsets=batch.budget.offsets,
-                columns=columns,
+                winners=np.array(winners, np.int64),
+                batch=self._granted(batch),
+                rows=self.ues.rows_of(ue_ids),
                 first_decision_id=first_id,
                 first_number=first_number,
                 made_at=now,
             )
-            self.in_flight.add(new, count, self.ues.states)
+            self.in_flight.add(new, count, self.ues.states, model)
             if batch.resends:
                 self._add_resends(batch, winners, first_id)
         return first_id
+
+    def blocks_of(self, batch: DecidedBatch) -> Records[SentBlock]:
+        """Of each UE of a batch that is not to be granted."""
+        with self.lock:
+            return sent_blocks(self._granted(batch))
 
     def _add_resends(self, batch: DecidedBatch, winners: Sequence[int], first_id: int) -> None:
         groups = batch.plan.groups
@@ -265,14 +295,33 @@ class Cell:
         if self._columns is None or self._columns[0] != detectors:
             if new := tuple(name for name in detectors if name not in self.detectors):
                 self.detectors += new
-                self.ues.widen(len(self.detectors))
-                self.losses = self.losses.widened(len(self.detectors))
+                self.ues.widen(context.num_features(len(self.detectors)))
+                spare = self.ues.num_features - self.weights.shape[1]
+                self.weights = np.pad(self.weights, ((0, 0), (0, spare)))
+                self.priors = self.priors.widened(len(self.detectors))
             columns = np.array([self.detectors.index(name) for name in detectors], np.int64)
             self._columns = detectors, columns
         return self._columns[1]
 
-    def _estimates(
-        self, plan: Plan, srs_bands: Records[SrsBand], channels: ChannelBatch
-    ) -> Estimates:
-        rows = self.ues.rows_of(plan.ues["ue_id"].tolist())
-        return Estimates(plan.groups, plan.ues, srs_bands, channels, rows)
+    def forget(self) -> None:
+        """What it has learnt from all its UEs. Each keeps its own account."""
+        self.priors = no_priors(len(self.detectors))
+        self.weights = _no_weights(self.ues.num_features)
+
+    def _accounts(self) -> Accounts:
+        return Accounts(self.ues.states, self.weights, self.priors.summaries)
+
+    def _granted(self, batch: DecidedBatch) -> Granted:
+        return Granted(
+            groups=batch.plan.groups,
+            ues=batch.plan.ues,
+            puschs=batch.puschs,
+            chosen=batch.choices.chosen,
+            grants=batch.choices.chosen_grants,
+            budgets=batch.budgets.by_detector,
+            columns=self.columns_of(batch.detectors.names),
+        )
+
+
+def _no_weights(num_features: int) -> Real:
+    return np.zeros((context.ROWS, num_features), np.float32)

@@ -10,7 +10,7 @@ from linkadapt.cell.cell import Cell
 from linkadapt.cell.in_flight import MAX_GRANTS
 from linkadapt.cell.quota import Quota, StateLimits, Usage
 from linkadapt.errors import LimitError
-from linkadapt.learning.cell_losses import LearntOffset, no_losses
+from linkadapt.learning.cell_prior import LearntOffset
 
 _TIDY_EVERY = 4096  # grants
 # Of 12 kB each. A cell of two detectors learns at most so many.
@@ -29,7 +29,7 @@ class Cells:
         self._cells: dict[int, Cell] = {}
         self._learnt_at: dict[
             int, float
-        ] = {}  # of the cells that have losses, the longest ago first
+        ] = {}  # of the cells that have priors, the longest ago first
         self._next_tidy = _TIDY_EVERY
 
     @contextmanager
@@ -44,7 +44,7 @@ class Cells:
         finally:
             with self._lock:
                 cell.num_users -= 1
-                if cell.losses.tables and cell.losses.learnt_at != self._learnt_at.get(cell_id):
+                if cell.priors.tables and cell.priors.learnt_at != self._learnt_at.get(cell_id):
                     self._note_learning(cell_id, cell)
                 self._drop_if_empty(cell_id, cell)
 
@@ -57,13 +57,13 @@ class Cells:
         return [
             (cell.detectors[offset.key.detector], offset)
             for cell in list(self._cells.values())
-            for offset in cell.losses.in_use()
+            for offset in cell.priors.in_use()
         ]
 
     def check_room_for_tables(self, count: int) -> None:
         """For so many more of what cells have learnt of their receivers."""
         most = max(_TABLES_PER_CELL * self.limits.max_cells, _LEAST_TABLES)
-        held = sum(len(cell.losses.tables) for cell in list(self._cells.values()))
+        held = sum(len(cell.priors.tables) for cell in list(self._cells.values()))
         if count > 0 and held + count > most:
             raise LimitError("receivers", f"all cells together would have more than {most}")
 
@@ -71,13 +71,13 @@ class Cells:
         """What a cell has learnt outlasts its UEs. Beyond `max_cells`, the cell that learnt last
         longest ago forgets it."""
         self._learnt_at.pop(cell_id, None)
-        self._learnt_at[cell_id] = cell.losses.learnt_at
+        self._learnt_at[cell_id] = cell.priors.learnt_at
         if len(self._learnt_at) <= self.limits.max_cells:
             return
         for oldest_id in self._learnt_at:
             oldest = self._cells[oldest_id]
             if oldest.num_users == 0 and oldest.lock.acquire(blocking=False):
-                oldest.losses = no_losses(len(oldest.detectors))
+                oldest.forget()
                 oldest.lock.release()
                 del self._learnt_at[oldest_id]
                 self._drop_if_empty(oldest_id, oldest)

@@ -1,43 +1,55 @@
-"""Takes feedback to each UE's outer loop and SINR forecast, and gathers what the cell learns."""
+"""Finds the block that each entry of feedback is about, and has its UE's account learn from it."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Ints1D, Record, Records, Records3D, dtype_of
-from linkadapt.cell.in_flight import AsSent, GrantInFlight
+from linkadapt.arrays import Ints1D, Record, Records, dtype_of
+from linkadapt.cell.in_flight import RELEASED, Ring, recent_grant_of
 from linkadapt.columns import NONE, FeedbackRow
-from linkadapt.decision.belief import Link
-from linkadapt.decision.candidates import CANDIDATE, McsCandidate, look_up_waterfall, size_block
+from linkadapt.decision.candidates import McsCandidate, look_up_waterfall, size_block
 from linkadapt.decision.mcs_tables import TableRecord
-from linkadapt.decision.offsets import power_db, swing_db
 from linkadapt.kernels.compiler import inline, kernel
-from linkadapt.learning import measured_sinr, ue_offsets
-from linkadapt.learning.cell_losses import CellObservation
-from linkadapt.learning.measured_sinr import Measurement
-from linkadapt.learning.receiver_table import CellLoss
-from linkadapt.learning.ue_offsets import Circumstances, Learner, UeLoop
-from linkadapt.learning.ue_state import BLANK_ROW, UeStates
-from linkadapt.learning.workspace import Workspace, loop_room, series_room
+from linkadapt.learning import forecast
+from linkadapt.learning.account import WORKSPACE, Account, Workspace
+from linkadapt.learning.cell_prior import CellObservation
+from linkadapt.learning.lessons import Result, learn
+from linkadapt.learning.link_model import LinkModel
+from linkadapt.learning.pusch import (
+    NEVER_RECEIVED_DB,
+    OURS,
+    THEIRS,
+    UNKNOWN,
+    Block,
+    SentBlock,
+    layer_split_db,
+    power_db,
+)
+from linkadapt.learning.ue_state import BLANK_ROW, Accounts, UeStatus, weights_of
 from linkadapt.model.curves.table import Waterfalls
 
-_SETTLED_CRCS = 32  # after so many, and a NACK to bound it from above, an offset is worth telling
-_SETTLED_SHARE = 0.3  # unless a ceiling or lost blocks are this likely
-# The deviation of the effective SINR on PRBs that have nothing in common with those asked about.
+# The deviation of the effective SINR on PRBs that have nothing in common with its estimate's.
 _OTHER_PRBS_DB = 1.5
+_DEFAULT_TARGET = 0.1
 
 
 class MatchedFeedback(NamedTuple):
     entries: Records[FeedbackRow]
     rows: Ints1D  # of each one's UE
-    places: Ints1D  # of each one's grant among these, or NONE:
-    grants: Records[GrantInFlight]
+    places: Ints1D  # of each one's grant in the ring, or NONE or RELEASED
+    ring: Ring
+    described: Records[SentBlock]  # by `FeedbackRow.described`
     now: float
 
 
+class Tables(NamedTuple):
+    mcs: Records[TableRecord]
+    cer: Waterfalls
+
+
 class AppliedCrc(Record):
-    """One that reached the outer loop."""
+    """One of an MCS that we chose, which reached the outer loop."""
 
     detector: int  # its place among the cell's
     ack: bool
@@ -46,264 +58,249 @@ class AppliedCrc(Record):
     offset_db: float  # in its grant
 
 
-class _SentLink(NamedTuple):
-    link: Link  # with no offset
-    is_measured: bool  # its SINR is the receiver's, or a forecast of that
-    swing_db: float  # of that SINR
-    as_estimated: Link
-
-
-class _Learning(NamedTuple):
-    states: UeStates
-    cell: Records3D[CellLoss]
-    work: Workspace
+class _Room(Record):
+    sent: SentBlock
+    result: Result
+    mcs: McsCandidate
 
 
 _CRC = dtype_of(AppliedCrc)
 _OBSERVATION = dtype_of(CellObservation)
+_ROOM = dtype_of(_Room)
 
 
 @kernel
 def apply_feedback(
-    feedback: MatchedFeedback,
-    states: UeStates,
-    cell: Records3D[CellLoss],
-    mcs_tables: Records[TableRecord],
-    cer_table: Waterfalls,
-    work: Workspace,
+    feedback: MatchedFeedback, accounts: Accounts, tables: Tables, model: LinkModel
 ) -> tuple[Records[AppliedCrc], Records[CellObservation], int, int]:
-    """Each grant is answered once. Also returns how many entries were learnt from, and how many of
-    those had a measurement."""
+    """Also returns how many entries were learnt from, and how many of those had a measurement."""
     crcs: Any = np.empty(len(feedback.entries), _CRC)
     observations: Any = np.empty(2 * len(feedback.entries), _OBSERVATION)
-    room: Any = np.empty(1, CANDIDATE)
-    learning = _Learning(states, cell, work)
+    rooms: Any = np.zeros(1, _ROOM)
+    work: Any = np.empty(1, WORKSPACE)
+    room = rooms[0]
     num_entries = num_crcs = num_measurements = num_observations = 0
     for index in range(len(feedback.entries)):
         entry = feedback.entries[index]
         row = feedback.rows[index]
         place = feedback.places[index]
-        if row == BLANK_ROW:
+        is_answer = _is_answer(entry, place, feedback.ring)
+        if entry.is_dtx:
+            if is_answer:
+                feedback.ring.grants[place].sent.sinr_db = NEVER_RECEIVED_DB
             continue
-        if place == NONE:
-            if entry.stands_alone and _add_measurement_alone(entry, row, learning):
-                states.status[row].used_at = feedback.now
-                num_entries += 1
-                num_measurements += 1
+        if row == BLANK_ROW or place == RELEASED:
             continue
-        granted = feedback.grants[place]
-        if granted.is_answered:  # by an earlier entry of these
+        if is_answer:
+            room.sent = feedback.ring.grants[place].sent
+        elif not _find_unanswered_block(feedback, index, accounts, model, work[0], room):
             continue
-        block = room[0]
-        exists = _find_sent_block(entry, granted, mcs_tables[granted.sent.table], cer_table, block)
-        if not (block.is_decodable or entry.has_sinr):
+        _find_result(entry, is_answer, tables, room)
+        if not (room.result.has_crc or room.result.has_sinr):
             continue
-        granted.is_answered = True
+
+        status = accounts.ues.status[row]
+        status.used_at = feedback.now
+        status.has_history = True
+        status.has_feedback = True
+        account = Account(
+            accounts.ues.status[row].standing,
+            accounts.ues.histories[row],
+            accounts.ues.loops[row],
+            weights_of(accounts, row),
+            accounts.priors,
+        )
+        learnt = learn(
+            account, room.sent.block, room.result, model, work[0], observations[num_observations:]
+        )
+        num_observations += learnt.num_observations
         num_entries += 1
         num_measurements += entry.has_sinr
-        sent = _link_as_sent(entry, granted, block, exists, row, learning)
-        if block.is_decodable:  # or else its CRC tells nothing
-            crcs[num_crcs].ack = entry.ack
-            num_observations += _learn_from_crc(
-                sent, granted, row, learning, crcs[num_crcs], observations[num_observations:]
-            )
+        if not is_answer:
+            status.latest_crc_slot = entry.slot + 1
+            continue
+        # A retransmission may name this grant, and must then know how it went.
+        room.sent.sinr_db = learnt.sinr_db
+        room.sent.std_db = learnt.std_db
+        feedback.ring.grants[place].sent = room.sent
+        feedback.ring.grants[place].is_answered = True
+        if room.result.has_crc and room.sent.chooser == OURS:
+            _describe_crc(room.sent, entry.ack, learnt.was_lost, crcs[num_crcs])
             num_crcs += 1
     return crcs[:num_crcs], observations[:num_observations], num_entries, num_measurements
 
 
 @inline
-def _add_measurement_alone(entry: FeedbackRow, row: int, learning: _Learning) -> bool:
-    """Returns whether it was new."""
-    learning.states.status[row].has_measured = True
-    seen = Measurement(entry.measured_sinr_db, entry.slot, 0)
-    return measured_sinr.add_alone(learning.states.measured[row], seen, series_room(learning.work))
+def _is_answer(entry: FeedbackRow, place: int, ring: Ring) -> bool:
+    """Whether the entry is the first about the round that its grant was for."""
+    if place < 0 or ring.grants[place].is_answered:
+        return False
+    sent = ring.grants[place].sent
+    return not entry.is_resent or sent.is_resent or sent.chooser == THEIRS
 
 
 @inline
-def _find_sent_block(
-    entry: FeedbackRow,
-    granted: GrantInFlight,
-    table: TableRecord,
-    cer_table: Waterfalls,
-    block: McsCandidate,
+def _find_unanswered_block(
+    feedback: MatchedFeedback,
+    index: int,
+    accounts: Accounts,
+    model: LinkModel,
+    work: Workspace,
+    room: _Room,
 ) -> bool:
-    """Fills the MCS and the waterfall of `block` as it was really sent. If there is no such block,
-    it is left as it was granted, but not decodable, and the result is False."""
-    sent = granted.sent
-    block.mcs_index = sent.mcs_index
-    block.modulation_order = sent.modulation_order
-    block.threshold_db = granted.grant.threshold_db
-    block.width_db = granted.grant.width_db
-    block.is_decodable = True
-    mcs_index = sent.mcs_index if entry.used_mcs == NONE else entry.used_mcs
-    if mcs_index == sent.mcs_index and entry.used_prbs == 0:
-        return True
-    prbs = entry.used_prbs if entry.used_prbs else sent.num_prbs
-    res_per_prb = entry.used_data_res_per_prb if entry.used_prbs else sent.data_res_per_prb
-    if mcs_index >= table.num_rows or sent.reserved_res >= prbs * res_per_prb:
-        block.is_decodable = False
+    """Fills `room.sent` for a transmission that no grant was waiting for. False for a repeat."""
+    entry = feedback.entries[index]
+    place = feedback.places[index]
+    status = accounts.ues.status[feedback.rows[index]]
+    history = accounts.ues.histories[feedback.rows[index]]
+    if not entry.stands_alone or (place != NONE and not entry.is_resent):
         return False
-    size_block(table, mcs_index, prbs, res_per_prb, sent.num_layers, sent.reserved_res, block)
-    look_up_waterfall(block, cer_table)
-    return True
+    is_repeat = status.latest_crc_slot == entry.slot + 1 or forecast.has_sinr_of(
+        history, entry.slot
+    )
+    if entry.slot != NONE and is_repeat:
+        return False
+    if entry.described != NONE:
+        room.sent = feedback.described[entry.described]
+        forecast.add_estimate(history, room.sent.block.pusch, model, work.taps)
+    elif place != NONE:
+        room.sent = feedback.ring.grants[place].sent
+    else:
+        _take_latest_grant(status, entry, feedback.ring, room)
+    sent = room.sent
+    sent.chooser = UNKNOWN if status.has_grant else THEIRS
+    sent.probe_bler = 0.0
+    sent.is_resent = False
+    pusch = sent.block.pusch
+    pusch.slot = entry.slot
+    pusch.known_until = forecast.usually_known_until(history, entry.slot)
+    if not pusch.has_estimate:
+        forecast.stand_in_for_estimate(history, sent.block)
+    return pusch.has_estimate or entry.has_sinr or history.sinrs.count > 0
 
 
 @inline
-def _move_to_used_prbs(entry: FeedbackRow, sent: AsSent) -> float:
-    """Returns the deviation that the PRBs which differ add to its SINR, in dB. That goes by the
+def _take_latest_grant(status: UeStatus, entry: FeedbackRow, ring: Ring, room: _Room) -> None:
+    """With none, the UE is taken to be alone with one layer, on unknown PRBs. A measurement that names
+    neither its PRBs nor its MCS, as from Msg3, is taken to be at full power."""
+    place = NONE if status.has_grant else recent_grant_of(ring, entry.ue_id)
+    if place != NONE:  # from before the UE had a row
+        status.latest_grant = ring.grants[place].sent
+        status.has_grant = True
+    room.sent = status.latest_grant
+    block = room.sent.block
+    pusch = block.pusch
+    if not status.has_grant:
+        pusch.num_layers = 1
+        pusch.group_layers = 1
+        pusch.full_power_prbs = math.inf
+        block.target_bler = _DEFAULT_TARGET
+    elif entry.used_prbs == 0 and entry.used_mcs == NONE:
+        _add_gain(block, -power_db(pusch.full_power_prbs, pusch.num_prbs))
+        pusch.full_power_prbs = math.inf
+
+
+@inline
+def _find_result(entry: FeedbackRow, is_answer: bool, tables: Tables, room: _Room) -> None:
+    """Fills `room.result`, and corrects `room.sent` to the block as it was really sent."""
+    sent = room.sent
+    result = room.result
+    if entry.slot != NONE:
+        sent.block.pusch.slot = entry.slot
+    if not is_answer:
+        _take_stated_link(entry, sent)
+    result.moved_db = _move_to_used_prbs(entry, sent) if entry.used_prbs else 0.0
+    result.has_outcome = entry.has_outcome
+    result.ack = entry.ack
+    result.has_sinr = entry.has_sinr
+    result.sinr_db = entry.measured_sinr_db
+    result.has_crc = entry.has_outcome and not (
+        entry.is_resent or sent.is_resent or sent.has_own_offset
+    )
+    if entry.used_mcs not in (NONE, sent.mcs_index) and is_answer:
+        sent.chooser = THEIRS
+    if entry.used_mcs == NONE and not is_answer:
+        result.has_crc = False
+    elif not sent.is_resent and (entry.used_mcs != NONE or entry.used_prbs):
+        mcs_index = sent.mcs_index if entry.used_mcs == NONE else entry.used_mcs
+        result.has_crc &= _size_again(sent, mcs_index, tables, room.mcs)
+    result.chooser = sent.chooser
+    result.probe_bler = sent.probe_bler
+
+
+@inline
+def _take_stated_link(entry: FeedbackRow, sent: SentBlock) -> None:
+    """The fields of `Feedback` that only count with no grant."""
+    pusch = sent.block.pusch
+    if entry.table != NONE:
+        sent.table = entry.table
+    if entry.described != NONE:
+        return
+    layers = entry.num_layers if entry.num_layers else pusch.num_layers
+    more_db = layer_split_db(layers) - layer_split_db(pusch.num_layers)
+    if entry.used_prbs or entry.num_partners:
+        pusch.group_layers = layers + entry.num_partners
+    pusch.num_layers = layers
+    if entry.full_power_prbs:
+        more_db += power_db(entry.full_power_prbs, pusch.num_prbs)
+        more_db -= power_db(pusch.full_power_prbs, pusch.num_prbs)
+        pusch.full_power_prbs = entry.full_power_prbs
+    _add_gain(sent.block, more_db)
+    if entry.used_prbs:
+        sent.reserved_res = 0
+
+
+@inline
+def _move_to_used_prbs(entry: FeedbackRow, sent: SentBlock) -> float:
+    """Returns the deviation that the PRBs which differ add to its estimate, in dB. That goes by the
     PRBs in common, over the geometric mean of both sizes."""
-    end_prb = min(sent.start_prb + sent.num_prbs, entry.used_start_prb + entry.used_prbs)
-    common_prbs = max(end_prb - max(sent.start_prb, entry.used_start_prb), 0)
-    common_share = common_prbs / math.sqrt(sent.num_prbs * entry.used_prbs)
-    sent.start_prb = entry.used_start_prb
-    sent.num_prbs = entry.used_prbs
+    pusch = sent.block.pusch
+    used_end_prb = entry.used_start_prb + entry.used_prbs
+    end_prb = min(pusch.start_prb + pusch.num_prbs, used_end_prb)
+    common_prbs = max(end_prb - max(pusch.start_prb, entry.used_start_prb), 0)
+    common_share = common_prbs / math.sqrt(max(pusch.num_prbs, 1) * entry.used_prbs)
+    limit_db = power_db(pusch.full_power_prbs, pusch.num_prbs)
+    _add_gain(sent.block, power_db(pusch.full_power_prbs, entry.used_prbs) - limit_db)
+    pusch.start_prb = entry.used_start_prb
+    pusch.num_prbs = entry.used_prbs
     sent.data_res_per_prb = entry.used_data_res_per_prb
-    return _OTHER_PRBS_DB * math.sqrt(1 - common_share)
+    if pusch.has_estimate:
+        return _OTHER_PRBS_DB * math.sqrt(max(1 - common_share, 0.0))
+    pusch.level.start_prb = entry.used_start_prb
+    pusch.level.end_prb = used_end_prb
+    return 0.0
 
 
 @inline
-def _link_as_sent(
-    entry: FeedbackRow,
-    granted: GrantInFlight,
-    block: McsCandidate,
-    block_exists: bool,
-    row: int,
-    learning: _Learning,
-) -> _SentLink:
-    """Corrects `granted.sent`, and takes the entry's measurement in. With one, nothing is left of
-    the forecast's error."""
-    grant = granted.grant
-    offsets = granted.offsets
-    sent = granted.sent
-    requested_power_db = power_db(offsets, sent.num_prbs)
-    moved_db = _move_to_used_prbs(entry, sent) if entry.used_prbs and block_exists else 0.0
-    used_power_db = power_db(offsets, sent.num_prbs)
-    sent.mcs_index = block.mcs_index
-    sent.modulation_order = block.modulation_order
-    sent.sinr_db += used_power_db - requested_power_db
-    sent.std_db = math.hypot(sent.std_db, moved_db)
-    estimated = Link(
-        sinr_db=grant.expected_sinr_db + (used_power_db - requested_power_db),
-        threshold_db=block.threshold_db,
-        width_db=block.width_db,
-        fading_db=offsets.forecast_std_db,
-        doubt_db=math.hypot(grant.doubt_db, moved_db),
-    )
-    if not entry.has_sinr:
-        return _SentLink(estimated, offsets.measured.is_used, swing_db(offsets, 0.0), estimated)
-
-    slot = granted.slot if entry.slot == NONE else entry.slot
-    seen = Measurement(entry.measured_sinr_db - used_power_db, slot, sent.num_layers)
-    above_db = measured_sinr.add_for_grant(
-        learning.states.measured[row], seen, requested_power_db, offsets, series_room(learning.work)
-    )
-    learning.states.status[row].has_measured = True
-    if offsets.measured.is_used:  # or else the measurement's bias is not in its offset yet
-        sent.sinr_db += above_db
-        sent.std_db = offsets.loop.std_db
-    of_models = grant.doubt_db**2 - offsets.estimate_std_db**2 - offsets.stale_std_db**2
-    measured = Link(
-        sinr_db=estimated.sinr_db + above_db,
-        threshold_db=block.threshold_db,
-        width_db=block.width_db,
-        fading_db=0.0,
-        doubt_db=math.sqrt(max(of_models, 0.0)),
-    )
-    return _SentLink(measured, True, swing_db(offsets, above_db), estimated)
+def _add_gain(block: Block, more_db: float) -> None:
+    block.pusch.gain_db += more_db
+    block.reported_db += more_db
+    block.effective_db += more_db
 
 
 @inline
-def _learn_from_crc(
-    sent: _SentLink,
-    granted: GrantInFlight,
-    row: int,
-    learning: _Learning,
-    crc: AppliedCrc,
-    observations: Records[CellObservation],
-) -> int:
-    """Completes `crc`, which holds the outcome. Returns how many `observations` it filled."""
-    states = learning.states
-    grant = granted.grant
-    room = loop_room(learning.work)
-    status = states.status[row]
-    measured = states.measured[row]
-    ue = states.loops[row]
-    learner = Learner(ue, states.classes[row, :], learning.cell)
-    as_granted = granted.offsets.loop
-    now = Circumstances(granted.detector, as_granted.rank_class, as_granted.exposure_knot)
-    crc.detector = granted.detector
-    crc.offset_db = grant.offset_db
-    crc.lost = 0.0
-    # A grant that could not meet its target said so, and promised its predicted BLER.
-    crc.promised_nacks = grant.target_bler if grant.target_met else grant.mendable_bler
-    if not status.has_loop:
-        known = ue_offsets.cell_prior(learning.cell, sent.is_measured, now)
-        if ue_offsets.was_certain(known, sent.link, crc.ack):
-            return 0
-
-    # Once SINRs come with CRCs, the offset is from those. Until then an estimate is preferred.
-    count = 0
-    prefers_measured = measured.residual.num_seen > 0
-    is_preferred_kind = sent.is_measured == prefers_measured
-    if not status.has_loop or (is_preferred_kind and ue.loop.is_measured != prefers_measured):
-        if not status.has_loop and not granted.offsets.measured.is_used:
-            _observe_first_crc(sent.as_estimated, False, now, crc.ack, observations[count])
-            count += 1
-        if sent.is_measured:
-            _observe_first_crc(sent.link, True, now, crc.ack, observations[count])
-            count += 1
-        ue_offsets.start(learner, sent.is_measured, now, sent.link, grant.target_bler, room)
-        status.has_loop = True
-
-    if grant.is_probe:
-        ue_offsets.add_credit(ue, grant.mendable_bler)
-        if ue.probe_decision_id == granted.decision_id:
-            ue.probe_wait = 0
-    if sent.is_measured == ue.loop.is_measured:
-        crc.lost = ue_offsets.learn(
-            learner, now, sent.link, sent.swing_db, crc.ack, grant.target_bler, room
-        )
-    if as_granted.has_belief:
-        ue_offsets.settle(ue, grant.target_bler, 0.0 if crc.ack else 1 - crc.lost)
-
-    if count or not (crc.ack and _has_just_settled(ue)):
-        return count
-    level_db = ue_offsets.origin_db(learner, now) + ue.loop.mean_db
-    _observe_offset(ue.loop.is_measured, now, level_db, ue.loop.std_db, observations[0])
-    if not (ue.loop.is_measured and granted.has_channel):
-        return 1
-    level_db += measured.residual.mean_db
-    _observe_offset(False, now, level_db, ue.loop.std_db, observations[1])
-    return 2
-
-
-@inline
-def _has_just_settled(ue: UeLoop) -> bool:
-    is_plain = max(ue.loop.ceiling_share, ue.loop.lost_share) < _SETTLED_SHARE
-    if ue.has_settled or ue.loop.num_crcs < _SETTLED_CRCS or ue.nacks == 0 or not is_plain:
+def _size_again(sent: SentBlock, mcs_index: int, tables: Tables, mcs: McsCandidate) -> bool:
+    """For this MCS on its present PRBs. False if no such block could decode. `mcs` is room."""
+    pusch = sent.block.pusch
+    table = tables.mcs[sent.table]
+    if mcs_index >= table.num_rows or sent.reserved_res >= pusch.num_prbs * sent.data_res_per_prb:
         return False
-    ue.has_settled = True
-    return True
+    res_per_prb = sent.data_res_per_prb
+    size_block(
+        table, mcs_index, pusch.num_prbs, res_per_prb, pusch.num_layers, sent.reserved_res, mcs
+    )
+    look_up_waterfall(mcs, tables.cer)
+    sent.mcs_index = mcs_index
+    sent.modulation_order = mcs.modulation_order
+    sent.block.threshold_db = mcs.threshold_db
+    sent.block.width_db = mcs.width_db
+    return mcs.is_decodable
 
 
 @inline
-def _observe_first_crc(
-    link: Link, is_measured: bool, now: Circumstances, ack: bool, out: CellObservation
-) -> None:
-    std_db = math.sqrt(link.width_db**2 + link.fading_db**2 + link.doubt_db**2)
-    _observe_offset(is_measured, now, link.threshold_db - link.sinr_db, std_db, out)
-    out.is_first_crc = True
-    out.ack = ack
-
-
-@inline
-def _observe_offset(
-    is_measured: bool, now: Circumstances, level_db: float, std_db: float, out: CellObservation
-) -> None:
-    out.is_measured = is_measured
-    out.detector = now.detector
-    out.rank_class = now.rank_class
-    out.exposure_knot = 0.0 if is_measured else now.exposure_knot
-    out.is_first_crc = out.ack = False
-    out.level_db = level_db
-    out.std_db = std_db
+def _describe_crc(sent: SentBlock, ack: bool, lost: float, crc: AppliedCrc) -> None:
+    crc.detector = sent.block.detector
+    crc.ack = ack
+    crc.lost = lost
+    crc.promised_nacks = sent.promised_nacks
+    crc.offset_db = sent.offset_db

@@ -5,39 +5,40 @@ the loop is moved to where those numbers say, so a caller may edit them. Version
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Records, zeros
+from linkadapt.arrays import Real, Records, zeros
 from linkadapt.cell.cell import Cell
+from linkadapt.cell.stored import StoredLoop
+from linkadapt.checks import MAX_OTHER_DETECTORS
+from linkadapt.configuration import Configuration
 from linkadapt.errors import LimitError
-from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.kernels.compiler import kernel
 from linkadapt.learning import outer_loop
-from linkadapt.learning.cell_losses import CellLosses, TableKey
-from linkadapt.learning.history import History, HopTracks
-from linkadapt.learning.measured_sinr import MeasuredSinr
-from linkadapt.learning.outer_loop import MAX_ANCHOR_DB, Prior
+from linkadapt.learning.account import WORKSPACE, Standing
+from linkadapt.learning.cell_prior import CellPriors, TableKey
+from linkadapt.learning.context import DECODING_MEANS, DECODING_VARIANCES, DETECTOR, USUAL
+from linkadapt.learning.forecast import History
+from linkadapt.learning.link_model import LinkModel
+from linkadapt.learning.outer_loop import OuterLoop, Prior
 from linkadapt.learning.receiver_table import Table
-from linkadapt.learning.ue_offsets import MAX_CLASS_DB, ClassOffset, UeLoop
-from linkadapt.learning.ue_state import UeStates
-from linkadapt.learning.workspace import Workspace, loop_room, workspace
 
-# In one cell, beside the enabled ones. Each name costs 32 bytes for every UE.
-MAX_DETECTOR_NAMES = 128
 # A loop that starts from plain offsets trusts them as far as one that has seen a few NACKs.
 _PLAIN_STD_DB = 0.5
 _PLAIN_UNEXPECTED_SHARE = 0.1
 _PLAIN_TARGET = 0.1
 _PLAIN_CRCS = 50
-_LEAST_USAGE = 1e-6
+_SLIGHTLY_KNOWN = -1e-9  # as the excess variance of a detector's weight, to mark it as in use
 Pause = Callable[[], object]  # is called between UEs, with no lock held, to let other work go first
 
 
-class StoredLoop(NamedTuple):
-    record: Records[UeLoop]  # an array of one
-    detector: str  # of its latest CRC
-    classes: Mapping[str, Records[ClassOffset]]  # by detector, [rank classes]
+class StoredContext(NamedTuple):
+    """Of a cell or a UE."""
+
+    weights: Real | None = None  # [`context.ROWS`, the features before the detectors']
+    by_detector: Mapping[str, Real] = {}  # [`context.ROWS`]
 
 
 class LearntUe(NamedTuple):
@@ -47,8 +48,8 @@ class LearntUe(NamedTuple):
     default_offset_db: float
     nacks: int
     history: Records[History] | None = None  # an array of one
-    loop: StoredLoop | None = None
-    measured: Records[MeasuredSinr] | None = None  # an array of one
+    loop: Records[StoredLoop] | None = None  # likewise
+    context: StoredContext = StoredContext()
 
 
 class ReceiverKey(NamedTuple):
@@ -57,133 +58,156 @@ class ReceiverKey(NamedTuple):
     rank_class: int
 
 
+class SharedLessons(NamedTuple):
+    """What a cell has learnt from all its UEs."""
+
+    receivers: Mapping[ReceiverKey, Table]
+    context: StoredContext
+
+
 class LearntCell(NamedTuple):
     ues: Mapping[int, LearntUe]
-    receivers: Mapping[ReceiverKey, Table] | None = None  # None leaves the cell's as they are
+    shared: SharedLessons | None = None  # None leaves the cell's as they are
 
 
 def read_ue(cell: Cell, ue_id: int) -> LearntUe:
     """A copy. The caller holds the cell's lock."""
     states = cell.ues.states
     row = cell.ues.rows[ue_id]
-    names = cell.detectors
     status = states.status[row]
     alone = slice(row, row + 1)
     history = states.histories[alone].copy() if status.has_history else None
-    measured = states.measured[alone].copy() if status.has_measured else None
-    if not status.has_loop:
-        return LearntUe({}, 0.0, 0, history, None, measured)
-    loop = states.loops[alone].copy()
-    classes = states.classes[row, :].copy()
-    used = {names[at]: classes[at, :] for at in np.flatnonzero(classes["usage"].any(1)).tolist()}
-    default_db = _mean_offset_db(loop[0])
-    return LearntUe(
-        offsets_db={name: default_db + _usual_db(ranks) for name, ranks in used.items()},
-        default_offset_db=default_db,
-        nacks=int(loop[0].nacks),
-        history=history,
-        loop=StoredLoop(loop, names[loop[0].latest.detector] if names else "", used),
-        measured=measured,
-    )
-
-
-def read_receivers(cell: Cell) -> dict[ReceiverKey, Table]:
-    return {
-        ReceiverKey(key.is_measured, cell.detectors[key.detector], key.rank_class): table
-        for key, table in cell.losses.tables.items()
+    if not status.has_feedback:
+        return LearntUe({}, 0.0, 0, history)
+    context = _read_context(states.contexts[row], cell.detectors)
+    if not status.standing.has_loop:
+        return LearntUe({}, 0.0, 0, history, None, context)
+    loop = zeros(StoredLoop, 1)
+    loop["loop"][:] = states.loops[alone]
+    loop["standing"][:] = states.status["standing"][alone]
+    default_db = _mean_offset_db(states.loops[row])
+    by_detector_db = _by_detector_db(cell, row)
+    offsets_db = {
+        name: default_db + float(by_detector_db[cell.detectors.index(name)])
+        for name in context.by_detector
     }
+    return LearntUe(offsets_db, default_db, int(status.standing.nacks), history, loop, context)
 
 
-def write_cell(
-    cell: Cell, learnt: LearntCell, enabled_detectors: Sequence[str], pause: Pause
-) -> None:
+def read_shared(cell: Cell) -> SharedLessons:
+    """A copy. The caller holds the cell's lock."""
+    receivers = {
+        ReceiverKey(key.is_measured, cell.detectors[key.detector], key.rank_class): table
+        for key, table in cell.priors.tables.items()
+    }
+    return SharedLessons(receivers, _read_context(cell.weights, cell.detectors))
+
+
+def write_cell(cell: Cell, learnt: LearntCell, configuration: Configuration, pause: Pause) -> None:
     """Replaces what has been learnt of these UEs. All of it, or none and a `LimitError`."""
-    names = {key.detector for key in learnt.receivers or ()}
+    names = set[str]()
+    if learnt.shared:
+        names.update(learnt.shared.context.by_detector)
+        names.update(key.detector for key in learnt.shared.receivers)
     for ue in learnt.ues.values():
-        names.update(ue.offsets_db, *((ue.loop.classes, [ue.loop.detector]) if ue.loop else ()))
-    names.discard("")
+        names.update(ue.offsets_db, ue.context.by_detector)
     with cell.lock:
         now = cell.now()
-        if len(names.union(cell.detectors).difference(enabled_detectors)) > MAX_DETECTOR_NAMES:
-            cause = f"the cell would know more than {MAX_DETECTOR_NAMES} other detectors' names"
+        others = names.union(cell.detectors).difference(configuration.detectors.names)
+        if len(others) > MAX_OTHER_DETECTORS:
+            cause = f"the cell would know more than {MAX_OTHER_DETECTORS} other detectors' names"
             raise LimitError("ues.offsets_db", cause)
         cell.ues.keep(learnt.ues, now)
         cell.columns_of(tuple(sorted(names)))
         cell.ues.touch(learnt.ues, now)
-        if learnt.receivers is not None:
+        if learnt.shared:
             tables = {
                 TableKey(key.is_measured, cell.detectors.index(key.detector), key.rank_class): table
-                for key, table in learnt.receivers.items()
+                for key, table in learnt.shared.receivers.items()
             }
-            cell.losses = CellLosses.of(tables, len(cell.detectors), now)
+            cell.priors = CellPriors.of(tables, len(cell.detectors), now)
+            _write_context(learnt.shared.context, cell.detectors, cell.weights)
     for ue_id, ue in learnt.ues.items():
         pause()
         with cell.lock:
             if ue_id in cell.ues.rows:  # unless it has been released meanwhile
-                _write_ue(cell.ues.states, cell.ues.rows[ue_id], ue, cell.detectors)
+                _write_ue(cell, cell.ues.rows[ue_id], ue, configuration.link_model)
 
 
-def _write_ue(states: UeStates, row: int, ue: LearntUe, detectors: Sequence[str]) -> None:
+def _read_context(weights: Real, detectors: Sequence[str]) -> StoredContext:
+    columns = {name: weights[:, DETECTOR + place] for place, name in enumerate(detectors)}
+    return StoredContext(
+        weights[:, :DETECTOR].copy() if weights[:, :DETECTOR].any() else None,
+        {name: column.copy() for name, column in columns.items() if column.any()},
+    )
+
+
+def _write_context(stored: StoredContext, detectors: Sequence[str], weights: Real) -> None:
+    weights[:] = 0
+    if stored.weights is not None:
+        weights[:, :DETECTOR] = stored.weights
+    for name, column in stored.by_detector.items():
+        weights[:, DETECTOR + detectors.index(name)] = column
+
+
+def _write_ue(cell: Cell, row: int, ue: LearntUe, model: LinkModel) -> None:
     """A part that neither it nor the row has stays untouched, and so takes no memory."""
+    states = cell.ues.states
     status = states.status[row]
     alone = slice(row, row + 1)
-    if status.has_hops:
-        states.hop_tracks[alone] = zeros(HopTracks, 1)
+    has_loop = bool(ue.loop is not None or ue.offsets_db or ue.default_offset_db or ue.nacks)
+    has_feedback = has_loop or ue.context.weights is not None
     if status.has_history or ue.history is not None:
         states.histories[alone] = zeros(History, 1) if ue.history is None else ue.history
-    if status.has_measured or ue.measured is not None:
-        states.measured[alone] = zeros(MeasuredSinr, 1) if ue.measured is None else ue.measured
-    if status.has_loop:
-        states.loops[alone] = zeros(UeLoop, 1)
-        states.classes[alone] = zeros(ClassOffset, 1)
-    status.has_hops = False
+    if status.has_feedback or has_feedback:
+        states.loops[alone] = zeros(OuterLoop, 1)
+        _write_context(ue.context, cell.detectors, states.contexts[row])
     status.has_history = ue.history is not None
-    status.has_measured = ue.measured is not None
-    status.has_loop = bool(ue.loop or ue.offsets_db or ue.default_offset_db or ue.nacks)
-    if status.has_loop:
-        _write_loop(states.loops[alone], states.classes[row, :], ue, detectors)
+    status.has_feedback = has_feedback
+    status.has_grant = False
+    status.latest_crc_slot = 0
+    states.status["standing"][alone] = zeros(Standing, 1)
+    if not has_loop:
+        return
+    loop = ue.loop
+    if loop is None:
+        _start_plain(loop := zeros(StoredLoop, 1), model)
+    states.loops[alone] = loop["loop"]
+    states.status["standing"][alone] = loop["standing"]
+    status.standing.has_loop = True
+    status.standing.nacks = ue.nacks
+    _move_to_offsets(cell, row, ue)
 
 
-def _write_loop(
-    loops: Records[UeLoop], classes: Records[ClassOffset], ue: LearntUe, detectors: Sequence[str]
-) -> None:
-    """Into an array of one blank loop, and its blank `classes` [detectors, rank classes]."""
-    loop = loops[0]
-    if ue.loop:
-        loops[:] = ue.loop.record
-        loop.latest.detector = detectors.index(ue.loop.detector) if ue.loop.detector else 0
-        for name, ranks in ue.loop.classes.items():
-            classes[detectors.index(name), :] = ranks
-    else:
-        _start_plain(loops, workspace())
-    anchor_db = loop.loop.anchor_db + (ue.default_offset_db - _mean_offset_db(loop))
-    loop.loop.anchor_db = min(max(anchor_db, -MAX_ANCHOR_DB), MAX_ANCHOR_DB)
-    loop.nacks = ue.nacks
+def _move_to_offsets(cell: Cell, row: int, ue: LearntUe) -> None:
+    loop = cell.ues.states.loops[row]
+    weights = cell.ues.states.contexts[row]
+    outer_loop.move_anchor(loop, ue.default_offset_db - _mean_offset_db(loop))
+    by_detector_db = _by_detector_db(cell, row)
     for name, offset_db in ue.offsets_db.items():
-        ranks = classes[detectors.index(name), :]
-        if not ranks["usage"].any():
-            ranks["usage"][:] = _LEAST_USAGE
-        moved_db = ranks["offset_db"] + (offset_db - (ue.default_offset_db + _usual_db(ranks)))
-        ranks["offset_db"][:] = moved_db.clip(-MAX_CLASS_DB, MAX_CLASS_DB)
+        place = cell.detectors.index(name)
+        column = weights[:, DETECTOR + place]
+        column[DECODING_VARIANCES] = column[DECODING_VARIANCES] or _SLIGHTLY_KNOWN
+        more_db = offset_db - (ue.default_offset_db + float(by_detector_db[place]))
+        column[DECODING_MEANS] += more_db
+        outer_loop.move_anchor(loop, more_db * float(column[USUAL]))
+
+
+def _by_detector_db(cell: Cell, row: int) -> Real:
+    """What each of the cell's detectors adds to the UE's outer loop."""
+    weights = cell.ues.states.contexts[row, :, DETECTOR:].astype(float)
+    means_db = weights[DECODING_MEANS] + cell.weights[DECODING_MEANS, DETECTOR:]
+    return np.asarray(means_db - means_db @ weights[USUAL])
+
+
+def _mean_offset_db(loop: OuterLoop) -> float:
+    return float(loop.anchor_db + loop.mean_db)
 
 
 @kernel
-def _start_plain(loops: Records[UeLoop], work: Workspace) -> None:
-    _start_settled(loops[0], work)
-
-
-@inline
-def _start_settled(ue: UeLoop, work: Workspace) -> None:
+def _start_plain(stored: Records[StoredLoop], model: LinkModel) -> None:
+    work: Any = np.empty(1, WORKSPACE)
     prior = Prior(0.0, _PLAIN_STD_DB, _PLAIN_UNEXPECTED_SHARE)
-    outer_loop.start(ue.loop, prior, _PLAIN_TARGET, loop_room(work))
-    ue.loop.num_crcs = _PLAIN_CRCS
-    ue.has_settled = True
-
-
-def _mean_offset_db(ue: UeLoop) -> float:
-    return float(ue.loop.anchor_db + ue.loop.mean_db)
-
-
-def _usual_db(ranks: Records[ClassOffset]) -> float:
-    """Of one detector's rank classes, that of the one in most use."""
-    return float(ranks["offset_db"][ranks["usage"].argmax()])
+    outer_loop.start(stored[0].loop, prior, _PLAIN_TARGET, model.tuning[0].loop, work[0].sums)
+    stored[0].loop.num_crcs = _PLAIN_CRCS
+    stored[0].standing.has_settled = True

@@ -3,22 +3,25 @@
 import math
 from bisect import bisect_left
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Ints1D, Record, Records, Records2D, as_row
+from linkadapt.arrays import Ints1D, Record, Records, Records2D, dtype_of
 from linkadapt.cell.memory import copy_rows, lazy_zeros
 from linkadapt.checks import MAX_EARLIER_ROUNDS
-from linkadapt.columns import MEASURED_SINR, NONE, FeedbackRow, GroupRow, UeRow
+from linkadapt.columns import NONE, FeedbackRow, GroupRow, UeRow
+from linkadapt.decision.budget import SinrBudget, shift_db, shift_std_db
 from linkadapt.decision.grants import GrantRecord
 from linkadapt.decision.mcs_tables import McsTables
-from linkadapt.decision.offsets import Offsets
 from linkadapt.decision.retransmission import HarqHistory, Resend, SentRound
 from linkadapt.errors import InvalidInputError
 from linkadapt.kernels.compiler import inline, kernel
-from linkadapt.learning.ue_offsets import PROBE_GAP_GRANTS, UeLoop, add_credit
-from linkadapt.learning.ue_state import UeStates
+from linkadapt.learning import credit, forecast
+from linkadapt.learning.account import WORKSPACE
+from linkadapt.learning.link_model import LinkModel
+from linkadapt.learning.pusch import OURS, THEIRS, Pusch, SentBlock
+from linkadapt.learning.ue_state import BLANK_ROW, UeStates
 
 # Feedback may be late after any of these.
 MAX_GRANTS = 32_768  # newer grants in all cells: one second of a loaded cell
@@ -27,56 +30,45 @@ MAX_SECONDS = 60.0
 _RECENT_GRANTS = 256  # 16 slots of a loaded cell
 # A grant that failed was worse than it was thought to be, whatever it had said of itself.
 _LEAST_STD_DB = 0.5
-
-
-class AsSent(Record):
-    """A block as it was granted, until feedback says how it was really sent."""
-
-    table: int
-    mcs_index: int
-    modulation_order: int
-    num_layers: int
-    reserved_res: int
-    start_prb: int
-    num_prbs: int
-    data_res_per_prb: int
-    sinr_db: float  # effective, with all offsets
-    std_db: float
+RELEASED = -2  # in place of a grant whose UE has been released
+_SENT = dtype_of(SentBlock)
 
 
 class GrantInFlight(Record):
     decision_id: int
     number: int  # among the grants of all cells
     made_at: float
-    slot: int
-    detector: int  # its place among the cell's
-    has_channel: bool  # or else its estimate was its UE's newest measured SINR
-    is_answered: bool  # from the start, if the outer loop had no say in it
-    sent: AsSent
-    offsets: Offsets
-    grant: GrantRecord
+    is_answered: bool
+    sent: SentBlock
 
 
 class Ring(NamedTuple):
     """The cell's n-th grant is at the place n % len(grants). Decision ids rise with n."""
 
     grants: Records[GrantInFlight]
-    ue_ids: Ints1D  # of each, or NONE once its UE has been released
+    ue_ids: Ints1D  # of each, or its complement ~id once its UE has been released
     first: int  # the n of the oldest that is kept
     end: int
 
 
-class NewGrants(NamedTuple):
-    """The chosen detectors' grants of some groups of a batch."""
+class Granted(NamedTuple):
+    """A decided batch."""
 
-    winners: Ints1D  # the groups' indices
     groups: Records[GroupRow]
     ues: Records[UeRow]
-    rows: Ints1D  # of each UE's state
+    puschs: Records[Pusch]
     chosen: Ints1D  # these two as in `Choices`
     grants: Records[GrantRecord]
-    offsets: Records2D[Offsets]  # as in `Budget`
+    budgets: Records2D[SinrBudget]  # as in `Budgets`
     columns: Ints1D  # each enabled detector's place among the cell's
+
+
+class NewGrants(NamedTuple):
+    """Those of some groups of a batch."""
+
+    winners: Ints1D  # the groups' indices
+    batch: Granted
+    rows: Ints1D  # of each UE's state
     first_decision_id: int  # The groups' count up from it,
     first_number: int  # and their grants' from this.
     made_at: float
@@ -93,13 +85,13 @@ class InFlight:
         self.oldest_number = math.inf  # No grant here has a lower `number`.
         self._resends: dict[tuple[int, int], Resend] = {}  # by decision id and UE, oldest first
 
-    def add(self, new: NewGrants, count: int, states: UeStates) -> None:
+    def add(self, new: NewGrants, count: int, states: UeStates, model: LinkModel) -> None:
         """`count` is how many there are."""
         grants, ue_ids, first, end = self.ring
         if end + count - first > len(grants) < MAX_GRANTS:
             self._resize(end + count - first)
             grants, ue_ids, first, end = self.ring
-        _add(self.ring, new, states)
+        _add(self.ring, new, states, model)
         self.ring = Ring(grants, ue_ids, max(first, end + count - len(grants)), end + count)
         self.oldest_number = min(self.oldest_number, new.first_number)
 
@@ -129,33 +121,23 @@ class InFlight:
         """Their grants can then no longer be named. Returns those of them that had any."""
         is_theirs = np.isin(self.ring.ue_ids, list(ue_ids))
         found = set(self.ring.ue_ids[is_theirs].tolist())
-        self.ring.ue_ids[is_theirs] = NONE
+        self.ring.ue_ids[is_theirs] = ~self.ring.ue_ids[is_theirs]
         return found
 
     def harq_history(self, decision_id: int, ue_id: int, tables: McsTables) -> HarqHistory:
         """Of the transport block whose latest round that decision granted."""
-        place = _place_of(self.ring, min(decision_id, np.iinfo(np.int64).max), ue_id)
-        if place == NONE:
+        found, table, mcs_index, prbs, res_per_prb, latest = _round_of(
+            self.ring, min(decision_id, np.iinfo(np.int64).max), ue_id
+        )
+        if not found:
             cause = f"{decision_id} is no recent decision for this UE and cell: give earlier"
             raise InvalidInputError("decision_id", cause)
-        sent = as_row(AsSent, self.ring.grants["sent"].item(place))
-        prbs = sent.num_prbs
-        res_per_prb = sent.data_res_per_prb
-        layers = sent.num_layers
         if (resend := self._resends.get((decision_id, ue_id))) is None:
-            mcs = tables.rows[sent.table][sent.mcs_index]
-            resend = Resend(HarqHistory.of_grant(mcs, prbs, res_per_prb, layers), 0)
+            mcs = tables.rows[table][mcs_index]
+            resend = Resend(HarqHistory.of_grant(mcs, prbs, res_per_prb, latest.num_layers), 0)
         if len(resend.history.rounds) >= MAX_EARLIER_ROUNDS:
             raise InvalidInputError("decision_id", f"has had more than {MAX_EARLIER_ROUNDS} rounds")
-        latest = SentRound(
-            modulation_order=sent.modulation_order,
-            data_res=prbs * res_per_prb - sent.reserved_res,
-            num_layers=layers,
-            rv=resend.rv,
-            sinr_db=sent.sinr_db,
-            std_db=max(sent.std_db, _LEAST_STD_DB),
-        )
-        return resend.history.after(latest)
+        return resend.history.after(latest._replace(rv=resend.rv))
 
     def _resize(self, count: int) -> None:
         """To the power of two that holds so many."""
@@ -169,77 +151,110 @@ class InFlight:
 
 
 @kernel
-def _add(ring: Ring, new: NewGrants, states: UeStates) -> None:
+def _add(ring: Ring, new: NewGrants, states: UeStates, model: LinkModel) -> None:
+    """Each grant's estimate joins its UE's history, and a probe is paid for."""
+    work: Any = np.empty(1, WORKSPACE)
+    batch = new.batch
     count = 0
     for winner, index in enumerate(new.winners):
-        group = new.groups[index]
-        detector = new.chosen[index]
+        group = batch.groups[index]
         for ue in range(group.first_ue, group.first_ue + group.num_ues):
             place = (ring.end + count) % len(ring.grants)
-            row = new.rows[ue]
-            ring.ue_ids[place] = new.ues[ue].ue_id
+            ring.ue_ids[place] = batch.ues[ue].ue_id
             entry = ring.grants[place]
             entry.decision_id = new.first_decision_id + winner
             entry.number = new.first_number + count
             entry.made_at = new.made_at
-            entry.detector = new.columns[detector]
-            entry.offsets = new.offsets[detector, ue]
-            entry.grant = new.grants[ue]
-            _describe(group, new.ues[ue], entry)
-            states.status[row].used_at = new.made_at
-            if states.status[row].has_loop and not entry.is_answered:
-                _count_probe(states.loops[row], entry)
+            entry.is_answered = False
+            _describe(batch, index, ue, entry.sent)
             count += 1
-
-
-@inline
-def _describe(group: GroupRow, ue: UeRow, entry: GrantInFlight) -> None:
-    """Completes an entry that has its grant and its offsets."""
-    grant = entry.grant
-    offsets = entry.offsets
-    sent = entry.sent
-    has_choice = ue.candidate_starts[-1] - ue.candidate_starts[0] > 1
-    entry.is_answered = not (ue.follows_outer_loop and has_choice)
-    entry.slot = group.slot
-    entry.has_channel = group.source != MEASURED_SINR
-    sent.table = ue.table
-    sent.mcs_index = grant.mcs_index
-    sent.modulation_order = grant.modulation_order
-    sent.num_layers = ue.num_layers
-    sent.reserved_res = ue.reserved_res
-    sent.start_prb = group.start_prb
-    sent.num_prbs = group.num_prbs
-    sent.data_res_per_prb = group.data_res_per_prb
-    sent.sinr_db = grant.expected_sinr_db + grant.offset_db
-    sent.std_db = math.sqrt(offsets.forecast_std_db**2 + grant.doubt_db**2 + offsets.loop.std_db**2)
-
-
-@inline
-def _count_probe(loop: UeLoop, entry: GrantInFlight) -> None:
-    """A probe pays in advance, so that one whose feedback never comes is paid for too."""
-    loop.probe_wait = max(loop.probe_wait - 1, 0)
-    if entry.grant.is_probe:
-        loop.probe_wait = PROBE_GAP_GRANTS
-        loop.probe_decision_id = entry.decision_id
-        add_credit(loop, -entry.grant.mendable_bler)
+            row = new.rows[ue]
+            if row == BLANK_ROW:
+                entry.sent.block.pusch.known_until = NONE
+                continue
+            status = states.status[row]
+            status.used_at = new.made_at
+            status.has_history = True
+            forecast.note_grant(states.histories[row], entry.sent.block.pusch, model, work[0].taps)
+            if status.standing.has_loop and entry.sent.chooser == OURS:
+                credit.count_grant(status.standing.credit, entry.sent.probe_bler)
+            status.has_grant = True
+            status.latest_grant = entry.sent
 
 
 @kernel
-def find_waiting(ring: Ring, feedback: Records[FeedbackRow], now: float) -> Ints1D:
-    """The place of each entry's grant, or NONE if that is unknown, answered or late."""
+def sent_blocks(batch: Granted) -> Records[SentBlock]:
+    """Of each UE of the batch whose group has a detector."""
+    blocks: Any = np.zeros(len(batch.ues), _SENT)
+    for index in range(len(batch.groups)):
+        group = batch.groups[index]
+        if batch.chosen[index] != NONE:
+            for ue in range(group.first_ue, group.first_ue + group.num_ues):
+                _describe(batch, index, ue, blocks[ue])
+    return blocks  # type: ignore[no-any-return]
+
+
+@inline
+def _describe(batch: Granted, index: int, place: int, sent: SentBlock) -> None:
+    """Fills `sent` for the UE at this place, in the group with this index."""
+    ue = batch.ues[place]
+    grant = batch.grants[place]
+    budget = batch.budgets[batch.chosen[index], place]
+    block = sent.block
+    block.pusch = batch.puschs[place]
+    block.detector = batch.columns[batch.chosen[index]]
+    block.reported_db = grant.reported_db
+    block.effective_db = grant.prospect.expected_db - shift_db(budget)
+    block.model_std_db = grant.prospect.model_std_db
+    block.estimate_std_db = grant.prospect.estimate_std_db
+    block.threshold_db = grant.threshold_db
+    block.width_db = grant.width_db
+    block.target_bler = grant.target_bler
+
+    sent.table = ue.table
+    sent.mcs_index = grant.mcs_index
+    sent.modulation_order = grant.modulation_order
+    sent.reserved_res = ue.reserved_res
+    sent.data_res_per_prb = batch.groups[index].data_res_per_prb
+    sent.power_offset_db = ue.power_offset_db
+    sent.is_resent = ue.harq_history != NONE
+    sent.has_own_offset = not ue.follows_outer_loop
+    has_choice = ue.candidate_starts[-1] - ue.candidate_starts[0] > 1
+    sent.chooser = OURS if has_choice and ue.follows_outer_loop else THEIRS
+    sent.probe_bler = grant.mendable_bler if grant.is_probe else 0.0
+    sent.sinr_db = grant.prospect.expected_db
+    sent.std_db = math.hypot(shift_std_db(budget), grant.estimate_std_db)
+    sent.offset_db = grant.offset_db
+    # A grant that could not meet its target said so, and promised its predicted BLER.
+    sent.promised_nacks = grant.target_bler if grant.target_met else grant.mendable_bler
+
+
+@kernel
+def find_grants(ring: Ring, feedback: Records[FeedbackRow], now: float) -> Ints1D:
+    """The place of each entry's grant, or RELEASED, or NONE if that is unknown or late."""
     places = np.full(len(feedback), NONE)
     for index in range(len(feedback)):
         # An id of 2⁶³ or more turns negative here, and so matches none.
-        decision_id = np.int64(feedback[index].decision_id)
+        decision_id = int(np.int64(feedback[index].decision_id))
         ue_id = feedback[index].ue_id
-        n = _find(ring, int(decision_id), ue_id)
+        n = _find(ring, decision_id, ue_id)
         if n == NONE:
+            if _find(ring, decision_id, ~ue_id) != NONE:
+                places[index] = RELEASED
             continue
         entry = ring.grants[n % len(ring.grants)]
-        is_late = now - entry.made_at > MAX_SECONDS or _has_too_many_newer(ring, n, ue_id)
-        if not (entry.is_answered or is_late):
+        if now - entry.made_at <= MAX_SECONDS and not _has_too_many_newer(ring, n, ue_id):
             places[index] = n % len(ring.grants)
     return places
+
+
+@inline
+def recent_grant_of(ring: Ring, ue_id: int) -> int:
+    """The place of the UE's latest, or NONE."""
+    for n in range(ring.end - 1, max(ring.first, ring.end - _RECENT_GRANTS) - 1, -1):
+        if ring.ue_ids[n % len(ring.grants)] == ue_id:
+            return n % len(ring.grants)
+    return NONE
 
 
 @inline
@@ -254,10 +269,25 @@ def _has_too_many_newer(ring: Ring, n: int, ue_id: int) -> bool:
 
 
 @kernel
-def _place_of(ring: Ring, decision_id: int, ue_id: int) -> int:
-    """Of a grant, answered or not, or NONE."""
+def _round_of(
+    ring: Ring, decision_id: int, ue_id: int
+) -> tuple[bool, int, int, int, int, SentRound]:
+    """Whether there is such a grant, answered or not. Then its table, MCS index, PRBs and data
+    resource elements in each of those, and its round, with RV 0."""
     n = _find(ring, decision_id, ue_id)
-    return NONE if n == NONE else n % len(ring.grants)
+    if n == NONE:
+        return False, 0, 0, 0, 0, SentRound(0, 0, 0, 0, 0.0, 0.0)
+    sent = ring.grants[n % len(ring.grants)].sent
+    pusch = sent.block.pusch
+    latest = SentRound(
+        modulation_order=sent.modulation_order,
+        data_res=pusch.num_prbs * sent.data_res_per_prb - sent.reserved_res,
+        num_layers=pusch.num_layers,
+        rv=0,
+        sinr_db=sent.sinr_db,
+        std_db=max(sent.std_db, _LEAST_STD_DB),
+    )
+    return True, sent.table, sent.mcs_index, pusch.num_prbs, sent.data_res_per_prb, latest
 
 
 @inline

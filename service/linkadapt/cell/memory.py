@@ -14,20 +14,25 @@ _BYTES_AT_ONCE = 1 << 18
 
 
 def lazy_zeros(kind: type[_R], *shape: int) -> Records[_R]:
-    """NumPy's own may come from the heap, where they are filled first and stay when they go."""
-    dtype = dtype_of(kind)  # type: ignore[arg-type]
+    return lazy_array(dtype_of(kind), *shape)  # type: ignore[arg-type,no-any-return]
+
+
+def lazy_array(dtype: np.dtype[Any], *shape: int) -> Any:
+    """Of zeros. NumPy's own may come from the heap, where they are filled first and stay when they
+    go."""
     size = math.prod(shape) * dtype.itemsize
     room = bytearray(size) if size < _LARGE_BYTES else mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
-    return np.ndarray(shape, dtype, room)  # type: ignore[return-value]
+    return np.ndarray(shape, dtype, room)
 
 
 def copy_rows(source: Any, rows: Ints, target: Any, places: Ints) -> None:
     """target[places] = source[rows], a few at a time: so it needs no third array of that size, and
-    other threads run meanwhile. The target's rows may be longer."""
+    other threads run meanwhile. The target's last axis may be longer."""
     if len(rows) == 0:
         return
-    source, target = (array.reshape(len(array), -1).view(np.uint8) for array in (source, target))
-    row_bytes = source.shape[1]
-    step = max(_BYTES_AT_ONCE // max(row_bytes, 1), 1)
+    if source.dtype.fields:  # NumPy copies records field by field.
+        source, target = (array.reshape(len(array), 1).view(np.uint8) for array in (source, target))
+    step = max(_BYTES_AT_ONCE // source[0].nbytes, 1)
     for first in range(0, len(rows), step):
-        target[places[first : first + step], :row_bytes] = source[rows[first : first + step]]
+        part = slice(first, first + step)
+        target[places[part], ..., : source.shape[-1]] = source[rows[part]]

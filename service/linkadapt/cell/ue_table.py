@@ -10,23 +10,16 @@ from functools import lru_cache
 import numpy as np
 
 from linkadapt.arrays import Ints
-from linkadapt.cell.memory import copy_rows, lazy_zeros
+from linkadapt.cell.memory import copy_rows, lazy_array, lazy_zeros
 from linkadapt.cell.quota import Quota, Usage
 from linkadapt.channel.soundings import Soundings
-from linkadapt.learning.cell_losses import RANK_NAMES
-from linkadapt.learning.history import History, HopTracks
-from linkadapt.learning.measured_sinr import MeasuredSinr
-from linkadapt.learning.ue_offsets import ClassOffset, UeLoop
+from linkadapt.learning import context
+from linkadapt.learning.forecast import History
+from linkadapt.learning.outer_loop import OuterLoop
 from linkadapt.learning.ue_state import BLANK_ROW, UeStates, UeStatus
 
 # For each array of `UeStates` but the first, the field of `UeStatus` that says if a row is in use.
-_IN_USE = {
-    "histories": "has_history",
-    "hop_tracks": "has_hops",
-    "loops": "has_loop",
-    "classes": "has_loop",
-    "measured": "has_measured",
-}
+_IN_USE = {"histories": "has_history", "loops": "has_feedback", "contexts": "has_feedback"}
 # The table is packed once so many rows, and a quarter of all, have been left by their UEs.
 _SPARE_ROWS = 16
 
@@ -38,9 +31,13 @@ class UeTable:
         self._quota = quota
         self.rows: dict[int, int] = {}  # by UE id
         self.soundings: dict[int, Soundings] = {}  # likewise
-        self.states = _blank_states(0)
+        self.states = _blank_states(context.num_features(0))
         self.first_expiry = math.inf  # No UE expires before this.
         self._free_rows: list[int] = []  # that UEs have left
+
+    @property
+    def num_features(self) -> int:
+        return int(self.states.contexts.shape[2])
 
     def rows_of(self, ue_ids: Iterable[int]) -> Ints:
         rows = self.rows
@@ -54,7 +51,7 @@ class UeTable:
         new = list(dict.fromkeys(new))
         self._quota.take(Usage(int(not self.rows), len(new), more_srs_bytes))
         if (needed := 1 + len(self.rows) + len(new)) > len(self.states.status):
-            self._rebuild(max(needed, 2 * len(self.rows)), self.states.classes.shape[1])
+            self._rebuild(max(needed, 2 * len(self.rows)), self.num_features)
         for ue_id in new:
             self.rows[ue_id] = self._free_rows.pop() if self._free_rows else 1 + len(self.rows)
         self.touch(new, now)
@@ -75,8 +72,9 @@ class UeTable:
         self.soundings.update(changed)
         self.touch(changed, now)
 
-    def widen(self, num_detectors: int) -> None:
-        self._rebuild(len(self.states.status), num_detectors)
+    def widen(self, num_features: int) -> None:
+        if num_features > self.num_features:
+            self._rebuild(len(self.states.status), num_features)
 
     def due_to_expire(self, now: float) -> list[int]:
         """The UEs that have been idle for too long. The caller must release them."""
@@ -97,7 +95,7 @@ class UeTable:
             self.soundings.pop(ue_id, None)
         self._free_rows += rows.tolist()
         if is_last or len(self._free_rows) > _SPARE_ROWS + len(self.rows) // 3:
-            self._rebuild(1 + len(self.rows), self.states.classes.shape[1])
+            self._rebuild(1 + len(self.rows), self.num_features)
             return
         status = self.states.status[rows]
         for name, flag in _IN_USE.items():
@@ -108,7 +106,7 @@ class UeTable:
     def _srs_bytes(self, ue_ids: Iterable[int]) -> int:
         return sum([self.soundings[ue].size_bytes for ue in ue_ids if ue in self.soundings])
 
-    def _rebuild(self, num_rows: int, num_detectors: int) -> None:
+    def _rebuild(self, num_rows: int, num_features: int) -> None:
         """With the UEs in the first rows after BLANK_ROW. One array at a time is there twice."""
         rows = self.rows_of(self.rows)
         places = np.arange(1, 1 + len(self.rows))
@@ -116,9 +114,9 @@ class UeTable:
         self.rows = dict(zip(self.rows, places.tolist(), strict=True))
         self._free_rows = []
         if num_rows == 1:
-            self.states = _blank_states(num_detectors)
+            self.states = _blank_states(num_features)
             return
-        new = _new_states(num_rows, num_detectors)
+        new = _new_states(num_rows, num_features)
         new.status[places] = status
         for name, flag in _IN_USE.items():
             used = status[flag]
@@ -127,18 +125,16 @@ class UeTable:
         self.states = new
 
 
-def _new_states(num_rows: int, num_detectors: int) -> UeStates:
+def _new_states(num_rows: int, num_features: int) -> UeStates:
     return UeStates(
         status=lazy_zeros(UeStatus, num_rows),
         histories=lazy_zeros(History, num_rows),
-        hop_tracks=lazy_zeros(HopTracks, num_rows),
-        loops=lazy_zeros(UeLoop, num_rows),
-        classes=lazy_zeros(ClassOffset, num_rows, num_detectors, len(RANK_NAMES)),
-        measured=lazy_zeros(MeasuredSinr, num_rows),
+        loops=lazy_zeros(OuterLoop, num_rows),
+        contexts=lazy_array(np.dtype(np.float32), num_rows, context.ROWS, num_features),
     )
 
 
 @lru_cache
-def _blank_states(num_detectors: int) -> UeStates:
+def _blank_states(num_features: int) -> UeStates:
     """For all cells that have no UE."""
-    return _new_states(1, num_detectors)
+    return _new_states(1, num_features)

@@ -30,6 +30,13 @@ def common_prbs(srs_band: SrsBand, group: GroupRow) -> int:
 
 
 @inline
+def prg_of(srs_band: SrsBand, prb: int) -> int:
+    """A PRB beyond the report takes the nearest PRG."""
+    last_prg = (srs_band.report_end_prb - srs_band.report_start_prb) // srs_band.prg_size - 1
+    return min(max((prb - srs_band.report_start_prb) // srs_band.prg_size, 0), last_prg)
+
+
+@inline
 def cut_into_samples(
     group: GroupRow, ues: Records[UeRow], srs_bands: Records[SrsBand], is_edge: Flags, weight: Real
 ) -> int:
@@ -73,17 +80,16 @@ def precode(
 
         h[antenna, layer] = amplitude × scale × Σ iq[PRG, port, antenna] × precoder[port, layer].
 
-    `iq` starts with the SRS band's matrix. A PRB beyond the report takes the nearest PRG.
+    `iq` starts with the SRS band's matrix.
     """
     num_samples, num_antennas, num_layers = h.shape
-    last_prg = (srs_band.report_end_prb - srs_band.report_start_prb) // srs_band.prg_size - 1
     end_prb = group.start_prb
     for sample in range(num_samples):
         first_prb = end_prb
         end_prb += round(weight[sample] * group.num_prbs)
         if not srs_band.start_prb <= first_prb < srs_band.end_prb:
             continue
-        prg = min(max((first_prb - srs_band.report_start_prb) // srs_band.prg_size, 0), last_prg)
+        prg = prg_of(srs_band, first_prb)
         for layer in range(num_layers):
             column = h[sample, :, layer]
             for port in range(srs_band.num_ports):

@@ -14,6 +14,7 @@ from linkadapt.arrays import (
     Records,
     Records2D,
     Shorts1D,
+    Singles1D,
     dtype_of,
 )
 from linkadapt.channel import precoding
@@ -39,6 +40,7 @@ class ChannelSources(NamedTuple):
 
     srs_bands: Records[SrsBand]
     iq: Shorts1D  # the matrices of those bands' reports
+    covariances: Singles1D  # as in `LongTerm`
     precoders: Records[Precoder]
     matrices: ComplexSingles1D  # [samples, antennas, layers], or [count, antennas, antennas]
     qualities: Records[LayerQuality]  # of the given matrices' layers

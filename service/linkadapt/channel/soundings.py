@@ -1,20 +1,23 @@
 """A UE's SRS reports as they are kept: which of them serves each PRB, and their matrices."""
 
+import math
 from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import packed_rows
+from linkadapt.arrays import Ints, Real, packed_rows
 from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import MAX_PRBS
 
 # A PRB this near to a sounded one takes its channel. The widest SRS that fits a carrier leaves at
 # most 6 PRBs of it out (TS 38.211 table 6.4.1.4.3-1).
 MAX_UNSOUNDED_PRBS = 8
-# An estimate this much older than those held comes from a slot counter that was restarted.
-RESTART_SLOTS = 1024
+# A report may be overtaken by one that is up to this much newer. One that is held with a later slot
+# still had a wrong one, or the counter has been restarted.
+MAX_OVERTAKING_SLOTS = 160
+_LEAST_CORRELATION = 0.02  # less cannot be told from chance
 IQ_BYTES = 2  # of each I and each Q
 _HOP_BYTES = 1024  # what a report takes beside its matrix. A UE's first is part of the UE.
 
@@ -32,7 +35,22 @@ class Report(NamedTuple):
     power: float  # of the flat channel with the same capacity for one port
     noise: float  # these two as in `LayerQuality`
     selectivity: float
-    iq: bytes  # int16, [PRGs, ports, antennas, (I, Q)]
+    iq: Ints  # int16, [PRGs, ports, antennas, (I, Q)]
+
+
+class LongTerm(NamedTuple):
+    """What `long_term` has found in a UE's reports so far."""
+
+    covariance: Real  # float32, [antennas × antennas]
+    num_reports: int = 0
+    correlation: float = 1.0  # squared, of a report with the last one of its PRBs
+    period_slots: int = 1  # between those
+    num_pairs: int = 0
+
+    @property
+    def ageing(self) -> float:
+        """The a with which the squared correlation falls as exp(−a × slots²), as J₀² does at first."""
+        return -math.log(min(max(self.correlation, _LEAST_CORRELATION), 1.0)) / self.period_slots**2
 
 
 class SrsBand(NamedTuple):
@@ -58,16 +76,25 @@ class SrsBand(NamedTuple):
 class Soundings:
     """One UE's reports. It never changes, so it may be read with no lock."""
 
-    __slots__ = ("iq_bytes", "num_antennas", "num_ports", "packed_bands", "reports", "srs_bands")
+    __slots__ = (
+        "iq_bytes",
+        "long_term",
+        "num_antennas",
+        "num_ports",
+        "packed_bands",
+        "reports",
+        "srs_bands",
+    )
 
     def __init__(self, reports: Sequence[Report]) -> None:
         """`reports` are of one number of ports and antennas, newest first."""
         self.reports = reports
+        self.long_term: LongTerm | None = None  # `cell` adds it before any other thread can read
         self.num_ports = reports[0].num_ports
         self.num_antennas = reports[0].num_antennas
         starts = [0]
         for report in reports:
-            starts.append(starts[-1] + len(report.iq))
+            starts.append(starts[-1] + report.iq.nbytes)
         self.iq_bytes = starts[-1]
         self.srs_bands = [
             SrsBand(
@@ -79,25 +106,26 @@ class Soundings:
 
     @property
     def size_bytes(self) -> int:
-        return self.iq_bytes + _HOP_BYTES * (len(self.reports) - 1)
+        covariance_bytes = self.long_term.covariance.nbytes if self.long_term else 0
+        return self.iq_bytes + covariance_bytes + _HOP_BYTES * (len(self.reports) - 1)
 
     def with_report(self, new: Report) -> "Soundings | None":
         """None if newer reports hide all of it.
 
-        A report of other ports or antennas, or after a restart of the slots, replaces them all.
+        A report of other ports or antennas replaces them all.
         """
-        newest_slot = self.reports[0].slot
-        covers_all = (
-            new.start_prb <= self.reports[0].start_prb and self.reports[0].end_prb <= new.end_prb
-        )
-        is_usual = len(self.reports) == 1 and covers_all and new.slot >= newest_slot
-        if is_usual or newest_slot - new.slot > RESTART_SLOTS:
+        held = [old for old in self.reports if old.slot <= new.slot + MAX_OVERTAKING_SLOTS]
+        if not held:
+            return Soundings([new])
+        is_newest = new.slot >= held[0].slot
+        covers_all = new.start_prb <= held[0].start_prb and held[0].end_prb <= new.end_prb
+        if len(held) == 1 and covers_all and is_newest:
             return Soundings([new])
         if (new.num_ports, new.num_antennas) != (self.num_ports, self.num_antennas):
-            return Soundings([new]) if new.slot >= newest_slot else None
+            return Soundings([new]) if is_newest else None
         visible = []
         sounded_prbs = 0  # a bit for each
-        for report in sorted([new, *self.reports], key=lambda report: -report.slot):
+        for report in sorted([new, *held], key=lambda report: -report.slot):
             own_prbs = (1 << min(report.end_prb, MAX_PRBS)) - (1 << report.start_prb)
             if own_prbs & ~sounded_prbs:
                 visible.append(report)
@@ -105,6 +133,18 @@ class Soundings:
                 return None
             sounded_prbs |= own_prbs
         return Soundings(visible)
+
+    def earlier_of(self, new: Report) -> Report | None:
+        """One of the same ports and PRGs."""
+        for old in self.reports:
+            is_alike = (old.start_prb, old.end_prb, old.prg_size) == (
+                new.start_prb,
+                new.end_prb,
+                new.prg_size,
+            )
+            if is_alike and old.slot < new.slot and len(old.iq) == len(new.iq):
+                return old
+        return None
 
     def newest_slot_on(self, start_prb: int, end_prb: int) -> int:
         """Among the reports that serve these PRBs. It is an error if a PRB has none."""

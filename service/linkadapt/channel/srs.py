@@ -36,7 +36,7 @@ def at_snr(report: ReportRow, snr_db: float) -> Report:
         power=power,
         noise=noise,
         selectivity=selectivity,
-        iq=iq.tobytes(),
+        iq=iq,
     )
 
 
@@ -68,7 +68,6 @@ def _scale(
     if found.values == 0:
         return 0.0, 0.0, 0.0, 0.0
     snr = 10 ** (snr_db / 10)
-    flat_power = _flat_power(h, snr / found.values / layout.num_ports)
     if math.isnan(noise):
         noise = quality.usual_noise(layout.prg_size)
         total = snr + noise
@@ -83,6 +82,7 @@ def _scale(
     found = _scaled(found, snr + noise)
     selectivity = quality.selectivity_of(h, found, noise, float(layout.prg_size))
     noise = quality.smooth(h, found, noise, np.empty(len(parts) + 4 * h.shape[1], np.float32))
+    flat_power = _flat_power(h, 1 / layout.num_ports)
     return _quantise(parts, parts.view(np.int32), iq), flat_power, noise, selectivity
 
 

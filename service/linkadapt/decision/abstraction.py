@@ -136,7 +136,6 @@ def _error_rates(
                 std=math.hypot(summary.std, estimate_std),
                 tail=summary.tail,
                 spread=summary.spread,
-                channel_std=0.0,
                 link_error=link_error,
             )
             cer[group, ue], bler[group, ue] = cer_and_bler(mcs[group, ue], known, curve)

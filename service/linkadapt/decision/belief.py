@@ -4,7 +4,6 @@ A hypothesis of the first rows says that the true effective SINR is the expected
 offset, plus a spread from block to block. Each row has one spread, and a cell for each offset. One
 of the last row says that the SINR never passes a ceiling, as behind a distorting transmitter.
 
-Each hypothesis also has its own share of blocks that are lost whatever their MCS.
 `learning.outer_loop` keeps the table up to date.
 """
 
@@ -14,14 +13,16 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Real, Record
+from linkadapt.decision.waterfall import upper_tail
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES, Vec
 
-# These sizes and grids are part of version 2 of `CellState`.
+# These sizes and grids are part of `CellState`.
 CELLS = 4 * LANES
 ROWS = 5
-CEILING_ROW = ROWS - 1
+HYPOTHESES = ROWS * CELLS
+STEADY_ROW, SLIGHT_ROW, USUAL_ROW, WIDE_ROW, CEILING_ROW = range(ROWS)
 # Offsets are OFFSET_SCALE_DB × sinh(OFFSET_STEP × the cell's distance from the middle): 0.27 dB
 # apart in the middle, which parts any two MCS, and out to ±21 dB.
 OFFSET_SCALE_DB = 3.4
@@ -37,15 +38,13 @@ _CEILING_SPREAD_DB = 0.3  # covers the gaps between ceilings
 LOGISTIC_GAIN = 1.702
 _MOST_LOG_ODDS = 36.0  # of an ACK, in bits: no block fails less often than 1.5e-11
 
-ByHypothesis = Annotated[Real, (np.float32, (ROWS * CELLS,))]
+ByHypothesis = Annotated[Real, (np.float32, (HYPOTHESES,))]
 
 
 class Belief(Record):
-    """Probabilities, which add up to 1 with `outage`. The hypotheses are [ROWS × CELLS]."""
+    """Of each hypothesis: that it is true, and that the next block's fate is up to its MCS."""
 
-    heard: ByHypothesis  # that it is true, and that the next block's fate is up to its MCS
-    lost: ByHypothesis  # that it is true, and that the next block is lost anyway
-    outage: Annotated[Real, (np.float32, (CELLS,))]  # that all is lost for now, by the offset
+    heard: ByHypothesis
 
 
 class Link(NamedTuple):
@@ -65,6 +64,17 @@ class Decoding(NamedTuple):
     headroom_db: float
     gain: float
     cap: float
+
+
+@inline
+def total_std_db(link: Link) -> float:
+    return math.sqrt(link.width_db**2 + link.fading_db**2 + link.doubt_db**2)
+
+
+@inline
+def bler_without_belief(link: Link) -> float:
+    """Under the one hypothesis that the budget is right."""
+    return upper_tail((link.sinr_db - link.threshold_db) / total_std_db(link))
 
 
 @inline
@@ -104,14 +114,3 @@ def mendable_bler(belief: Belief, link: Link, by_hypothesis: Real) -> float:
             failed = failed + mass * fails
             heard = heard + mass
     return float(simd.total(failed) / simd.total(heard))
-
-
-@inline
-def unmendable_bler(belief: Belief) -> float:
-    """The probability that the next block is lost whatever its MCS."""
-    lost = simd.full(0.0)
-    for first in range(0, ROWS * CELLS, LANES):
-        lost += simd.load(belief.lost, first)
-    for first in range(0, CELLS, LANES):
-        lost += simd.load(belief.outage, first)
-    return min(float(simd.total(lost)), 1.0)

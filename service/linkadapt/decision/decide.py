@@ -5,21 +5,23 @@ import numpy as np
 from linkadapt.arrays import Complex, Real, zeros
 from linkadapt.channel.batch import ChannelBatch, equal_batches
 from linkadapt.channel.gram import whitened_grams
-from linkadapt.decision.belief import Belief
+from linkadapt.decision.budget import Budgets
 from linkadapt.decision.detector import Detectors
 from linkadapt.decision.detector_choice import choose_detectors, find_groups_to_search
 from linkadapt.decision.grants import Choices, GrantRecord
-from linkadapt.decision.offsets import Budget, Offsets
 from linkadapt.decision.plan import Plan
 from linkadapt.decision.search.loop import search
 from linkadapt.values import Decisions
 
-_NO_BELIEFS = zeros(Belief, 0)
 _BATCH_FIELDS = ("mcs_index", "tbs_bits", "bmdr", "predicted_bler", "target_met")
 
 
 def decide(
-    plan: Plan, channels: ChannelBatch, budget: Budget, detectors: Detectors, with_candidates: bool
+    plan: Plan,
+    channels: ChannelBatch,
+    budgets: Budgets,
+    detectors: Detectors,
+    with_candidates: bool,
 ) -> Choices:
     """No group's result depends on another group. Unless it is `with_candidates`, a detector that
     cannot be chosen for a group is not searched."""
@@ -49,7 +51,7 @@ def decide(
             groups,
         )
         if count:
-            search(plan, channels, budget, network, groups[:count], choices)
+            search(plan, channels, budgets, network, groups[:count], choices)
     choose_detectors(plan, detectors.costs, choices)
     return choices
 
@@ -58,8 +60,8 @@ def decide_without_state(
     plan: Plan, channels: ChannelBatch, detectors: Detectors, with_candidates: bool = True
 ) -> Choices:
     """For UEs of which nothing is known, and which will get no feedback."""
-    budget = Budget(zeros(Offsets, len(detectors.names), len(plan.ues)), _NO_BELIEFS, False)
-    return decide(plan, channels, budget, detectors, with_candidates)
+    budgets = Budgets.blank(len(detectors.names), len(plan.ues))
+    return decide(plan, channels, budgets, detectors, with_candidates)
 
 
 def decide_alike(plan: Plan, detectors: Detectors, h: Complex, noise_powers: Real) -> Decisions:

@@ -19,9 +19,6 @@ from linkadapt.model.predictor.network import Predict
 
 # Even good decoders differ from the table's by about this much: see tests/benchmarks/decoder.py.
 _DECODER_STD_DB = 0.05
-# A non-linear detector wins back about 0.3 of what LMMSE loses to the other layers, in dB. It
-# feels only the rest of a change in that loss.
-_INTERFERENCE_FELT = 0.7
 _EXACT = Calibration(scale=0.0, shared=1.0, decay=1.0, tail=0.0)
 
 
@@ -95,7 +92,6 @@ class Detectors(NamedTuple):
 
     names: tuple[str, ...]
     costs: Real
-    interference_felt: Real  # the share of a change in LMMSE's loss that reaches each, in dB
     networks: Sequence[DetectorNetwork]
 
     @classmethod
@@ -112,10 +108,8 @@ class Detectors(NamedTuple):
                     )
                 )
                 min_layers = max_layers + 1
-        is_linear = [model.entry.features in LINEAR_KINDS for model in models]
         return cls(
             names=tuple(model.name for model in models),
             costs=np.array(costs, np.float64),
-            interference_felt=np.where(is_linear, 1.0, _INTERFERENCE_FELT),
             networks=networks,
         )

@@ -6,13 +6,27 @@ from typing import NamedTuple
 
 from linkadapt.arrays import Flags2D, Ints1D, Record, Records, Records2D, dtype_of
 from linkadapt.columns import UeRow
+from linkadapt.decision.budget import SinrBudget
 from linkadapt.decision.candidates import McsCandidate
-from linkadapt.decision.offsets import Offsets
 from linkadapt.kernels.compiler import inline
+from linkadapt.model.predictor.allocation_bmdr import AllocationBmdr
 from linkadapt.values import Grant
 
-# An undecodable MCS gets a margin this much above its room, so that it too misses by the identity.
-_JUST_OVER = 1e-6
+_LEAST_SURPLUS = 1e-9  # so that rounding cannot turn its sign
+
+
+class Prospect(Record):
+    """How a UE's block would fare under one modulation set."""
+
+    estimate_db: float  # the estimate's effective SINR
+    outer_loop_bmdr: float  # what that term of the budget is worth
+    expected_db: float  # these three as in `Outlook`, for the UE's order
+    model_std_db: float
+    estimate_std_db: float
+    mendable_bler: float
+    is_probe: bool
+    target_met: bool
+    surplus: float  # the BMDR to spare after the margin
 
 
 class GrantRecord(Record):
@@ -38,36 +52,19 @@ class GrantRecord(Record):
     is_probe: bool
     num_layers: int
     tpmi: int  # or NONE
+    estimate_std_db: float
+    context_db: float
+    context_std_db: float
+    offset_std_db: float
 
-    # For the detector choice and the outer loop. The last four are as in `belief.Link`, with no
-    # part of `offset_db`.
+    # For the detector choice and the UE's account.
     spectral_efficiency: float
     target_bler: float
-    mendable_bler: float
-    expected_sinr_db: float
     threshold_db: float
     width_db: float
-    doubt_db: float
-
-
-class Prospect(Record):
-    """How a UE's block would fare. The fields are those of `GrantRecord`."""
-
-    surplus: float  # the BMDR to spare after the margin; negative if the target is missed
+    reported_db: float  # as in `Block`
     mendable_bler: float
-    unmendable_bler: float
-    is_probe: bool
-    expected_sinr_db: float
-    doubt_db: float
-
-
-class EstimatedLink(NamedTuple):
-    """A UE's channel before any offset, and what the outer loop adds to its BMDR."""
-
-    bmdr: float
-    bmdr_std: float
-    sinr_db: float
-    outer_loop_gain: float
+    prospect: Prospect
 
 
 class Choices(NamedTuple):
@@ -89,11 +86,11 @@ def write_grant(
     grant: GrantRecord,
     ue: UeRow,
     mcs: McsCandidate,
-    estimated: EstimatedLink,
-    offsets: Offsets,
+    bmdr: AllocationBmdr,
+    budget: SinrBudget,
     prospect: Prospect,
 ) -> None:
-    """The margin is whatever makes bmdr + bmdr_offset − margin − required_bmdr the surplus."""
+    """All but the receiver's loss and its reported SINR. The margin is whatever makes bmdr + bmdr_offset − margin − required_bmdr the surplus."""
     grant.ue_id = ue.ue_id
     grant.num_layers = ue.num_layers
     grant.tpmi = ue.tpmi
@@ -108,22 +105,27 @@ def write_grant(
     grant.width_db = mcs.width_db
     grant.required_bmdr = min(max(mcs.required_bmdr, 0.0), 1.0)
 
-    grant.bmdr = estimated.bmdr
-    grant.bmdr_std = estimated.bmdr_std
-    grant.effective_sinr_db = estimated.sinr_db
-    grant.bmdr_offset = offsets.bmdr_offset + estimated.outer_loop_gain
-    grant.receiver_loss_db = offsets.receiver_loss_db
-    grant.offset_db = offsets.outer_loop_db
-    grant.forecast_db = offsets.forecast_db
-    grant.forecast_std_db = math.sqrt(offsets.forecast_std_db**2 + offsets.stale_std_db**2)
+    grant.effective_sinr_db = prospect.estimate_db
+    grant.estimate_std_db = math.hypot(prospect.model_std_db, prospect.estimate_std_db)
+    grant.forecast_db = budget.forecast.mean_db
+    grant.forecast_std_db = budget.forecast.std_db
+    grant.context_db = budget.context.mean_db
+    grant.context_std_db = budget.context.std_db
+    grant.offset_db = budget.outer_loop.mean_db
+    grant.offset_std_db = budget.outer_loop.std_db
 
-    lost = prospect.unmendable_bler
+    lost = budget.unmendable_bler
+    grant.prospect = prospect
     grant.unmendable_bler = lost
     grant.mendable_bler = prospect.mendable_bler
     grant.predicted_bler = lost + (1 - lost) * prospect.mendable_bler
     grant.is_probe = prospect.is_probe
-    grant.expected_sinr_db = prospect.expected_sinr_db
-    grant.doubt_db = prospect.doubt_db
-    grant.target_met = prospect.surplus >= 0
-    room = grant.bmdr + grant.bmdr_offset - grant.required_bmdr
-    grant.margin = room - prospect.surplus if mcs.is_decodable else max(room, 0.0) + _JUST_OVER
+    grant.target_met = prospect.target_met
+
+    grant.bmdr = bmdr.mean
+    grant.bmdr_std = bmdr.std
+    grant.bmdr_offset = ue.own_bmdr_offset + prospect.outer_loop_bmdr
+    surplus = min(prospect.surplus, -_LEAST_SURPLUS)
+    if prospect.target_met:
+        surplus = max(prospect.surplus, _LEAST_SURPLUS)
+    grant.margin = grant.bmdr + grant.bmdr_offset - grant.required_bmdr - surplus

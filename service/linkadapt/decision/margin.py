@@ -1,4 +1,4 @@
-"""The error rate of one MCS at an uncertain BMDR, and the margin that follows from it.
+"""The error rate of one MCS at an uncertain BMDR, and what that uncertainty costs in dB.
 
 A code's waterfall is close to a normal curve in BMDR. A normal error in the BMDR therefore widens
 it, and the widened curve gives the expected error rate. docs/method.md has the reasoning.
@@ -11,27 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Real, Records
+from linkadapt.arrays import Real
 from linkadapt.decision.candidates import McsCandidate, waterfall_bmdr, waterfall_slope
 from linkadapt.decision.waterfall import along, probits_at, upper_tail, upper_tails
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES
+from linkadapt.model.curves.awgn import snr_db_at
 from linkadapt.model.curves.table_format import PROBITS
 
-# A grant must hold even if the BMDR is this many deviations lower than predicted. A search picks
-# out the predictor's optimistic errors, and each UE should meet its target, not just the average.
-_CONFIDENCE = 0.75
 _PROBITS = np.array(PROBITS)
 _MIDDLE = PROBITS.index(0.0)  # where the error rate is one half
 _MARGIN_PRECISION = 2e-4  # in BMDR: a fifth of the best predictor's mean error
-_ONLY_THE_SIGN = math.inf  # as a precision
-# A channel's deviation under this share of the waterfall's own widens it by under 3%.
-_SLIGHT_STD = 0.25
 # Decoding shows heavy tails down to a CER of 1e-5. Rarer errors are normal, at the scale of those.
 _RAREST_PROBIT = 4.265
 _JUST_BELOW = 1e-12  # in BMDR, so that a missed target has a surplus below 0, and not of 0
-UNDECODABLE = -1.0  # the surplus of an MCS that no BMDR serves
+_LEAST_SLOPE = 2e-3  # BMDR per dB. It is that low only where no code works.
+_MAX_STD_DB = 3.0  # more only says that the BMDR is saturated
 
 
 class LinkErrorLaw(NamedTuple):
@@ -56,79 +52,32 @@ class UeBmdr(NamedTuple):
     std: float  # of the predictor's error in the mean
     tail: float  # of that error's law: see `description.Uncertainty`
     spread: float  # over the samples and layers
-    channel_std: float  # of the mean, from the errors of the channel's estimate and forecast
     link_error: LinkErrorLaw
 
 
-@inline
-def best_candidate(
-    candidates: Records[McsCandidate], first: int, end: int, ue: UeBmdr, curve: Real
-) -> tuple[int, float]:
-    """The last candidate from `first` to `end` that meets its target, or else `first`. Also its
-    surplus, of which only the sign is exact."""
-    mean = ue.cumulative[-1] + ue.offset
-    surplus = UNDECODABLE
-    for index in range(end - 1, first - 1, -1):
-        mcs = candidates[index]
-        # No margin is negative for a target under one half.
-        if index == first or mean >= mcs.required_bmdr or mcs.target_bler >= 0.5:
-            shift = ue.offset - _held_back(mcs, ue, curve)
-            surplus = _surplus(mcs, ue, curve, shift, _ONLY_THE_SIGN)
-            if surplus >= 0:
-                return index, surplus
-    return first, surplus
+class ModelError(NamedTuple):
+    """With these, a normal curve in dB has a candidate's expected BLER where that is its target."""
+
+    loss_db: float  # to the link's bias, to heavy tails and to the unevenness of the code blocks
+    std_db: float  # of the predictor's and the link's errors
 
 
-@inline
-def rough_candidate(candidates: Records[McsCandidate], first: int, end: int, ue: UeBmdr) -> int:
-    """A guess at `best_candidate`, whose only margin is for the channel's error."""
-    usable = ue.cumulative[-1] + ue.offset - candidates[first].target_probit * ue.channel_std
-    for index in range(end - 1, first, -1):
-        if candidates[index].required_bmdr <= usable:
-            return index
-    return first
-
-
-@inline
-def surplus_and_bler(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> tuple[float, float]:
-    """The BMDR to spare after the margin, and the BLER to expect over all that is uncertain."""
-    held = _held_back(mcs, ue, curve)
-    surplus = _surplus(mcs, ue, curve, ue.offset - held, _MARGIN_PRECISION)
-    width = _width(curve)
-    if ue.channel_std < _SLIGHT_STD * width or not mcs.is_decodable:
-        _, bler = _error_rates(mcs, ue, curve, ue.offset)
-        return surplus, bler
-    above_middle = surplus + held + mcs.target_probit * width
-    return surplus, upper_tail(above_middle / math.sqrt(width**2 + ue.channel_std**2))
-
-
-@inline
-def needed_bmdr(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> tuple[float, float]:
-    """The mean BMDR at which the expected BLER is the target, with no `channel_std`. Also the
-    deviation of the predictor's and the link's errors, which that allows for."""
-    std = _widen(mcs, ue, curve)
-    return ue.cumulative[-1] - _surplus(mcs, ue, curve, 0.0, _MARGIN_PRECISION), std
+@helper
+def model_error(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> ModelError:
+    if not mcs.is_decodable:
+        return ModelError(0.0, 0.0)
+    slope = max(waterfall_slope(mcs, _MIDDLE), _LEAST_SLOPE)
+    std_db = min(_widen(mcs, ue, curve) / slope, _MAX_STD_DB)
+    needed_bmdr = ue.cumulative[-1] - _surplus(mcs, ue, curve)
+    on_awgn_db = mcs.threshold_db + mcs.target_probit * math.hypot(mcs.width_db, std_db)
+    return ModelError(snr_db_at(mcs.modulation_order, needed_bmdr) - on_awgn_db, std_db)
 
 
 @inline
 def cer_and_bler(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> tuple[float, float]:
-    """The expected error rates with no `channel_std`: the mean CER, and the BLER."""
+    """The expected error rates: the mean CER, and the BLER."""
     _widen(mcs, ue, curve)
     return _error_rates(mcs, ue, curve, ue.offset)
-
-
-@inline
-def _held_back(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> float:
-    """Fills `curve`, and returns the BMDR that a grant keeps in hand beyond it.
-
-    That is `_CONFIDENCE` deviations, and what the channel's error adds to the waterfall's width
-    at the target. All code blocks share that error.
-    """
-    held = _CONFIDENCE * _widen(mcs, ue, curve)
-    if ue.channel_std > 0:
-        width = _width(curve)
-        held += mcs.target_probit * (math.sqrt(width**2 + ue.channel_std**2) - width)
-    return held
 
 
 @helper
@@ -170,37 +119,29 @@ def _tail_gain(z: float, tail: float, log_blocks: float) -> float:
     return (math.exp(exponent) - 1) / exponent if exponent > 1e-6 else 1.0
 
 
-@inline
-def _width(curve: Real) -> float:
-    """The waterfall's own deviation in BMDR."""
-    return float((curve[_MIDDLE + 1] - curve[_MIDDLE]) / _PROBITS[_MIDDLE + 1])
-
-
 @helper
-def _surplus(mcs: McsCandidate, ue: UeBmdr, curve: Real, shift: float, precision: float) -> float:
+def _surplus(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> float:
     """How much BMDR could be lost before the target is missed; negative if it is missed.
 
     It is at least the worst code block's, at the error rate that each may have. It is at most the
     best block's, and the worst one's if that alone had the whole target. The sign is always right,
-    and the value within `precision`.
+    and the value within _MARGIN_PRECISION.
     """
-    if not mcs.is_decodable:
-        return UNDECODABLE
     worst = np.inf
     best = -np.inf
     for block in range(mcs.num_code_blocks):
-        bmdr = _block_bmdr(mcs, ue, block) + shift
+        bmdr = _block_bmdr(mcs, ue, block)
         worst = min(worst, bmdr)
         best = max(best, bmdr)
     needed = along(_PROBITS, curve, mcs.block_probit)
     low = worst - needed
     high = max(min(best - needed, worst - along(_PROBITS, curve, mcs.target_probit)), low)
     if low < 0 <= high:
-        _, bler = _error_rates(mcs, ue, curve, shift)
+        _, bler = _error_rates(mcs, ue, curve, 0.0)
         low, high = (low, -_JUST_BELOW) if bler > mcs.target_bler else (0.0, high)
-    if high - low <= precision:
+    if high - low <= _MARGIN_PRECISION:
         return low
-    return low + (high - low) * _share_to_lose(mcs, ue, curve, shift - low, high - low)
+    return low + (high - low) * _share_to_lose(mcs, ue, curve, -low, high - low)
 
 
 @inline

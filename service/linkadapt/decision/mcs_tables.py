@@ -41,6 +41,7 @@ class TableRecord(Record):
 class McsTables:
     def __init__(self, tables: Mapping[TableKey, McsTable]) -> None:
         self.numbers = {key: place for place, key in enumerate(tables)}
+        self.keys = list(tables)
         self.rows = list(tables.values())
         self.records = zeros(TableRecord, len(tables))
         for place, table in enumerate(self.rows):

@@ -1,181 +1,330 @@
-"""Forecasts how one power of a UE changes from its estimate to its slot of transmission."""
+"""The one forecaster: a UE's level in its slot of transmission, and the deviation of that.
+
+The level is the UE's own power, which no partner or grant changes. Estimates show it, and so do
+measured SINRs, with interference and a bias. Once SINRs are in use, the forecast is of the next
+one. Until then it is of the estimate that the transmission's own slot would give.
+
+Each new level scores `kriging`'s hypotheses on what they would have forecast for it, from as long
+ago as grants are. They then count by their likelihood under errors of a Laplace law, which a burst
+of interference upsets less than a normal one.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Real, Records
-from linkadapt.channel.soundings import RESTART_SLOTS
+from linkadapt.arrays import Record, Records, dtype_of
+from linkadapt.columns import NONE
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES
 from linkadapt.learning import kriging
-from linkadapt.learning.history import (
-    DEPTH,
-    SCORE_OVER,
-    PowerHistory,
-    Track,
-    append,
-)
-from linkadapt.learning.kriging import HYPOTHESES
+from linkadapt.learning.kriging import MAX_TAPS, ByHypothesis, Taps
+from linkadapt.learning.link_model import LinkModel
+from linkadapt.learning.pusch import NOT_YET, Block, Level, Pusch
+from linkadapt.model.tuning import NUM_HYPOTHESES, ForecastTuning
 
-# An error counts up to this many variances, so one jump does not widen the margin for long,
-_OUTLIER_VARIANCES = 16.0
-_LEAST_OUTLIER = 1e-3  # but always up to this share of the mean's square, or a still UE never moves
-_SCORES_BEFORE_OUTLIERS = 10  # until then the variance is too rough to judge by
-_LEAST_JUMP = 0.3  # as a natural logarithm: 1.3 dB
-_JUMP_SPREADS = 4.0  # fading seldom strays further from the mean than this many deviations
-_MAX_DEVIATION = 100.0  # times the mean: more would only be a jump, and harm single precision
-_MAX_SHIFT_DB = 15.0  # a forecast beyond this is more likely a fault in the estimates
-_MAX_STD_DB = 6.0  # a little above that of Rayleigh fading on one antenna, 5.6 dB
-# An estimate of up to this age is taken as it is while nothing is known of its UE's fading: 160 ms
-# at 30 kHz, and the longest usual SRS period.
-FRESH_SLOTS = 320
+DEPTH = 20  # a filter's taps, and the newer levels that a grant did not know yet
+_ESTIMATES_BESIDE_SINRS = 3  # taps
+_MAX_STRAY_DB = 10.0  # a level further from a settled mean moves it no more than this one would
+_LEAST_ERROR_DB = 1e-4
+_STD_PER_MEAN_SIZE = math.sqrt(math.pi / 2)  # of normal errors
+MAX_STD_DB = 6.0  # a little above that of Rayleigh fading on one antenna, 5.6 dB
+# A level of up to this age is taken as it is while nothing is known of its UE's fading: 160 ms at
+# 30 kHz, and the longest usual SRS period.
+_FRESH_SLOTS = 320
 _FORGOTTEN_SLOTS = 8000  # 4 s, in which a walker's shadowing changes
-DB_PER_NAT = 10 / math.log(10)
+_USUAL_LEAD_SLOTS = 8  # 4 from a grant to its slot, and 4 more to its CRC
+_MEAN_LASTS_SLOTS = 2000  # with no level, after which another UE may have the id
 
 
-class Observation(NamedTuple):
-    measured_at: int
-    value: float
+class Series(Record):
+    """Of one kind of level. They are kept as they arrive, so a wrong slot blocks no later one."""
+
+    count: int  # up to DEPTH
+    levels: Annotated[Records[Level], (dtype_of(Level), (DEPTH,))]  # the latest arrival first
+    mean_db: float
+    mean_weight: float  # the number of levels that the mean stands for
+    num_scored: float
+    scaled_error: ByHypothesis  # the mean size of the error, over the hypothesis's deviation
+    log_std: ByHypothesis  # the mean logarithm of that deviation
+
+
+class History(Record):
+    estimates: Series
+    sinrs: Series
+    is_paired: bool  # a SINR has come for a transmission with an estimate, so its bias is known
+    lead_slots: int  # from the latest SINR to a grant's slot, where that is short. 0 is unknown.
 
 
 class Forecast(NamedTuple):
-    shift_db: float
+    level_db: float
     std_db: float
 
 
-class Room(NamedTuple):
-    correlations: Real  # `kriging.correlations()`
-    factors: Records[kriging.Factored]
-    past: Real  # the filter's input, [MAX_TAPS]
-    # For each hypothesis: the predicted deviation from the mean, its variance, and its likelihood.
-    deviation: Real
-    variance: Real
-    weight: Real
+@inline
+def uses_sinrs(history: History, pusch: Pusch) -> bool:
+    return history.sinrs.count > 0 and (history.is_paired or not pusch.has_estimate)
 
 
 @inline
-def observe(
-    history: PowerHistory, track: Track, taps: int, seen: Observation, slot: int, work: Room
-) -> None:
-    """Adds the observation to the track if it is new. `slot` is that of its transmission."""
-    if track.num_seen and track.slots[0] > seen.measured_at + RESTART_SLOTS:
-        track.num_seen = 0  # its newest slot was wrong, or the counter has been restarted
-    if track.num_seen == 0 or seen.measured_at > track.slots[0]:
-        if track.num_seen:
-            _score(history, track, taps, seen, slot - seen.measured_at, work)
-            if _is_jump(history, track, seen.value):
-                track.num_seen = 0
-        append(track, seen.measured_at, seen.value)
+def slot_of(history: History, pusch: Pusch) -> int:
+    """With no slot, a grant is as far ahead as usual, and feedback is for the slot after the last."""
+    if pusch.slot != NONE:
+        return pusch.slot
+    is_ahead = pusch.known_until == NOT_YET
+    return history.sinrs.levels[0].slot + (max(history.lead_slots, 1) if is_ahead else 1)
 
 
 @inline
-def forecast(
-    history: PowerHistory, track: Track, taps: int, seen: Observation, slot: int, work: Room
-) -> Forecast:
-    """The change from an observation that the track has had, until `slot`."""
-    if history.num_scored == 0 or slot <= track.slots[0]:
-        return Forecast(0.0, 0.0)
-    deviation, relative_std = _weighted_forecast(history, track, taps, slot, work)
-    # A power near 0 would be far off in dB, so none is forecast below half its own deviation.
-    level = max(track.mean * max(1 + deviation, relative_std / 2), 1e-18)
-    # For the newest estimate its own record counts: a request may scale it as it likes.
-    given = track.values[0] if seen.measured_at == track.slots[0] else seen.value
-    shift_db = min(max(DB_PER_NAT * math.log(level / given), -_MAX_SHIFT_DB), _MAX_SHIFT_DB)
-    return Forecast(shift_db, min(DB_PER_NAT * relative_std, _MAX_STD_DB))
+def note_grant(history: History, pusch: Pusch, model: LinkModel, taps: Taps) -> None:
+    """Keeps its estimate, and marks in it which SINRs were known."""
+    add_estimate(history, pusch, model, taps)
+    pusch.known_until = history.sinrs.levels[0].slot if history.sinrs.count else NONE
+    if pusch.slot != NONE:
+        _note_lead(history, pusch.slot, pusch.known_until)
 
 
 @inline
-def stale_std_db(track: Track, age_slots: int) -> float:
-    """For an estimate that is older than FRESH_SLOTS and than its track is long. Its power is taken
-    to wander, by up to _MAX_STD_DB."""
-    watched = track.slots[0] - track.slots[min(track.num_seen, DEPTH) - 1] if track.num_seen else 0
-    beyond = age_slots - FRESH_SLOTS - watched
-    return _MAX_STD_DB * math.sqrt(-math.expm1(-beyond / _FORGOTTEN_SLOTS)) if beyond > 0 else 0.0
+def _note_lead(history: History, slot: int, known_until: int) -> None:
+    if NONE < known_until < slot:
+        longest = history.lead_slots + 1 if history.lead_slots else _FRESH_SLOTS
+        history.lead_slots = min(slot - known_until, longest, _FRESH_SLOTS)
 
 
 @inline
-def _is_jump(history: PowerHistory, track: Track, value: float) -> bool:
-    """Whether fading cannot explain the value, so that the past says nothing of the future."""
-    spread = math.sqrt(history.scaled_error[kriging.NO_MEMORY])
-    from_mean = abs(math.log(value / track.mean))
-    from_last = abs(math.log(value / track.values[0]))
-    explained = _JUMP_SPREADS * spread * (1 + spread)
-    return min(from_mean, from_last) > _LEAST_JUMP and from_mean > explained
+def usually_known_until(history: History, slot: int) -> int:
+    """For a transmission that we did not grant."""
+    if slot == NONE:
+        return history.sinrs.levels[0].slot
+    return max(slot - (history.lead_slots if history.lead_slots else _USUAL_LEAD_SLOTS), NONE)
+
+
+@inline
+def stand_in_for_estimate(history: History, block: Block) -> None:
+    """Gives a block that has none the level of the latest SINR that was known for it."""
+    level = block.pusch.level
+    level.slot = NONE
+    for age in range(history.sinrs.count - 1, -1, -1):
+        known = history.sinrs.levels[age]
+        if known.slot <= block.pusch.known_until:
+            more_db = known.value_db - level.value_db
+            block.reported_db += more_db
+            block.effective_db += more_db
+            level.value_db = known.value_db
+            level.slot = known.slot
 
 
 @helper
-def _predict_each(track: Track, taps: int, skipped: int, slot: int, work: Room) -> None:
-    """Fills `work.deviation` and `work.variance`, without the track's newest `skipped` values."""
-    end = min(skipped + taps, track.num_seen, DEPTH)
-    for age in range(skipped, end):
-        work.past[age - skipped] = min(track.values[age] / track.mean - 1, _MAX_DEVIATION)
-    for first in range(0, HYPOTHESES, LANES):
-        deviation, variance = kriging.predict(
-            track.slots[skipped:end], work.past, slot, work.correlations, first, work.factors
-        )
-        simd.store(work.deviation, first, simd.clip(deviation, -1.0, _MAX_DEVIATION))
-        simd.store(work.variance, first, variance)
+def forecast(history: History, pusch: Pusch, model: LinkModel, taps: Taps) -> Forecast:
+    """It leaves each hypothesis's own forecast in the taps, for `add_sinr`."""
+    taps.count = 0
+    if uses_sinrs(history, pusch):
+        series = history.sinrs
+        slot = slot_of(history, pusch)
+        if pusch.has_estimate:
+            _add_estimate_taps(history.estimates, pusch.level, slot, _ESTIMATES_BESIDE_SINRS, taps)
+        for age in range(series.count):
+            if taps.count < MAX_TAPS and series.levels[age].slot <= min(
+                pusch.known_until, slot - 1
+            ):
+                _add_tap(series.levels[age], series.mean_db, True, taps)
+        _predict(pusch.level, slot, True, model, taps)
+        if series.num_scored == 0:
+            first_std_db = _STD_PER_MEAN_SIZE * model.tuning[0].forecast.first_error_db
+            return Forecast(np.float64(series.levels[0].value_db), first_std_db)
+        return _weighted(series, series.mean_db, model, taps)
+
+    series = history.estimates
+    is_ahead = pusch.has_estimate and NONE < pusch.level.slot < pusch.slot
+    if series.num_scored == 0 or not is_ahead:
+        return Forecast(np.float64(pusch.level.value_db), 0.0)
+    _add_estimate_taps(series, pusch.level, pusch.slot, MAX_TAPS, taps)
+    _predict(pusch.level, pusch.slot, False, model, taps)
+    return _weighted(series, _mean_with(series, pusch.level), model, taps)
 
 
 @inline
-def _score(
-    history: PowerHistory,
-    track: Track,
-    taps: int,
-    seen: Observation,
-    age_slots: int,
-    work: Room,
+def stale_std_db(history: History, pusch: Pusch) -> float:
+    """For a newest level that is older than _FRESH_SLOTS and than its series is long. The UE's power
+    is then taken to wander, by up to MAX_STD_DB."""
+    series = history.sinrs if uses_sinrs(history, pusch) else history.estimates
+    newest_slot = pusch.level.slot
+    if uses_sinrs(history, pusch):
+        newest_slot = max(newest_slot, series.levels[0].slot)
+    if pusch.slot == NONE or newest_slot == NONE:
+        return 0.0
+    watched = series.levels[0].slot - series.levels[max(series.count - 1, 0)].slot
+    beyond = pusch.slot - newest_slot - _FRESH_SLOTS - max(watched, 0)
+    return MAX_STD_DB * math.sqrt(-math.expm1(-beyond / _FORGOTTEN_SLOTS)) if beyond > 0 else 0.0
+
+
+@helper
+def add_estimate(history: History, pusch: Pusch, model: LinkModel, taps: Taps) -> None:
+    """Keeps the estimate of a transmission, unless it has been seen."""
+    series = history.estimates
+    level = pusch.level
+    if not pusch.has_estimate or _holds(series, level):
+        return
+    if level.slot != NONE and pusch.slot != NONE and not history.is_paired:
+        _score_estimate(series, level, pusch.slot - level.slot, model, taps)
+    if level.slot != NONE or history.is_paired:
+        slot = slot_of(history, pusch) if level.slot == NONE else level.slot
+        _keep(series, level, slot, level.value_db, model.tuning[0].forecast)
+
+
+@inline
+def has_sinr_of(history: History, slot: int) -> bool:
+    is_held = False
+    for age in range(history.sinrs.count):
+        is_held |= history.sinrs.levels[age].slot == slot
+    return is_held
+
+
+@helper
+def add_sinr(history: History, pusch: Pusch, level_db: float, model: LinkModel, taps: Taps) -> None:
+    """Keeps the level that a transmission's SINR shows. The taps are as its `forecast` left them."""
+    series = history.sinrs
+    slot = slot_of(history, pusch)
+    if history.lead_slots == 0 or pusch.slot == NONE:
+        _note_lead(history, slot, pusch.known_until)
+    if uses_sinrs(history, pusch):
+        if series.num_scored == 0:
+            _score(series, model.tuning[0].forecast.first_error_db, False, model, taps)
+        _score(series, level_db - series.mean_db, True, model, taps)
+    elif pusch.has_estimate:  # What earlier SINRs had of an estimate's gain is not known.
+        series.count = 0
+        history.is_paired = True
+    _keep(series, pusch.level, slot, level_db, model.tuning[0].forecast)
+
+
+@inline
+def shift_sinrs(history: History, shift_db: float) -> None:
+    history.sinrs.mean_db += shift_db
+    for age in range(history.sinrs.count):
+        history.sinrs.levels[age].value_db += shift_db
+
+
+@inline
+def _is_same_band(level: Level, other: Level) -> bool:
+    is_unknown = level.end_prb == 0 or other.end_prb == 0
+    return is_unknown or (level.start_prb == other.start_prb and level.end_prb == other.end_prb)
+
+
+@inline
+def _holds(series: Series, level: Level) -> bool:
+    for age in range(series.count):
+        if series.levels[age].slot == level.slot and _is_same_band(series.levels[age], level):
+            return True
+    return False
+
+
+@inline
+def _mean_with(series: Series, level: Level) -> float:
+    return series.mean_db if series.count else level.value_db
+
+
+@inline
+def _add_tap(level: Level, mean_db: float, is_measured: bool, taps: Taps) -> None:
+    taps.levels[taps.count] = level
+    taps.levels[taps.count].value_db = level.value_db - mean_db
+    taps.is_measured[taps.count] = is_measured
+    taps.count += 1
+
+
+@inline
+def _add_estimate_taps(series: Series, newest: Level, slot: int, most: int, taps: Taps) -> None:
+    """An estimate, and the earlier ones of its PRBs. With no slot of its own it is of this `slot`."""
+    _add_tap(newest, _mean_with(series, newest), False, taps)
+    if newest.slot == NONE:
+        taps.levels[0].slot = slot
+    _add_earlier_taps(series, newest, taps.levels[0].slot - 1, most, taps)
+
+
+@inline
+def _add_earlier_taps(series: Series, band: Level, last_slot: int, most: int, taps: Taps) -> None:
+    for age in range(series.count):
+        level = series.levels[age]
+        if taps.count < most and level.slot <= last_slot and _is_same_band(level, band):
+            _add_tap(level, series.mean_db, False, taps)
+
+
+@inline
+def _predict(band: Level, slot: int, is_measured: bool, model: LinkModel, taps: Taps) -> None:
+    taps.levels[taps.count] = band
+    taps.levels[taps.count].slot = slot
+    taps.is_measured[taps.count] = is_measured
+    kriging.predict(taps, model.hypotheses)
+
+
+@inline
+def _score_estimate(
+    series: Series, level: Level, age_slots: int, model: LinkModel, taps: Taps
 ) -> None:
-    """Scores each hypothesis on the new value, as forecast from as long ago as grants are."""
-    skipped = 0
-    most_skipped = min(track.num_seen - 1, DEPTH - taps)
-    while skipped < most_skipped and seen.measured_at - track.slots[skipped] < age_slots:
-        skipped += 1
-    _predict_each(track, taps, skipped, seen.measured_at, work)
-    count = history.num_scored = min(history.num_scored + 1, SCORE_OVER)
-    actual = min(seen.value / track.mean - 1, _MAX_DEVIATION)
-    for first in range(0, HYPOTHESES, LANES):
-        miss = simd.load(work.deviation, first) - actual
-        variance = simd.load(work.variance, first)
-        error = simd.load(history.scaled_error, first)
-        new = miss * miss / variance
-        if count > _SCORES_BEFORE_OUTLIERS:
-            new = simd.minimum(new, _OUTLIER_VARIANCES * error + _LEAST_OUTLIER / variance)
-        error = simd.maximum(error + (new - error) / count, 1e-20)  # its logarithm is taken
-        simd.store(history.scaled_error, first, error)
-        old = simd.load(history.log_variance, first)
-        simd.store(history.log_variance, first, old + (simd.log(variance) - old) / count)
+    """As forecast from an estimate that was `age_slots` old, or if none is that old, from any."""
+    taps.count = 0
+    _add_earlier_taps(series, level, level.slot - max(age_slots, 1), MAX_TAPS, taps)
+    if taps.count == 0 and series.count == DEPTH:
+        _add_earlier_taps(series, level, series.levels[DEPTH // 2].slot, MAX_TAPS, taps)
+    if taps.count:
+        _predict(level, level.slot, False, model, taps)
+        _score(series, level.value_db - series.mean_db, True, model, taps)
 
 
 @inline
-def _weighted_forecast(
-    history: PowerHistory, track: Track, taps: int, slot: int, work: Room
-) -> tuple[float, float]:
-    """The power's deviation from the mean, and the error in that, both as shares of the mean.
+def _score(series: Series, value_db: float, is_level: bool, model: LinkModel, taps: Taps) -> None:
+    """`value_db` is the level less its mean, or else the size of every hypothesis's error."""
+    series.num_scored = min(series.num_scored + 1, model.tuning[0].forecast.score_over)
+    step = 1 / series.num_scored
+    for first in range(0, NUM_HYPOTHESES, LANES):
+        error_db = simd.full(value_db)
+        if is_level:
+            error_db = simd.absolute(simd.load(taps.predicted_db, first) - value_db)
+        std = simd.load(taps.std, first)
+        scaled = simd.load(series.scaled_error, first)
+        log_std = simd.load(series.log_std, first)
+        scaled += step * ((error_db + _LEAST_ERROR_DB) / std - scaled)
+        simd.store(series.scaled_error, first, scaled)
+        simd.store(series.log_std, first, log_std + step * (simd.log(std) - log_std))
 
-    Each hypothesis counts by its likelihood under normal errors, with its variance scaled to fit:
-    exp(−num_scored / 2 × (ln scaled_error + log_variance)).
-    """
-    _predict_each(track, taps, 0, slot, work)
+
+@inline
+def _keep(series: Series, band: Level, slot: int, value_db: float, tuning: ForecastTuning) -> None:
+    """A level on the PRBs of `band`."""
+    lasted = math.exp(-(((slot - series.levels[0].slot) / _MEAN_LASTS_SLOTS) ** 2))
+    weight = series.mean_weight * lasted if series.count else 0.0
+    series.mean_weight = min(weight + 1, tuning.mean_over)
+    stray_db = value_db - series.mean_db
+    if weight > 1:
+        stray_db = min(max(stray_db, -_MAX_STRAY_DB), _MAX_STRAY_DB)
+    series.mean_db += stray_db / series.mean_weight
+    series.count = min(series.count + 1, DEPTH)
+    for age in range(series.count - 1, 0, -1):
+        series.levels[age] = series.levels[age - 1]
+    series.levels[0] = band
+    series.levels[0].slot = slot
+    series.levels[0].value_db = value_db
+
+
+@inline
+def _weighted(series: Series, mean_db: float, model: LinkModel, taps: Taps) -> Forecast:
+    """A hypothesis counts by exp(−sharpness × num_scored × (ln scaled_error + log_std))."""
     least = simd.full(np.inf)
-    for first in range(0, HYPOTHESES, LANES):
-        misfit = simd.log(simd.load(history.scaled_error, first))
-        misfit = (misfit + simd.load(history.log_variance, first)) * (0.5 * history.num_scored)
-        simd.store(work.weight, first, misfit)
-        least = simd.minimum(least, misfit)
-    weights = deviations = squares = simd.full(0.0)
-    for first in range(0, HYPOTHESES, LANES):
-        # A weight under e⁻³⁰ counts for nothing, and its products would be slow denormals.
-        weight = simd.exp(simd.maximum(simd.least(least) - simd.load(work.weight, first), -30.0))
-        simd.store(work.weight, first, weight)
-        weights = weights + weight
-        deviations = deviations + weight * simd.load(work.deviation, first)
-    mean = simd.total(deviations) / simd.total(weights)
-    for first in range(0, HYPOTHESES, LANES):
-        spread = simd.load(work.deviation, first) - mean
-        error = simd.load(history.scaled_error, first) * simd.load(work.variance, first)
-        squares += simd.load(work.weight, first) * (spread * spread + error)
-    return float(mean), math.sqrt(simd.total(squares) / simd.total(weights))
+    for first in range(0, NUM_HYPOTHESES, LANES):
+        least = simd.minimum(least, _misfit(series, first))
+    weights = levels_db = errors_db = simd.full(0.0)
+    for first in range(0, NUM_HYPOTHESES, LANES):
+        behind = (simd.least(least) - _misfit(series, first)) * series.num_scored
+        weight = simd.exp(simd.maximum(model.tuning[0].forecast.sharpness * behind, -30.0))
+        weights += weight
+        levels_db += weight * simd.load(taps.predicted_db, first)
+        errors_db += weight * simd.load(series.scaled_error, first) * simd.load(taps.std, first)
+    scale = 1 / simd.total(weights)
+    std_db = min(_STD_PER_MEAN_SIZE * scale * simd.total(errors_db), 2 * MAX_STD_DB)
+    return Forecast(mean_db + scale * simd.total(levels_db), std_db)
+
+
+@inline
+def _misfit(series: Series, first: int) -> simd.Vec:
+    return simd.log(simd.load(series.scaled_error, first)) + simd.load(series.log_std, first)

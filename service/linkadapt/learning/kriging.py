@@ -1,166 +1,154 @@
-"""Linear prediction of a fading power from a few past values at any slots.
+"""Linear prediction of a UE's level in dB, from a few estimates and measured SINRs at any slots.
 
-How fast the level fades is not known, so there is one hypothesis about it in each SIMD lane.
+How the level moves is not known, so there is one `FadingHypothesis` in each SIMD lane. Under it,
+two levels that are Δ slots apart and have the share o of their PRBs in common have the covariance
+
+    fading:        J₀²(2π × doppler × Δ) × exp(−Δ / fading_slots) × (flat + (1 − flat) × o),
+    interference:  exp(−Δ / interference_slots), which only measured SINRs show,
+
+each times its share of the variance, and each level has noise of its own. J₀² is the
+autocorrelation of a Rayleigh channel's power.
 """
 
+import math
 from collections.abc import Sequence
-from functools import cache
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Ints, Real, Record, Records, zeros
+from linkadapt.arrays import Bits, Real, Record, Records, Singles2D, dtype_of, zeros
 from linkadapt.kernels import simd
-from linkadapt.kernels.compiler import inline
+from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES, Vec
+from linkadapt.learning.pusch import Level
+from linkadapt.model.tuning import NUM_HYPOTHESES, FadingHypothesis
 
 MAX_TAPS = 10
-HYPOTHESES = 2 * LANES
-NO_MEMORY = 1  # the hypothesis that always predicts the mean
-LAGS = 2048  # slots: one second at 30 kHz, after which even a walker's fading is forgotten
-_STILL_SLOTS = 2000  # how slowly the power of the first hypothesis drifts
+_LAGS = 1024  # slots: half a second at 30 kHz, after which even a walker's fading is forgotten
 _TAPER_RADIANS = 40  # no real channel keeps J₀'s ripples for longer than this
-_LEAST_VARIANCE = 1e-5  # single precision tells no smaller share of the power's
+_LEAST_VARIANCE = 1e-5  # single precision tells no smaller share of a level's
+_LEAST_EXPONENT = -30.0  # in bits. Smaller correlations would make slow denormal products.
+
+ByHypothesis = Annotated[Real, (np.float32, (NUM_HYPOTHESES,))]
 
 
-class _Family(NamedTuple):
-    """Hypotheses at Doppler frequencies, in cycles a slot, that are evenly spaced in their log."""
+class _Parts(Record):
+    """Of each hypothesis. The variances are shares of a measured SINR's."""
 
-    noise_share: float  # of noise, or of fading too fast to follow
-    lowest_doppler: float
-    highest_doppler: float
-    num_dopplers: int
-
-
-# Tuned on UMa. A stored history scores them by their index, so a change needs a new version of
-# `CellState`.
-_FAMILIES = (
-    _Family(2e-5, 0.01, 0.2, 13),
-    _Family(2e-3, 0.002, 0.15, 3),
-    _Family(0.1, 0.002, 0.03, 4),
-    _Family(0.35, 0.0005, 0.02, 5),
-    _Family(0.7, 0.0005, 0.02, 5),
-)
-_ByTap = Annotated[Real, (np.float32, (MAX_TAPS * LANES,))]
+    fading_variance: ByHypothesis
+    fading_per_slot: ByHypothesis  # the rate of its decay, in bits
+    flat_share: ByHypothesis
+    interference_variance: ByHypothesis
+    interference_per_slot: ByHypothesis
+    estimate_variance: ByHypothesis
 
 
-class Factored(Record):
-    """R = LDLᵀ for taps at these ages. It is kept, since soundings are periodic: the next UE's
-    taps mostly have the same ages."""
+class Hypotheses(NamedTuple):
+    parts: Records[_Parts]  # an array of one
+    bessel: Singles2D  # J₀², [lag in slots, hypothesis]. The last row stands for longer lags too.
 
-    is_filled: bool
-    ages: Annotated[Ints, (np.int64, (MAX_TAPS,))]  # in slots before the newest tap
-    lower: Annotated[Real, (np.float32, (MAX_TAPS * MAX_TAPS * LANES,))]  # L, under its diagonal
-    inverse_pivots: _ByTap  # D⁻¹
-    # Room for L⁻¹r and L⁻¹x.
-    correlations: _ByTap
-    values: _ByTap
+    @classmethod
+    def of(cls, hypotheses: Sequence[FadingHypothesis]) -> "Hypotheses":
+        def column(name: str) -> Real:
+            return np.array([getattr(hypothesis, name) for hypothesis in hypotheses])
 
-
-def new_factors() -> Records[Factored]:
-    """For one table of correlations, [taps, hypotheses / LANES]."""
-    return zeros(Factored, MAX_TAPS + 1, HYPOTHESES // LANES)
-
-
-@cache
-def correlations() -> Real:
-    """[lag in slots, hypothesis]. The last row also stands for all longer lags.
-
-    The power of a Rayleigh channel has the autocorrelation J₀²(2π × Doppler × lag), and a share of
-    what is measured is noise. The other two hypotheses are a power that stays where it last was,
-    and one with no memory.
-    """
-    lags = np.arange(LAGS)
-    columns = [np.exp(-lags / _STILL_SLOTS), 0 * lags]
-    for family in _FAMILIES:
-        dopplers = np.geomspace(family.lowest_doppler, family.highest_doppler, family.num_dopplers)
-        columns.append((1 - family.noise_share) * fading_correlations(dopplers))
-    return as_table(columns)
+        signal = 1 - column("noise_share")
+        fading = signal * (1 - column("interference_share"))
+        parts = zeros(_Parts, 1)
+        parts["fading_variance"][:] = fading
+        parts["fading_per_slot"][:] = math.log2(math.e) / column("fading_slots")
+        parts["flat_share"][:] = column("flat_share")
+        parts["interference_variance"][:] = signal - fading
+        parts["interference_per_slot"][:] = math.log2(math.e) / column("interference_slots")
+        parts["estimate_variance"][:] = fading * (1 + column("estimate_noise"))
+        phases = 2 * np.pi * np.arange(_LAGS)[:, None] * column("doppler")
+        # J₀(x) is the mean of cos(x sin θ) over a quarter turn.
+        bessel = np.cos(phases[..., None] * np.sin((np.arange(32) + 0.5) * np.pi / 64)).mean(-1)
+        squared = bessel**2 * np.exp(-((phases / _TAPER_RADIANS) ** 2))
+        return cls(parts, np.where(squared < 1e-6, 0, squared).astype(np.float32))
 
 
-def fading_correlations(dopplers: Real) -> Real:
-    """Of a Rayleigh channel's power, [LAGS, dopplers]."""
-    phases = 2 * np.pi * np.arange(LAGS)[:, None] * dopplers
-    # J₀(x) is the mean of cos(x sin θ) over a quarter turn.
-    bessel = np.cos(phases[..., None] * np.sin((np.arange(32) + 0.5) * np.pi / 64)).mean(-1)
-    return np.asarray(bessel**2 * np.exp(-((phases / _TAPER_RADIANS) ** 2)))
+class Taps(Record):
+    """The known levels, less their means, and after them the one to predict."""
+
+    count: int  # of the known ones
+    levels: Annotated[Records[Level], (dtype_of(Level), (MAX_TAPS + 1,))]
+    is_measured: Annotated[Bits, (np.uint8, (MAX_TAPS + 1,))]  # or else it is an estimate's
+
+    # `predict` fills these: the level less its mean, and the deviation of its error on some scale.
+    predicted_db: ByHypothesis
+    std: ByHypothesis
+
+    # Their covariance is L Lᵀ. `predict` keeps L here, with the inverses on its diagonal, and L⁻¹x.
+    lower: Annotated[Real, (np.float32, (MAX_TAPS + 1, MAX_TAPS + 1, LANES))]
+    whitened: Annotated[Real, (np.float32, (MAX_TAPS, LANES))]
 
 
-def as_table(columns: Sequence[Real]) -> Real:
-    """For `predict`, from correlations that leave the noise out at lag 0."""
-    table = np.column_stack(columns)
-    table[0] = 1
-    table[table < 1e-9] = 0  # denormal products are slow
-    return np.ascontiguousarray(table, np.float32)
-
-
-@inline
-def predict(
-    slots: Ints, deviations: Real, slot: int, table: Real, first: int, factors: Records[Factored]
-) -> tuple[Vec, Vec]:
-    """The deviation from the mean at `slot`, and its variance as a share of the power's, under the
-    LANES hypotheses from `first`: rᵀR⁻¹x and 1 − rᵀR⁻¹r.
-
-    `slots` holds up to MAX_TAPS falling slots before `slot`, and `deviations` their values x. R is
-    their correlation matrix and r their correlation with `slot`, both from `table`, which is
-    as `correlations()`.
-    """
-    own = factors[len(slots), first // LANES]
-    if not _is_for(own, slots):
-        _factor(slots, table, first, own)
-    deviation = simd.full(0.0)
-    variance = simd.full(1.0)
-    for tap in range(len(slots)):
-        correlation = _correlation(table, slot - slots[tap], first)
-        value = simd.full(deviations[tap])
-        for newer in range(tap):
-            factor = simd.load(own.lower, _at(tap, newer))
-            correlation -= factor * simd.load(own.correlations, newer * LANES)
-            value -= factor * simd.load(own.values, newer * LANES)
-        simd.store(own.correlations, tap * LANES, correlation)
-        simd.store(own.values, tap * LANES, value)
-        gain = correlation * simd.load(own.inverse_pivots, tap * LANES)
-        deviation = deviation + gain * value
-        variance = variance - gain * correlation
-    return deviation, simd.clip(variance, _LEAST_VARIANCE, 1.0)
+@helper
+def predict(taps: Taps, hypotheses: Hypotheses) -> None:
+    """rᵀR⁻¹x and √(σ² − rᵀR⁻¹r), for the known values x, their covariance R, and their covariance r
+    with the last level. One more row of R's Cholesky factor gives both."""
+    parts = hypotheses.parts[0]
+    for first in range(0, NUM_HYPOTHESES, LANES):
+        for row in range(taps.count + 1):
+            variance = simd.full(1.0)
+            if not taps.is_measured[row]:
+                variance = simd.load(parts.estimate_variance, first)
+            left = variance
+            predicted = simd.full(0.0)
+            for column in range(row):
+                entry = _covariance(taps, row, column, hypotheses, first)
+                for inner in range(column):
+                    entry -= _lower(taps, row, inner) * _lower(taps, column, inner)
+                entry *= _lower(taps, column, column)
+                simd.store(taps.lower, _at(row, column), entry)
+                left -= entry * entry
+                predicted += entry * simd.load(taps.whitened, column * LANES)
+            std = simd.sqrt(simd.maximum(left, _LEAST_VARIANCE * variance))
+            if row < taps.count:
+                simd.store(taps.lower, _at(row, row), 1 / std)
+                surprise = (taps.levels[row].value_db - predicted) / std
+                simd.store(taps.whitened, row * LANES, surprise)
+            else:
+                simd.store(taps.predicted_db, first, simd.clip(predicted, -200.0, 200.0))
+                simd.store(taps.std, first, std)
 
 
 @inline
-def _is_for(factored: Factored, slots: Ints) -> bool:
-    is_same = factored.is_filled
-    for tap in range(len(slots)):
-        is_same &= factored.ages[tap] == slots[0] - slots[tap]
-    return is_same
+def _covariance(taps: Taps, row: int, column: int, hypotheses: Hypotheses, first: int) -> Vec:
+    parts = hypotheses.parts[0]
+    lag = abs(taps.levels[row].slot - taps.levels[column].slot)
+    flat = simd.load(parts.flat_share, first)
+    covariance = (
+        simd.load(parts.fading_variance, first)
+        * simd.load(hypotheses.bessel, min(lag, _LAGS - 1) * NUM_HYPOTHESES + first)
+        * _decayed(simd.load(parts.fading_per_slot, first), lag)
+        * (flat + (1 - flat) * _overlap(taps.levels[row], taps.levels[column]))
+    )
+    if taps.is_measured[row] and taps.is_measured[column]:
+        decayed = _decayed(simd.load(parts.interference_per_slot, first), lag)
+        covariance += simd.load(parts.interference_variance, first) * decayed
+    return covariance
 
 
 @inline
-def _factor(slots: Ints, table: Real, first: int, out: Factored) -> None:
-    """Eliminates from the last row up, so that a pivot's column is unscaled while it is needed."""
-    taps = len(slots)
-    lower = out.lower
-    out.is_filled = True
-    for row in range(taps):
-        out.ages[row] = slots[0] - slots[row]
-        for column in range(row + 1):
-            simd.store(
-                lower, _at(row, column), _correlation(table, slots[row] - slots[column], first)
-            )
-    for pivot in range(taps):
-        unit = 1 / simd.maximum(simd.load(lower, _at(pivot, pivot)), _LEAST_VARIANCE)
-        simd.store(out.inverse_pivots, pivot * LANES, unit)
-        for row in range(taps - 1, pivot, -1):
-            factor = simd.load(lower, _at(row, pivot)) * unit
-            for column in range(pivot + 1, row + 1):
-                taken = factor * simd.load(lower, _at(column, pivot))
-                simd.store(lower, _at(row, column), simd.load(lower, _at(row, column)) - taken)
-            simd.store(lower, _at(row, pivot), factor)
+def _decayed(per_slot: Vec, lag: int) -> Vec:
+    return simd.rough_exp2(simd.maximum(per_slot * -float(lag), _LEAST_EXPONENT))
 
 
 @inline
-def _correlation(table: Real, lag: int, first: int) -> Vec:
-    return simd.load(table, min(abs(lag), LAGS - 1) * table.shape[1] + first)
+def _overlap(level: Level, other: Level) -> float:
+    """The PRBs in common, over the geometric mean of both sizes. Unknown PRBs are any others."""
+    common = min(level.end_prb, other.end_prb) - max(level.start_prb, other.start_prb)
+    sizes = int(level.end_prb - level.start_prb) * int(other.end_prb - other.start_prb)
+    return max(common, 0) / math.sqrt(sizes) if sizes else 1.0
+
+
+@inline
+def _lower(taps: Taps, row: int, column: int) -> Vec:
+    return simd.load(taps.lower, _at(row, column))
 
 
 @inline
 def _at(row: int, column: int) -> int:
-    return (row * MAX_TAPS + column) * LANES
+    return (row * (MAX_TAPS + 1) + column) * LANES

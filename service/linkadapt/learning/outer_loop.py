@@ -1,12 +1,13 @@
 """The outer loop: Bayes' rule on a UE's `Belief`, for each CRC.
 
-A CRC counts by its likelihood under the grant that it was for, so delay and order do not matter.
-Between CRCs the truth may drift, jump or fall into an outage, which keeps every hypothesis alive.
-The rates of that were tuned against scripted receivers and on UMa.
+Under each hypothesis of the belief the link is clean, or it loses a share of its blocks whatever
+their MCS, or it is in an outage. Between CRCs the truth may drift or jump, and a loss or an outage
+may start or end, which keeps every hypothesis alive. A CRC counts by its likelihood for the block
+that it was for, so delay and order do not matter.
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -15,61 +16,59 @@ from linkadapt.checks import MAX_UINT32
 from linkadapt.decision.belief import (
     CEILING_ROW,
     CELLS,
+    HYPOTHESES,
     OFFSET_SCALE_DB,
     OFFSET_STEP,
     OFFSETS_DB,
     ROWS,
+    STEADY_ROW,
     Belief,
     Link,
-    mendable_bler,
+    failures,
+    in_row,
 )
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES
+from linkadapt.model.tuning import LoopTuning
 
-# Before any CRC: the shares of the rows, and of the blocks that are lost anyway.
-_FIRST_ROWS = np.array([0.58, 0.19, 0.2, 0.02, 0.01])
-_FIRST_LOST_SHARE = 0.003
-# That share is a running mean over the CRCs so far and this many more, up to the second number.
-_FIRST_LOST_WEIGHT = 8
-_LOST_OVER = 200
-# For each CRC, the probabilities of
-_JUMP = 6e-4  # a jump to any offset,
-_NEW_CEILING = 0.05  # (this share of jumps bring a ceiling)
-_CEILING_JUMPS = 0.3  # (and a ceiling moves or lifts this much as often)
-_OTHER_SPREAD = 8e-4  # a change of the spread,
-_OUTAGE_START = 5e-5
-_OUTAGE_END = 0.02
-_DRIFT = np.array([2e-4, 0.02, 0.01, 0.08, 0.001])  # and, by row, a move to either next cell.
-# The mean size of a jump, and of a first offset that the model did not expect. NACKs soon show one
-# downwards. One upwards shows only to probes, so it is made this much more likely.
-_JUMP_DB = 2.0
-_JUMP_UP_ODDS = 3.0
-# A measured SINR shows most jumps itself, and so do the CRCs of a link that spreads. Those have
-# only this share of them.
-_SHOWN_JUMPS = 0.2
+# A hypothesis is true and the link is clean; or it is lossy, and the next block is heard or lost.
+CLEAN, HEARD, LOST = range(3)
+_NEW_CEILING_SHARE = 0.05  # of the jumps
+_CEILING_JUMP_SHARE = 0.3  # a ceiling moves or lifts this much as often as an offset jumps
+_CEILING_DRIFT = 0.001
 # A target below this one is for a link that holds no such surprises, or it could never be met. So
-# the probabilities above, and those of wide spreads, shrink with the target.
+# the rates of the tuning, and the odds of wide spreads, shrink with the target.
 _USUAL_TARGET = 0.1
 _RECENTRE_DB = 2.0  # beyond this the cells grow coarse
 MAX_ANCHOR_DB = 100.0
 _LEAST_MASS = 1e-18  # times the least likelihood, it is still a normal float32
-_LEAST_LOST_SHARE = 1e-6
-
+_LOST_SHARES = (0.01, 0.9)  # the range
 _WIDTHS = np.hypot(OFFSET_SCALE_DB, OFFSETS_DB)  # each cell's, to scale
-_JUMPS = np.exp(-abs(OFFSETS_DB) / _JUMP_DB) * np.where(OFFSETS_DB > 0, _JUMP_UP_ODDS, 1) * _WIDTHS
-_JUMPS = (_JUMPS / _JUMPS.sum()).astype(np.float32)
+
+_ByCell = Annotated[Real, (np.float32, (CELLS,))]
 
 
 class OuterLoop(Record):
-    belief: Belief
+    # Probabilities, which add up to 1.
+    mass: Annotated[Real, (np.float32, (3, HYPOTHESES))]
+    outage: _ByCell  # that all is lost for now, by the offset
+
     anchor_db: float  # what the belief's offset of 0 stands for
     mean_db: float  # of the belief's offset,
     std_db: float  # and its deviation
     ceiling_share: float  # the probability that there is a ceiling
-    lost_share: float  # of the blocks, at the last ACK
     num_crcs: int
     is_measured: bool  # the offset is from the measured SINR, and not from the estimate's
+
+
+class Sums(Record):
+    """Of a loop's probabilities. It is also the room that these functions work in."""
+
+    by_offset: _ByCell  # with no ceiling and no outage
+    by_row: Annotated[Real, (np.float32, (ROWS,))]
+    by_state: Annotated[Real, (np.float32, (3,))]
+    spare: _ByCell
 
 
 class Prior(NamedTuple):
@@ -80,49 +79,71 @@ class Prior(NamedTuple):
     unexpected_share: float
 
 
-class Room(NamedTuple):
-    by_cell: Real  # [CELLS]
-    by_offset: Real  # [CELLS]
-    by_row: Real  # [ROWS]
-    failures: Real  # [ROWS × CELLS]
+class Verdict(NamedTuple):
+    """What the loop had expected of a block, and what it makes of its CRC."""
+
+    bler: float
+    acks_per_db: float  # how fast the chance of an ACK rose with the SINR
+    was_lost: float  # the probability that no MCS would have decoded
 
 
-@inline
-def start(loop: OuterLoop, prior: Prior, target_bler: float, room: Room) -> None:
+@helper
+def start(
+    loop: OuterLoop, prior: Prior, target_bler: float, tuning: LoopTuning, sums: Sums
+) -> None:
     loop.anchor_db = prior.mean_db
     loop.num_crcs = 0
-    loop.lost_share = _FIRST_LOST_SHARE * _restlessness(target_bler)
+    normal = sums.by_offset
     total = 0.0
     for cell in range(CELLS):
-        room.by_offset[cell] = math.exp(-0.5 * (OFFSETS_DB[cell] / prior.std_db) ** 2)
-        room.by_offset[cell] *= _WIDTHS[cell]
-        total += room.by_offset[cell]
+        normal[cell] = _WIDTHS[cell] * math.exp(-0.5 * (OFFSETS_DB[cell] / prior.std_db) ** 2)
+        total += normal[cell]
+    jumps = sums.spare
+    _find_jumps(tuning, jumps)
+    lossy = tuning.first_loss_share * _restlessness(target_bler)
     for cell in range(CELLS):
-        expected = (1 - prior.unexpected_share) * room.by_offset[cell] / total
-        loop.belief.outage[cell] = 0
+        loop.outage[cell] = 0
+        share = normal[cell] / total
+        share += prior.unexpected_share * (jumps[cell] - share)
         for row in range(ROWS):
-            share = expected + prior.unexpected_share * _JUMPS[cell]
-            mass = _first_share(row, target_bler) * (1 / CELLS if row == CEILING_ROW else share)
-            loop.belief.heard[row * CELLS + cell] = (1 - loop.lost_share) * mass + _LEAST_MASS
-            loop.belief.lost[row * CELLS + cell] = loop.lost_share * mass
-    _summarise(loop, room)
+            mass = _first_share(row, target_bler, tuning)
+            mass *= 1 / CELLS if row == CEILING_ROW else share
+            loop.mass[CLEAN, row * CELLS + cell] = mass * (1 - lossy)
+            loop.mass[HEARD, row * CELLS + cell] = mass * lossy * (1 - tuning.lost_share)
+            loop.mass[LOST, row * CELLS + cell] = mass * lossy * tuning.lost_share
+    summarise(loop, sums)
 
 
 @inline
+def read_belief(loop: OuterLoop, belief: Belief) -> float:
+    """Fills `belief`, and returns the probability that the next block is lost whatever its MCS."""
+    lost = simd.full(0.0)
+    for at in range(0, HYPOTHESES, LANES):
+        heard = simd.load(loop.mass[CLEAN], at) + simd.load(loop.mass[HEARD], at)
+        simd.store(belief.heard, at, heard)
+        lost += simd.load(loop.mass[LOST], at)
+    for first in range(0, CELLS, LANES):
+        lost += simd.load(loop.outage, first)
+    return min(float(simd.total(lost)), 1.0)
+
+
+@helper
 def learn(
-    loop: OuterLoop, link: Link, ack: bool, target_bler: float, room: Room
-) -> tuple[float, float]:
-    """Returns the probability that the block was lost whatever its MCS, and the `mendable_bler`
-    that had been expected of it."""
-    expected_bler = mendable_bler(loop.belief, link, room.failures)
-    was_lost = _weigh(loop, room.failures, ack)
+    loop: OuterLoop, link: Link, ack: bool, target_bler: float, tuning: LoopTuning, sums: Sums
+) -> Verdict:
+    verdict = _weigh(loop, link, ack, tuning)
     loop.num_crcs = min(loop.num_crcs + 1, MAX_UINT32)
-    _summarise(loop, room)
+    summarise(loop, sums)
     if ack and abs(loop.mean_db) > _RECENTRE_DB and loop.ceiling_share < 0.5:
-        _recentre(loop, room)
-        _summarise(loop, room)
-    _let_time_pass(loop, target_bler, room)
-    return was_lost, expected_bler
+        _recentre(loop, sums.spare)
+        summarise(loop, sums)
+    _let_time_pass(loop, target_bler, tuning, sums)
+    return verdict
+
+
+@inline
+def move_anchor(loop: OuterLoop, shift_db: float) -> None:
+    loop.anchor_db = min(max(loop.anchor_db + shift_db, -MAX_ANCHOR_DB), MAX_ANCHOR_DB)
 
 
 @inline
@@ -131,155 +152,186 @@ def _restlessness(target_bler: float) -> float:
 
 
 @inline
-def _first_share(row: int, target_bler: float) -> float:
+def _first_share(row: int, target_bler: float, tuning: LoopTuning) -> float:
     """The steady row takes what the others give up at a low target."""
-    share = _FIRST_ROWS[row] * _restlessness(target_bler)
-    return float(share + (1 - _restlessness(target_bler)) if row == 0 else share)
+    odds = (1.0, tuning.slight_odds, tuning.usual_odds, tuning.wide_odds, tuning.ceiling_odds)
+    share = _restlessness(target_bler) * odds[row] / sum(odds)
+    return share + (1 - _restlessness(target_bler)) if row == STEADY_ROW else share
 
 
 @inline
-def _weigh(loop: OuterLoop, failures: Real, ack: bool) -> float:
-    """Multiplies each hypothesis by its likelihood, and moves its share of lost blocks towards the
-    probability that this block was one. `_summarise` makes the sum 1 again."""
-    belief = loop.belief
-    step = 1 / min(loop.num_crcs + _FIRST_LOST_WEIGHT, _LOST_OVER)
-    all_mass = all_lost = all_shares = simd.full(0.0)
-    for at in range(0, ROWS * CELLS, LANES):
-        heard = simd.load(belief.heard, at)
-        lost = simd.load(belief.lost, at)
-        fails = simd.load(failures, at)
-        share = lost / (heard + lost)
-        if ack:
-            mass = heard * simd.maximum(1 - fails, 1e-9)
-            share = share - step * share
-        else:
-            mass = lost + heard * fails
-            share = share + step * (lost / mass - share)
-            all_lost = all_lost + lost
-        share = simd.clip(share, _LEAST_LOST_SHARE, 0.99)
-        simd.store(belief.heard, at, mass * (1 - share))
-        simd.store(belief.lost, at, mass * share)
-        all_mass = all_mass + mass
-        all_shares = all_shares + mass * share
+def _find_jumps(tuning: LoopTuning, jumps: Real) -> None:
+    """Fills `jumps` with the probability of each offset after a jump."""
+    total = simd.full(0.0)
     for first in range(0, CELLS, LANES):
-        outage = simd.full(0.0) if ack else simd.load(belief.outage, first)
-        simd.store(belief.outage, first, outage)
-        all_mass = all_mass + outage
-        all_lost = all_lost + outage
-    if ack:
-        loop.lost_share = simd.total(all_shares) / simd.total(all_mass)
-    return float(simd.total(all_lost) / simd.total(all_mass))
+        offsets_db = simd.load(OFFSETS_DB, first)
+        density = simd.exp(simd.absolute(offsets_db) * (-1 / tuning.jump_db))
+        density *= simd.if_less(0, offsets_db, tuning.jump_up_odds, 1.0)
+        simd.store(jumps, first, density * simd.load(_WIDTHS, first))
+        total += simd.load(jumps, first)
+    for first in range(0, CELLS, LANES):
+        simd.store(jumps, first, simd.load(jumps, first) * (1 / simd.total(total)))
+
+
+@inline
+def _weigh(loop: OuterLoop, link: Link, ack: bool, tuning: LoopTuning) -> Verdict:
+    """Multiplies each probability by its likelihood. A lossy link's share of lost blocks moves
+    towards the probability that this block was one."""
+    step = 1 / tuning.lost_over
+    failed = all_lost = slope = simd.full(0.0)
+    for row in range(ROWS):
+        decoding = in_row(link, row)
+        for first in range(0, CELLS, LANES):
+            at = row * CELLS + first
+            clean = simd.load(loop.mass[CLEAN], at)
+            heard = simd.load(loop.mass[HEARD], at)
+            lost = simd.load(loop.mass[LOST], at)
+            fails = failures(decoding, first)
+            failed += (clean + heard) * fails
+            all_lost += lost
+            if row != CEILING_ROW:
+                slope += (clean + heard) * fails * (1 - fails) * decoding.gain
+            likelihood = simd.maximum(1 - fails, 1e-9) if ack else fails
+            lost_now = simd.full(0.0) if ack else lost
+            lossy = heard * likelihood + lost_now
+            share = lost / (heard + lost)
+            share = simd.clip(share + step * (lost_now / lossy - share), *_LOST_SHARES)
+            simd.store(loop.mass[CLEAN], at, clean * likelihood)
+            simd.store(loop.mass[HEARD], at, lossy * (1 - share))
+            simd.store(loop.mass[LOST], at, lossy * share)
+    for first in range(0, CELLS, LANES):
+        all_lost += simd.load(loop.outage, first)
+        if ack:
+            simd.store(loop.outage, first, simd.full(0.0))
+    bler = float(simd.total(failed + all_lost))
+    return Verdict(bler, float(simd.total(slope)), 0.0 if ack else simd.total(all_lost) / bler)
 
 
 @helper
-def _summarise(loop: OuterLoop, room: Room) -> None:
-    """Scales the belief to a sum of 1, and fills the loop's summary of it. It leaves the sums of
-    its rows in `room.by_row`, and those of the offsets' columns in `room.by_offset`."""
-    belief = loop.belief
+def summarise(loop: OuterLoop, sums: Sums) -> None:
+    """Scales the probabilities to a sum of 1, and fills the loop's summary and `sums`."""
     everything = simd.full(0.0)
-    for at in range(0, ROWS * CELLS, LANES):
-        everything += simd.load(belief.heard, at) + simd.load(belief.lost, at)
+    for at in range(0, loop.mass.size, LANES):
+        everything += simd.load(loop.mass, at)
     for first in range(0, CELLS, LANES):
-        everything += simd.load(belief.outage, first)
+        everything += simd.load(loop.outage, first)
     scale = 1 / simd.total(everything)
     for first in range(0, CELLS, LANES):
-        simd.store(belief.outage, first, scale * simd.load(belief.outage, first))
-        simd.store(room.by_offset, first, simd.full(0.0))
+        simd.store(loop.outage, first, scale * simd.load(loop.outage, first))
+        simd.store(sums.by_offset, first, simd.full(0.0))
+    for state in range(3):
+        sums.by_state[state] = 0
     for row in range(ROWS):
-        in_all = simd.full(0.0)
-        for first in range(0, CELLS, LANES):
-            at = row * CELLS + first
-            heard = simd.maximum(scale * simd.load(belief.heard, at), _LEAST_MASS)
-            lost = simd.maximum(scale * simd.load(belief.lost, at), _LEAST_LOST_SHARE * heard)
-            simd.store(belief.heard, at, heard)
-            simd.store(belief.lost, at, lost)
-            in_all += heard + lost
-            if row != CEILING_ROW:
-                simd.store(room.by_offset, first, simd.load(room.by_offset, first) + heard + lost)
-        room.by_row[row] = simd.total(in_all)
+        sums.by_row[row] = 0
+        for state in range(3):
+            part = simd.full(0.0)
+            for first in range(0, CELLS, LANES):
+                at = row * CELLS + first
+                mass = simd.maximum(scale * simd.load(loop.mass[state], at), _LEAST_MASS)
+                simd.store(loop.mass[state], at, mass)
+                part += mass
+                if row != CEILING_ROW:
+                    simd.store(sums.by_offset, first, simd.load(sums.by_offset, first) + mass)
+            sums.by_row[row] += simd.total(part)
+            sums.by_state[state] += simd.total(part)
     weights = first_moment = second_moment = simd.full(0.0)
     for first in range(0, CELLS, LANES):
-        weight = simd.load(room.by_offset, first) + simd.load(belief.outage, first)
+        weight = simd.load(sums.by_offset, first) + simd.load(loop.outage, first)
         offsets_db = simd.load(OFFSETS_DB, first)
-        weights = weights + weight
-        first_moment = first_moment + weight * offsets_db
+        weights += weight
+        first_moment += weight * offsets_db
         second_moment += weight * offsets_db * offsets_db
     loop.mean_db = simd.total(first_moment) / simd.total(weights)
     variance = simd.total(second_moment) / simd.total(weights) - loop.mean_db**2
     loop.std_db = math.sqrt(max(variance, 0.0))
-    loop.ceiling_share = room.by_row[CEILING_ROW]
+    loop.ceiling_share = sums.by_row[CEILING_ROW]
 
 
 @inline
-def _let_time_pass(loop: OuterLoop, target_bler: float, room: Room) -> None:
+def _let_time_pass(loop: OuterLoop, target_bler: float, tuning: LoopTuning, sums: Sums) -> None:
     """From what is believed of the block that was sent, to what is believed of the next one."""
-    belief = loop.belief
-    rate = _restlessness(target_bler)
-    awake = 0.0
+    restlessness = _restlessness(target_bler)
+    awake = sums.by_state[CLEAN] + sums.by_state[HEARD] + sums.by_state[LOST]
+    leaving = _CEILING_JUMP_SHARE * sums.by_row[CEILING_ROW]
+    jumps = sums.spare
+    _find_jumps(tuning, jumps)
+    drifts = (
+        tuning.steady_drift,
+        tuning.slight_drift,
+        tuning.usual_drift,
+        tuning.wide_drift,
+        _CEILING_DRIFT,
+    )
     for row in range(ROWS):
-        awake += room.by_row[row]
-    leaving = _CEILING_JUMPS * room.by_row[CEILING_ROW]
-    for row in range(ROWS):
-        first_share = _first_share(row, target_bler)
-        cells = slice(row * CELLS, (row + 1) * CELLS)
-        _drift(belief.heard[cells], rate * _DRIFT[row])
-        _drift(belief.lost[cells], rate * _DRIFT[row])
-        is_shown = loop.is_measured or 0 < row < CEILING_ROW
-        jump = rate * _JUMP * (_SHOWN_JUMPS if is_shown else 1.0)
-        stays = 1 - jump - rate * (_OTHER_SPREAD + _OUTAGE_START)
-        jumped = jump * (room.by_row[row] + first_share * leaving)
-        for first in range(0, CELLS, LANES):
-            if row == CEILING_ROW:
-                fresh = simd.full(jump * (_NEW_CEILING * awake + leaving) / CELLS)
-            else:
-                respread = rate * _OTHER_SPREAD * simd.load(room.by_offset, first)
-                returned = _OUTAGE_END * simd.load(belief.outage, first)
-                fresh = jumped * simd.load(_JUMPS, first) + first_share * (respread + returned)
-            at = row * CELLS + first
-            heard = simd.load(belief.heard, at)
-            lost = simd.load(belief.lost, at)
-            simd.store(belief.heard, at, stays * heard + (1 - loop.lost_share) * fresh)
-            simd.store(belief.lost, at, stays * lost + loop.lost_share * fresh)
+        first_share = _first_share(row, target_bler, tuning)
+        is_shown = loop.is_measured or STEADY_ROW < row < CEILING_ROW
+        jump = restlessness * tuning.jump_rate * (tuning.shown_jump_share if is_shown else 1.0)
+        stays = 1 - jump - restlessness * (tuning.other_spread_rate + tuning.outage_rate)
+        for state in range(3):
+            cells = loop.mass[state, row * CELLS : (row + 1) * CELLS]
+            _drift(cells, restlessness * drifts[row])
+            for first in range(0, CELLS, LANES):
+                if row == CEILING_ROW:
+                    arriving = simd.full(jump * (_NEW_CEILING_SHARE * awake + leaving) / CELLS)
+                else:
+                    arriving = simd.load(sums.by_offset, first) * tuning.other_spread_rate
+                    arriving *= restlessness
+                    arriving += simd.load(loop.outage, first) * tuning.outage_end_rate
+                    arriving *= first_share
+                    jumped = jump * (sums.by_row[row] + first_share * leaving)
+                    arriving += jumped * simd.load(jumps, first)
+                arriving *= sums.by_state[state] / awake
+                simd.store(cells, first, stays * simd.load(cells, first) + arriving)
+    _start_and_end_losses(loop, restlessness * tuning.loss_rate, tuning)
     for first in range(0, CELLS, LANES):
-        fallen = simd.load(room.by_offset, first) + loop.ceiling_share * simd.load(_JUMPS, first)
-        outage = (1 - _OUTAGE_END) * simd.load(belief.outage, first)
-        simd.store(belief.outage, first, outage + rate * _OUTAGE_START * fallen)
+        falling = simd.load(sums.by_offset, first) + loop.ceiling_share * simd.load(jumps, first)
+        outage = (1 - tuning.outage_end_rate) * simd.load(loop.outage, first)
+        simd.store(loop.outage, first, outage + restlessness * tuning.outage_rate * falling)
 
 
 @inline
-def _drift(row: Real, share: float) -> None:
+def _start_and_end_losses(loop: OuterLoop, rate: float, tuning: LoopTuning) -> None:
+    for at in range(0, HYPOTHESES, LANES):
+        clean = simd.load(loop.mass[CLEAN], at)
+        heard = simd.load(loop.mass[HEARD], at)
+        lost = simd.load(loop.mass[LOST], at)
+        starting = rate * clean
+        lasts = 1 - tuning.loss_end_rate
+        simd.store(loop.mass[CLEAN], at, clean - starting + tuning.loss_end_rate * (heard + lost))
+        simd.store(loop.mass[HEARD], at, lasts * heard + starting * (1 - tuning.lost_share))
+        simd.store(loop.mass[LOST], at, lasts * lost + starting * tuning.lost_share)
+
+
+@inline
+def _drift(cells: Real, share: float) -> None:
     """Each cell gives this share to each of its neighbours. One at an end keeps the other share."""
-    before = simd.full(row[0])
-    own = simd.load(row, 0)
+    below = simd.full(cells[0])
+    here = simd.load(cells, 0)
     for first in range(0, CELLS, LANES):
-        after = (
-            simd.load(row, first + LANES) if first + LANES < CELLS else simd.full(row[CELLS - 1])
-        )
-        neighbours = simd.shifted_up(before, own) + simd.shifted_down(own, after)
-        simd.store(row, first, (1 - 2 * share) * own + share * neighbours)
-        before = own
-        own = after
+        is_last = first + LANES == CELLS
+        above = simd.full(cells[CELLS - 1]) if is_last else simd.load(cells, first + LANES)
+        neighbours = simd.shifted_up(below, here) + simd.shifted_down(here, above)
+        simd.store(cells, first, (1 - 2 * share) * here + share * neighbours)
+        below = here
+        here = above
 
 
 @helper
-def _recentre(loop: OuterLoop, room: Room) -> None:
-    """Moves the anchor to the mean, where the cells are finest."""
-    anchor_db = min(max(loop.anchor_db + loop.mean_db, -MAX_ANCHOR_DB), MAX_ANCHOR_DB)
-    shift_db = anchor_db - loop.anchor_db
-    loop.anchor_db = anchor_db
-    for row in range(CEILING_ROW):
-        _shift(loop.belief.heard[row * CELLS : (row + 1) * CELLS], shift_db, room.by_cell)
-        _shift(loop.belief.lost[row * CELLS : (row + 1) * CELLS], shift_db, room.by_cell)
-
-
-@inline
-def _shift(row: Real, shift_db: float, densities: Real) -> None:
-    """Each cell takes the density that lay `shift_db` above it."""
-    for cell in range(CELLS):
-        densities[cell] = row[cell] / _WIDTHS[cell]
-    for cell in range(CELLS):
-        place = math.asinh((OFFSETS_DB[cell] + shift_db) / OFFSET_SCALE_DB) / OFFSET_STEP
-        place = min(max(place + (CELLS - 1) / 2, 0.0), CELLS - 1.001)
-        below = int(place)
-        share = place - int(place)
-        row[cell] = _WIDTHS[cell] * ((1 - share) * densities[below] + share * densities[below + 1])
+def _recentre(loop: OuterLoop, densities: Real) -> None:
+    """Moves the anchor to the mean, where the cells are finest. Each cell takes the density that
+    lay so much above it."""
+    old_anchor_db = loop.anchor_db
+    move_anchor(loop, loop.mean_db)
+    shift_db = loop.anchor_db - old_anchor_db
+    for state in range(3):
+        for row in range(CEILING_ROW):
+            cells = loop.mass[state, row * CELLS : (row + 1) * CELLS]
+            for cell in range(CELLS):
+                densities[cell] = cells[cell] / _WIDTHS[cell]
+            for cell in range(CELLS):
+                place = math.asinh((OFFSETS_DB[cell] + shift_db) / OFFSET_SCALE_DB) / OFFSET_STEP
+                place = min(max(place + (CELLS - 1) / 2, 0.0), CELLS - 1.001)
+                below = int(place)
+                share = place - below
+                density = (1 - share) * densities[below] + share * densities[below + 1]
+                cells[cell] = _WIDTHS[cell] * density

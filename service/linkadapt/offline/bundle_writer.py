@@ -1,4 +1,4 @@
-"""Puts a new table, detector or EESM fit into a bundle folder."""
+"""Puts a new table, detector, EESM fit or tuning into a bundle folder."""
 
 import hashlib
 import json
@@ -17,6 +17,7 @@ from linkadapt.model.bundle.manifest import (
 )
 from linkadapt.model.curves.table_format import TableFile
 from linkadapt.model.stored import FileRef, Stored
+from linkadapt.model.tuning import StoredTuning
 
 _TABLE_FILE = "table.json"
 
@@ -54,6 +55,11 @@ def write_detector(
 def write_eesm(out: Path, base: Path | None, eesm: Eesm) -> None:
     start = starting_bundle(out, base)
     _write(out, start.manifest.model_copy(update={"eesm": eesm}), {}, start.folder)
+
+
+def write_tuning(out: Path, base: Path | None, tuning: StoredTuning) -> None:
+    start = starting_bundle(out, base)
+    _write(out, start.manifest.model_copy(update={"tuning": tuning}), {}, start.folder)
 
 
 def _write(out: Path, manifest: Manifest, new: Mapping[str, bytes], source: Path) -> None:

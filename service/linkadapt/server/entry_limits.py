@@ -23,13 +23,14 @@ from linkadapt.server.cell_state import MAX_NAMES, MAX_RECEIVERS
 _LIMITS = {
     "groups": checks.MAX_GROUPS,
     "ues": MAX_LAYERS,
+    "partner_ue_ids": MAX_LAYERS - 1,
     "earlier": checks.MAX_EARLIER_ROUNDS,
     "receivers": MAX_RECEIVERS,
     "shape": 3,
     **dict.fromkeys(("feedback", "reports", "srs_reports"), checks.MAX_ITEMS),
     **dict.fromkeys(("ue_ids", "released_ue_ids"), checks.MAX_ITEMS),
     **dict.fromkeys(("detectors", "modulation_orders"), checks.MAX_NAMES),
-    **dict.fromkeys(("offsets_db", "rank_offsets"), MAX_NAMES),
+    **dict.fromkeys(("offsets_db", "rank_offsets", "detector_contexts"), MAX_NAMES),
 }
 
 

@@ -16,7 +16,8 @@ from linkadapt.server import cell_state
 from linkadapt.server.metrics import Metrics
 from linkadapt.server.replies import write_decision
 from linkadapt.server.status import as_message, expired, status_of
-from linkadapt.slot.fields import FEEDBACK, SRS_REPORT
+from linkadapt.slot.feedback import read_entry, read_feedback
+from linkadapt.slot.fields import SRS_REPORT
 from linkadapt.slot.groups import read_group
 from linkadapt.slot.links import read_links
 from linkadapt.slot.rows import GroupRequest
@@ -125,8 +126,9 @@ class Handlers:
     def ReportFeedback(
         self, request: pb.ReportFeedbackRequest, wanted: Wanted
     ) -> pb.ReportFeedbackResponse:
-        feedback = FEEDBACK.read_each("feedback", request.feedback, checks.MAX_ITEMS)
-        applied = self.engine.run(Slot(request.cell_id, feedback)).applied
+        engine = self.engine
+        feedback = read_feedback(request.feedback, engine.configuration)
+        applied = engine.run(Slot(request.cell_id, feedback)).applied
         self._metrics.tallies.count_feedback(applied)
         return pb.ReportFeedbackResponse(applied=applied.count_or_refusal())
 
@@ -144,10 +146,13 @@ class Handlers:
 
     def SetCellState(self, request: pb.CellState, wanted: Wanted) -> pb.SetCellStateResponse:
         configuration, cells = self.engine
-        learnt = cell_state.read_state(request, cells.limits.max_ues, pause=wanted)
+        learnt = cell_state.read_state(
+            request, configuration.link_model, cells.limits.max_ues, pause=wanted
+        )
+        num_tables = len(learnt.shared.receivers) if learnt.shared else 0
         with cells.open(request.cell_id) as cell:
-            cells.check_room_for_tables(len(learnt.receivers or ()) - len(cell.losses.tables))
-            write_cell(cell, learnt, configuration.detectors.names, pause=wanted)
+            cells.check_room_for_tables(num_tables - len(cell.priors.tables))
+            write_cell(cell, learnt, configuration, pause=wanted)
         return pb.SetCellStateResponse()
 
     def _part_error(self, error: Exception) -> pb.Error:
@@ -173,9 +178,9 @@ def _read_slot(
     reports = []
     for index, entry in enumerate(request.feedback[:]):
         try:
-            feedback.append(FEEDBACK.read(entry))
+            feedback.append(read_entry(entry, index, configuration))
         except InvalidInputError as error:
-            errors.append(error.within(f"feedback[{index}]"))
+            errors.append(error)
     for index, report in enumerate(request.srs_reports[:]):
         try:
             reports.append((field := f"srs_reports[{index}]", SRS_REPORT.read(report)))

@@ -16,7 +16,7 @@ from prometheus_client import (
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from linkadapt.learning.cell_losses import RANK_NAMES, LearntOffset
+from linkadapt.learning.cell_prior import RANK_NAMES, LearntOffset
 from linkadapt.server.tallies import Tallies
 
 _SIZES = {

@@ -6,11 +6,11 @@ from itertools import repeat
 from typing import Any
 
 from linkadapt.columns import NONE
-from linkadapt.decided import DecidedGroup, GrantValues
+from linkadapt.decided import TPMI, DecidedGroup, GrantValues
 from linkadapt.decision.grants import GRANT_FIELDS
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
-_TPMI = GRANT_FIELDS.index("tpmi")  # the last, and the only one that may be unset
+_WITHOUT_TPMI = GRANT_FIELDS[:TPMI] + GRANT_FIELDS[TPMI + 1 :]
 
 
 def write_decision(decided: DecidedGroup, model_version: str, reply: pb.SelectMcsResponse) -> None:
@@ -34,6 +34,9 @@ def write_decision(decided: DecidedGroup, model_version: str, reply: pb.SelectMc
 
 def _add_grants(grants: Sequence[GrantValues], messages: Any) -> None:
     for values in grants:
-        names = GRANT_FIELDS[:_TPMI] if values[_TPMI] == NONE else GRANT_FIELDS
+        names = GRANT_FIELDS
+        if values[TPMI] == NONE:
+            names = _WITHOUT_TPMI
+            values = values[:TPMI] + values[TPMI + 1 :]
         # As a loop that sets each field, in two thirds of its time.
         deque(map(setattr, repeat(messages.add()), names, values), maxlen=0)

@@ -19,6 +19,7 @@ from linkadapt.channel.receiver import Receiver
 from linkadapt.configuration import Configuration
 from linkadapt.errors import InvalidInputError
 from linkadapt.files.storage import read_toml, with_plain_keys
+from linkadapt.learning.context import MAX_PERIOD_SLOTS
 from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.server.addresses import split_address, split_list
 from linkadapt.server.environment import PREFIX, check_variables, nearest
@@ -70,6 +71,7 @@ class Settings(BaseSettings):
     expiry_seconds: float = Field(StateLimits.expiry_seconds, gt=0, le=1e9)
     drain_seconds: float = Field(0.0, ge=0, le=3600)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    tdd_period_slots: int = Field(MAX_PERIOD_SLOTS, ge=1, le=MAX_PERIOD_SLOTS)
     receiver: Receiver = Receiver()
     costs: dict[str, float] = {}
     mcs_tables: dict[str, list[tuple[int, float]]] = {}
@@ -77,7 +79,13 @@ class Settings(BaseSettings):
     def configuration(self) -> Configuration:
         bundle = load_bundle(self.models)
         return Configuration(
-            bundle, self.detectors, self.mcs_tables, self.costs, self.search, self.receiver
+            bundle,
+            self.detectors,
+            self.mcs_tables,
+            self.costs,
+            self.search,
+            self.receiver,
+            self.tdd_period_slots,
         )
 
     def state_limits(self) -> StateLimits:
@@ -91,6 +99,7 @@ class Settings(BaseSettings):
             mcs_tables=self.mcs_tables,
             costs=self.costs,
             receiver=self.receiver,
+            tdd_period_slots=self.tdd_period_slots,
         )
 
 

@@ -3,14 +3,12 @@
 from importlib import import_module
 
 from linkadapt.kernels.loading import load_kernels
-from linkadapt.learning.workspace import workspace
 
 
 def warm_up() -> None:
     """Each kernel has one signature, so no request can need any other."""
     import_module("linkadapt.server.servicer")  # and so every kernel that it may call
     load_kernels()
-    workspace()
 
 
 if __name__ == "__main__":  # fills the kernel cache, as the container's build does

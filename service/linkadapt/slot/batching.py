@@ -22,6 +22,7 @@ _BATCH_BYTES = 4 << 20  # of reports and matrices, which a batch copies
 _NO_SOURCES = ChannelSources(
     srs_bands=zeros(SrsBand, 0),
     iq=np.empty(0, np.int16),
+    covariances=np.empty(0, np.float32),
     precoders=from_bytes(Precoder, STANDARD_PRECODERS),
     matrices=np.empty(0, np.complex64),
     qualities=zeros(LayerQuality, 0),
@@ -85,17 +86,24 @@ def plan_of(requests: Sequence[GroupRequest], configuration: Configuration) -> P
 
 def _join_soundings(ues: Sequence[UeRequest]) -> ChannelSources:
     """Also tells each UE where its own lie. A UE that is in several groups is there once."""
-    starts: dict[Soundings, tuple[int, int]] = {}
+    starts: dict[Soundings, tuple[int, int, int]] = {}
+    covariances = []
     given_precoders: list[bytes] = []
-    num_bands = num_values = 0
+    num_bands = num_values = num_entries = 0
     for ue in ues:
         if (soundings := ue.soundings) is None:
             continue
         if soundings not in starts:
-            starts[soundings] = num_bands, num_values
+            first_covariance = NONE
+            if soundings.long_term:
+                first_covariance = num_entries
+                covariances.append(soundings.long_term.covariance.data)
+                num_entries += soundings.num_antennas**2
+            starts[soundings] = num_bands, num_values, first_covariance
             num_bands += len(soundings.srs_bands)
             num_values += soundings.iq_bytes // IQ_BYTES
-        ue.first_band, ue.first_iq = starts[soundings]
+        ue.first_band, ue.first_iq, ue.first_covariance = starts[soundings]
+        ue.srs_ageing = soundings.long_term.ageing if soundings.long_term else 0.0
         ue.num_bands = len(soundings.srs_bands)
         if ue.srs is not None and ue.srs.precoder is not None:
             ue.precoder = len(STANDARD_PRECODERS) + len(given_precoders)
@@ -106,9 +114,12 @@ def _join_soundings(ues: Sequence[UeRequest]) -> ChannelSources:
     if given_precoders:
         precoders = from_bytes(Precoder, [*STANDARD_PRECODERS, *given_precoders])
     srs_bands = from_bytes(SrsBand, [soundings.packed_bands for soundings in starts])
-    matrices = [report.iq for soundings in starts for report in soundings.reports]
+    matrices = [report.iq.data for soundings in starts for report in soundings.reports]
     iq = np.frombuffer(bytearray().join(matrices), np.int16)
-    return ChannelSources(srs_bands, iq, precoders, _NO_SOURCES.matrices, _NO_SOURCES.qualities)
+    joined = np.frombuffer(bytearray().join(covariances), np.float32)
+    return ChannelSources(
+        srs_bands, iq, joined, precoders, _NO_SOURCES.matrices, _NO_SOURCES.qualities
+    )
 
 
 def _join_given(requests: Sequence[GroupRequest], sources: ChannelSources) -> ChannelSources:

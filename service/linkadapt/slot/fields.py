@@ -273,18 +273,34 @@ GROUP = Fields(
 def _finish_feedback(entry: rows.FeedbackRequest) -> None:
     if entry.outcome is None and (entry.decision_id or entry.sinr_db is None):
         raise InvalidInputError("outcome", "is not set")
+    entry.has_outcome = entry.outcome is not None
     entry.ack = entry.outcome == "ack"
+    entry.is_dtx = entry.outcome == "dtx"
+    entry.is_resent = entry.harq_round > 0
     if entry.sinr_db is not None:
         entry.has_sinr = True
         entry.measured_sinr_db = entry.sinr_db
-        entry.stands_alone = entry.slot != NONE or entry.decision_id == 0
     if (used := entry.used_allocation) is not None:
         entry.used_start_prb = used.start_prb
         entry.used_prbs = used.num_prbs
         entry.used_data_res_per_prb = used.data_res_per_prb
-    entry.tells_something = entry.outcome != "dtx" and (entry.stands_alone or not entry.harq_round)
-    if entry.harq_round:
-        entry.decision_id = 0  # Its CRC is not the first round's.
+    if entry.power_headroom is not None:
+        entry.full_power_prbs = entry.power_headroom.full_power_prbs
+    if entry.partner_ue_ids:
+        if entry.ue_id in entry.partner_ue_ids:
+            raise InvalidInputError("partner_ue_ids", f"holds the entry's own UE, {entry.ue_id}")
+        entry.num_partners = len(entry.partner_ue_ids)
+    has_crc = entry.used_mcs != NONE and not entry.is_resent
+    is_told_apart = entry.slot != NONE or entry.decision_id == 0
+    entry.stands_alone = is_told_apart and (entry.has_sinr or has_crc) and not entry.is_dtx
+
+
+def _partner_ue_ids(given: Sequence[Any]) -> tuple[int, ...]:
+    checks.check_count("", len(given), MAX_LAYERS - 1)
+    ue_ids = tuple(map(_UINT32, given))
+    if len(set(ue_ids)) < len(ue_ids):
+        raise InvalidInputError("", "holds a UE twice")
+    return ue_ids
 
 
 FEEDBACK = Fields(
@@ -299,4 +315,8 @@ FEEDBACK = Fields(
     sinr_db=_SINR_DB,
     slot=_SLOT,
     used_allocation=ALLOCATION.read,
+    mcs_table=str,
+    num_layers=_LAYERS,
+    partner_ue_ids=_partner_ue_ids,
+    power_headroom=POWER_HEADROOM.read,
 )

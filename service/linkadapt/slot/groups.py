@@ -22,6 +22,11 @@ def read_group(given: Any, configuration: Configuration, slot: int = NONE) -> Gr
     group = GROUP.read(given)
     if group.slot == NONE and slot != NONE:
         group.slot = checks.whole_number("slot", slot, 0, checks.MAX_SLOT)
+    check_group(group, configuration)
+    return group
+
+
+def check_group(group: GroupRequest, configuration: Configuration) -> None:
     check_rows(group, configuration)
     shared_orders = -1
     has_precoding = False
@@ -34,7 +39,6 @@ def read_group(given: Any, configuration: Configuration, slot: int = NONE) -> Gr
     group.by_algorithm2 = (group.search or configuration.search) == "algorithm2"
     if group.channel is not None and not isinstance(group.channel, StatedNoise):
         take_given_channel(group, group.channel)
-    return group
 
 
 def check_rows(group: GroupRequest, configuration: Configuration) -> None:
@@ -107,7 +111,7 @@ def _check_ue(ue: UeRequest, group: GroupRequest, configuration: Configuration) 
     if ue.srs is not None:
         ue.power_offset_db = ue.srs.power_offset_db
     if (headroom := ue.power_headroom) is not None:
-        ue.full_power_prbs = headroom.num_prbs * 10 ** (headroom.db / 10)
+        ue.full_power_prbs = headroom.full_power_prbs
     if ue.buffer_bytes is not None:
         ue.buffer_bits = 8.0 * ue.buffer_bytes
     if ue.retransmission is not None:

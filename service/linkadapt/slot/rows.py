@@ -56,6 +56,10 @@ class HeadroomRequest:
     db = 0.0
     num_prbs = 0
 
+    @property
+    def full_power_prbs(self) -> float:
+        return float(self.num_prbs * 10 ** (self.db / 10))
+
 
 class EarlierRound:
     """A `Transmission`."""
@@ -120,5 +124,6 @@ class FeedbackRequest(FeedbackRow):
     harq_round = 0
     sinr_db: float | None = None
     used_allocation: AllocationRequest | None = None
-
-    tells_something: bool  # DTX does not, nor a retransmission but for its SINR
+    mcs_table = ""
+    partner_ue_ids: tuple[int, ...] = ()
+    power_headroom: HeadroomRequest | None = None

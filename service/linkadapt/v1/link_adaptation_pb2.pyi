@@ -774,6 +774,10 @@ class Grant(_message.Message):
     IS_PROBE_FIELD_NUMBER: _builtins.int
     NUM_LAYERS_FIELD_NUMBER: _builtins.int
     TPMI_FIELD_NUMBER: _builtins.int
+    ESTIMATE_STD_DB_FIELD_NUMBER: _builtins.int
+    CONTEXT_DB_FIELD_NUMBER: _builtins.int
+    CONTEXT_STD_DB_FIELD_NUMBER: _builtins.int
+    OFFSET_STD_DB_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     mcs_index: _builtins.int
     modulation_order: _builtins.int
@@ -818,6 +822,16 @@ class Grant(_message.Message):
     num_layers: _builtins.int
     tpmi: _builtins.int
     """Set if the UE has a codebook: the precoder's index among those of `num_layers`."""
+    estimate_std_db: _builtins.float
+    """The grant expects the SINR effective_sinr_db + forecast_db + context_db + offset_db, and each
+    term has a standard deviation. This is that of `effective_sinr_db`.
+    """
+    context_db: _builtins.float
+    """What the group's layers, the estimate's age, the place in the TDD pattern, the subband and the
+    width do to the UE's link, against its usual grant.
+    """
+    context_std_db: _builtins.float
+    offset_std_db: _builtins.float
     def __init__(
         self,
         *,
@@ -842,10 +856,14 @@ class Grant(_message.Message):
         is_probe: _builtins.bool = ...,
         num_layers: _builtins.int = ...,
         tpmi: _builtins.int | None = ...,
+        estimate_std_db: _builtins.float = ...,
+        context_db: _builtins.float = ...,
+        context_std_db: _builtins.float = ...,
+        offset_std_db: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi", "tpmi", b"tpmi"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi", "bmdr", b"bmdr", "bmdr_offset", b"bmdr_offset", "bmdr_std", b"bmdr_std", "code_rate", b"code_rate", "effective_sinr_db", b"effective_sinr_db", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "is_probe", b"is_probe", "margin", b"margin", "mcs_index", b"mcs_index", "modulation_order", b"modulation_order", "num_layers", b"num_layers", "offset_db", b"offset_db", "predicted_bler", b"predicted_bler", "receiver_loss_db", b"receiver_loss_db", "required_bmdr", b"required_bmdr", "target_met", b"target_met", "tbs_bits", b"tbs_bits", "tpmi", b"tpmi", "ue_id", b"ue_id", "unmendable_bler", b"unmendable_bler"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi", "bmdr", b"bmdr", "bmdr_offset", b"bmdr_offset", "bmdr_std", b"bmdr_std", "code_rate", b"code_rate", "context_db", b"context_db", "context_std_db", b"context_std_db", "effective_sinr_db", b"effective_sinr_db", "estimate_std_db", b"estimate_std_db", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "is_probe", b"is_probe", "margin", b"margin", "mcs_index", b"mcs_index", "modulation_order", b"modulation_order", "num_layers", b"num_layers", "offset_db", b"offset_db", "offset_std_db", b"offset_std_db", "predicted_bler", b"predicted_bler", "receiver_loss_db", b"receiver_loss_db", "required_bmdr", b"required_bmdr", "target_met", b"target_met", "tbs_bits", b"tbs_bits", "tpmi", b"tpmi", "ue_id", b"ue_id", "unmendable_bler", b"unmendable_bler"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__tpmi: _TypeAlias = _typing.Literal["tpmi"]  # noqa: Y015
     _WhichOneofArgType__tpmi: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi"]  # noqa: Y015
@@ -1064,22 +1082,40 @@ class Feedback(_message.Message):
     SINR_DB_FIELD_NUMBER: _builtins.int
     SLOT_FIELD_NUMBER: _builtins.int
     USED_ALLOCATION_FIELD_NUMBER: _builtins.int
+    MCS_TABLE_FIELD_NUMBER: _builtins.int
+    NUM_LAYERS_FIELD_NUMBER: _builtins.int
+    PARTNER_UE_IDS_FIELD_NUMBER: _builtins.int
+    POWER_HEADROOM_FIELD_NUMBER: _builtins.int
     decision_id: _builtins.int
-    """0 for a measurement alone, as from Msg3. That needs `sinr_db`, and no `outcome`."""
+    """0 for a transmission that we did not grant. Its `outcome` then teaches if it has `used_mcs`,
+    and what it leaves unset is as in the UE's latest grant. A measurement alone, as from Msg3,
+    needs only `sinr_db`.
+    """
     ue_id: _builtins.int
     outcome: Global___Feedback.Outcome.ValueType
     harq_round: _builtins.int
-    """0 for the first transmission. Of a later one only `sinr_db` counts, if it has its `slot`."""
+    """0 for the first transmission. Of a later one only `sinr_db` counts. It needs its `slot`,
+    unless `decision_id` is that of this very round.
+    """
     used_mcs: _builtins.int
     """Set when the scheduler used another MCS of the UE's table than the one granted."""
     sinr_db: _builtins.float
     """What the receiver measured after equalisation, for one layer. Its bias is learnt."""
     slot: _builtins.int
     """When the UE transmitted. Default: the request's `slot`, or else the one after the newest."""
+    mcs_table: _builtins.str
+    """The rest count only where `decision_id` names no grant. The first two are as in Ue."""
+    num_layers: _builtins.int
     @_builtins.property
     def used_allocation(self) -> Global___Allocation:
         """Set when the scheduler used other resources than the ones asked about."""
 
+    @_builtins.property
+    def partner_ue_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The other UEs on these PRBs, up to 15. Their own entries tell their layers."""
+
+    @_builtins.property
+    def power_headroom(self) -> Global___PowerHeadroom: ...
     def __init__(
         self,
         *,
@@ -1091,17 +1127,25 @@ class Feedback(_message.Message):
         sinr_db: _builtins.float | None = ...,
         slot: _builtins.int | None = ...,
         used_allocation: Global___Allocation | None = ...,
+        mcs_table: _builtins.str = ...,
+        num_layers: _builtins.int | None = ...,
+        partner_ue_ids: _abc.Iterable[_builtins.int] | None = ...,
+        power_headroom: Global___PowerHeadroom | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_sinr_db", b"_sinr_db", "_slot", b"_slot", "_used_mcs", b"_used_mcs", "sinr_db", b"sinr_db", "slot", b"slot", "used_allocation", b"used_allocation", "used_mcs", b"used_mcs"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_num_layers", b"_num_layers", "_sinr_db", b"_sinr_db", "_slot", b"_slot", "_used_mcs", b"_used_mcs", "num_layers", b"num_layers", "power_headroom", b"power_headroom", "sinr_db", b"sinr_db", "slot", b"slot", "used_allocation", b"used_allocation", "used_mcs", b"used_mcs"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sinr_db", b"_sinr_db", "_slot", b"_slot", "_used_mcs", b"_used_mcs", "decision_id", b"decision_id", "harq_round", b"harq_round", "outcome", b"outcome", "sinr_db", b"sinr_db", "slot", b"slot", "ue_id", b"ue_id", "used_allocation", b"used_allocation", "used_mcs", b"used_mcs"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_num_layers", b"_num_layers", "_sinr_db", b"_sinr_db", "_slot", b"_slot", "_used_mcs", b"_used_mcs", "decision_id", b"decision_id", "harq_round", b"harq_round", "mcs_table", b"mcs_table", "num_layers", b"num_layers", "outcome", b"outcome", "partner_ue_ids", b"partner_ue_ids", "power_headroom", b"power_headroom", "sinr_db", b"sinr_db", "slot", b"slot", "ue_id", b"ue_id", "used_allocation", b"used_allocation", "used_mcs", b"used_mcs"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__num_layers: _TypeAlias = _typing.Literal["num_layers"]  # noqa: Y015
+    _WhichOneofArgType__num_layers: _TypeAlias = _typing.Literal["_num_layers", b"_num_layers"]  # noqa: Y015
     _WhichOneofReturnType__sinr_db: _TypeAlias = _typing.Literal["sinr_db"]  # noqa: Y015
     _WhichOneofArgType__sinr_db: _TypeAlias = _typing.Literal["_sinr_db", b"_sinr_db"]  # noqa: Y015
     _WhichOneofReturnType__slot: _TypeAlias = _typing.Literal["slot"]  # noqa: Y015
     _WhichOneofArgType__slot: _TypeAlias = _typing.Literal["_slot", b"_slot"]  # noqa: Y015
     _WhichOneofReturnType__used_mcs: _TypeAlias = _typing.Literal["used_mcs"]  # noqa: Y015
     _WhichOneofArgType__used_mcs: _TypeAlias = _typing.Literal["_used_mcs", b"_used_mcs"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__num_layers) -> _WhichOneofReturnType__num_layers | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sinr_db) -> _WhichOneofReturnType__sinr_db | None: ...
     @_typing.overload
@@ -1550,6 +1594,7 @@ class UeState(_message.Message):
     DETECTOR_FIELD_NUMBER: _builtins.int
     RANK_OFFSETS_FIELD_NUMBER: _builtins.int
     MEASURED_SINR_FIELD_NUMBER: _builtins.int
+    CONTEXT_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     default_offset_db: _builtins.float
     """For a detector that is not among them."""
@@ -1560,15 +1605,18 @@ class UeState(_message.Message):
     outer_loop: _builtins.bytes
     """The rest are opaque, and new in version 2. Without `outer_loop`, it starts from the offsets."""
     detector: _builtins.str
-    """That of the UE's latest CRC."""
+    """Only in version 2: that of the UE's latest CRC."""
     measured_sinr: _builtins.bytes
+    """Only in version 2. From version 3 on it is part of `history`."""
+    context: _builtins.bytes
+    """New in version 3: what the kind of a grant does to this UE's link."""
     @_builtins.property
     def offsets_db(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The outer loop's offset, by detector."""
 
     @_builtins.property
     def rank_offsets(self) -> _containers.ScalarMap[_builtins.str, _builtins.bytes]:
-        """By detector."""
+        """By detector. From version 3 on it holds that detector's part of `context`."""
 
     def __init__(
         self,
@@ -1582,10 +1630,11 @@ class UeState(_message.Message):
         detector: _builtins.str = ...,
         rank_offsets: _abc.Mapping[_builtins.str, _builtins.bytes] | None = ...,
         measured_sinr: _builtins.bytes = ...,
+        context: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["default_offset_db", b"default_offset_db", "detector", b"detector", "history", b"history", "measured_sinr", b"measured_sinr", "nacks", b"nacks", "offsets_db", b"offsets_db", "outer_loop", b"outer_loop", "rank_offsets", b"rank_offsets", "ue_id", b"ue_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["context", b"context", "default_offset_db", b"default_offset_db", "detector", b"detector", "history", b"history", "measured_sinr", b"measured_sinr", "nacks", b"nacks", "offsets_db", b"offsets_db", "outer_loop", b"outer_loop", "rank_offsets", b"rank_offsets", "ue_id", b"ue_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1634,21 +1683,49 @@ class CellState(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class DetectorContextsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.bytes
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.bytes = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     FORMAT_VERSION_FIELD_NUMBER: _builtins.int
     CELL_ID_FIELD_NUMBER: _builtins.int
     UES_FIELD_NUMBER: _builtins.int
     RECEIVERS_FIELD_NUMBER: _builtins.int
     NEXT_UE_ID_FIELD_NUMBER: _builtins.int
+    CONTEXT_FIELD_NUMBER: _builtins.int
+    DETECTOR_CONTEXTS_FIELD_NUMBER: _builtins.int
     format_version: _builtins.int
     cell_id: _builtins.int
     next_ue_id: _builtins.int
     """Set if the UEs from this id on did not fit. Each part may be set by itself."""
+    context: _builtins.bytes
+    """Opaque, and new in version 3: what the kind of a grant does to the cell's links, and by
+    detector that one's part of it. Like `receivers`, they replace all that the cell had.
+    """
     @_builtins.property
     def ues(self) -> _containers.RepeatedCompositeFieldContainer[Global___UeState]: ...
     @_builtins.property
     def receivers(self) -> _containers.RepeatedCompositeFieldContainer[Global___ReceiverState]:
         """From version 2 on, these replace all that the cell had, so none makes it forget."""
 
+    @_builtins.property
+    def detector_contexts(self) -> _containers.ScalarMap[_builtins.str, _builtins.bytes]: ...
     def __init__(
         self,
         *,
@@ -1657,10 +1734,12 @@ class CellState(_message.Message):
         ues: _abc.Iterable[Global___UeState] | None = ...,
         receivers: _abc.Iterable[Global___ReceiverState] | None = ...,
         next_ue_id: _builtins.int | None = ...,
+        context: _builtins.bytes = ...,
+        detector_contexts: _abc.Mapping[_builtins.str, _builtins.bytes] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_next_ue_id", b"_next_ue_id", "next_ue_id", b"next_ue_id"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_next_ue_id", b"_next_ue_id", "cell_id", b"cell_id", "format_version", b"format_version", "next_ue_id", b"next_ue_id", "receivers", b"receivers", "ues", b"ues"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_next_ue_id", b"_next_ue_id", "cell_id", b"cell_id", "context", b"context", "detector_contexts", b"detector_contexts", "format_version", b"format_version", "next_ue_id", b"next_ue_id", "receivers", b"receivers", "ues", b"ues"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__next_ue_id: _TypeAlias = _typing.Literal["next_ue_id"]  # noqa: Y015
     _WhichOneofArgType__next_ue_id: _TypeAlias = _typing.Literal["_next_ue_id", b"_next_ue_id"]  # noqa: Y015

@@ -3,8 +3,9 @@
 import numpy as np
 
 from linkadapt.arrays import Real, Records
+from linkadapt.decision.budget import shift_db
 from linkadapt.decision.detector import SearchTuning
-from linkadapt.decision.offsets import cautious_shift_db, find_mean_bmdrs
+from linkadapt.decision.equivalent_snr import find_mean_bmdrs
 from linkadapt.decision.search.modulation_set import (
     NO_SET,
     NUM_ORDERS,
@@ -13,14 +14,20 @@ from linkadapt.decision.search.modulation_set import (
     with_order_index,
 )
 from linkadapt.decision.search.progress import Progress
-from linkadapt.decision.search.trial import FORBIDDEN, GroupView, UeTrial, total_score
+from linkadapt.decision.search.trial import (
+    FORBIDDEN,
+    GroupView,
+    UeTrial,
+    rough_caution_db,
+    total_score,
+)
 from linkadapt.decision.search.upper_bounds import add_to_frontier, offer_neighbours, score_at
 from linkadapt.kernels.compiler import inline
 from linkadapt.slices import layers_of
 
 _MAX_TRIALS = 48  # this bounds the time of a crowded group; most take one or two
 _GUESSED_MARGIN = 0.006  # in BMDR, for the first set, before any trial has told the real one
-_BELIEF_CAUTION = 0.1  # as a share. It was tuned for the fewest trials in a loaded cell.
+_BELIEF_CAUTION = 0.8  # as a share. It changes no grant, only the number of trials.
 _SAME_SCORE = 1e-9  # scores this close differ only by the order of a sum
 
 
@@ -33,7 +40,6 @@ def first_set(
     modulations = 0
     for ue in range(len(group.ues)):
         row = group.ues[ue]
-        offsets = group.offsets[ue]
         best = -np.inf
         for layer in range(row.first_layer, row.first_layer + row.num_layers):
             for sample in range(samples):
@@ -41,17 +47,15 @@ def first_set(
                 high = group.snr_db[sample, layer]
                 snrs_db[sample, layer] = low + tuning.first_guess * (high - low)
         guess_db = snrs_db[:samples, layers_of(row)]
-        probit = group.candidates[row.candidate_starts[0]].target_probit
-        shift_db = cautious_shift_db(offsets, probit)
+        caution_db = rough_caution_db(group, ue)
         margin = _GUESSED_MARGIN
-        if offsets.loop.has_belief:  # which has learnt what of that caution is needed
-            expected_db = offsets.outer_loop_db + offsets.forecast_db
-            shift_db = expected_db - _BELIEF_CAUTION * (expected_db - shift_db)
+        if group.budgets[ue].has_belief:  # whose credit allows more than the target
+            caution_db *= _BELIEF_CAUTION
             margin = 0.0
-        find_mean_bmdrs(guess_db, group.weight, shift_db, by_order)
+        find_mean_bmdrs(guess_db, group.weight, shift_db(group.budgets[ue]) - caution_db, by_order)
         for index in range(NUM_ORDERS):
             if may_use(row, index):
-                usable_bmdr = by_order[index] + offsets.bmdr_offset - margin
+                usable_bmdr = by_order[index] + row.own_bmdr_offset - margin
                 score = score_at(group, ue, index, usable_bmdr)
                 if score > best:
                     best = score

@@ -8,26 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Flags1D, Ints, Ints1D, Ints2D, Real, Records, dtype_of
+from linkadapt.arrays import Doubles1D, Flags1D, Ints, Ints1D, Ints2D, Real, Records, dtype_of
 from linkadapt.channel.batch import ChannelBatch, samples_of
 from linkadapt.decision.belief import Belief
-from linkadapt.decision.channel_offsets import complete_offsets
+from linkadapt.decision.budget import Budgets, SinrBudget
 from linkadapt.decision.detector import DetectorNetwork, Traits
+from linkadapt.decision.equivalent_snr import reported_sinr_db
 from linkadapt.decision.goodput import KEPT_JUDGED, JudgedMcs
-from linkadapt.decision.grants import Choices, EstimatedLink, GrantRecord, write_grant
-from linkadapt.decision.offsets import Budget, Offsets
+from linkadapt.decision.grants import Choices, GrantRecord, write_grant
 from linkadapt.decision.plan import Plan
-from linkadapt.decision.prospect import allow_for_model, by_margin
 from linkadapt.decision.search import algorithm2, common_order, joint
 from linkadapt.decision.search.modulation_set import NO_SET, order_index, write_orders
 from linkadapt.decision.search.progress import Progress
 from linkadapt.decision.search.trial import (
     GroupView,
     Scratch,
-    Trial,
     UeTrial,
     judge,
-    known_bmdr,
     total_score,
 )
 from linkadapt.decision.search.upper_bounds import find_interference_shares
@@ -36,7 +33,8 @@ from linkadapt.kernels.simd import LANES
 from linkadapt.model.curves.table_format import PROBITS
 from linkadapt.model.features.kinds import seen_by
 from linkadapt.model.predictor.network import SampleBmdr
-from linkadapt.slices import ues_of
+from linkadapt.model.tuning import Tuning
+from linkadapt.slices import layers_of, ues_of
 
 
 class SearchTask(NamedTuple):
@@ -44,17 +42,18 @@ class SearchTask(NamedTuple):
 
     plan: Plan
     channels: ChannelBatch  # as this detector sees them
-    offsets: Records[Offsets]  # these three as in `Budget`, for this detector
+    budgets: Records[SinrBudget]  # these three as in `Budgets`, for this detector
     beliefs: Records[Belief]
-    expects_feedback: bool
+    tuning: Records[Tuning]
     traits: Traits
 
 
 class SearchState(NamedTuple):
     progress: Records[Progress]  # [groups]
     orders: Ints2D  # of the sets on trial, [groups, layers]
-    tried: Trial
-    best: Trial
+    reported_db: Doubles1D  # [UEs]
+    tried: Records[UeTrial]
+    best: Records[UeTrial]
 
 
 _PROGRESS = dtype_of(Progress)
@@ -65,7 +64,7 @@ _JUDGED = dtype_of(JudgedMcs)
 def search(
     plan: Plan,
     channels: ChannelBatch,
-    budget: Budget,
+    budgets: Budgets,
     network: DetectorNetwork,
     groups: Ints,
     choices: Choices,
@@ -76,10 +75,8 @@ def search(
     out_of_range = choices.out_of_range[detector]
     grants = choices.grants[detector, :]
     predict = network.prepare(channels, groups, out_of_range)
-    offsets = budget.offsets[detector, :]
-    task = SearchTask(
-        plan, channels, offsets, budget.beliefs, budget.expects_feedback, network.traits
-    )
+    by_ue = budgets.by_detector[detector, :]
+    task = SearchTask(plan, channels, by_ue, budgets.beliefs, budgets.tuning, network.traits)
     state = _new_state(plan, channels)
     _start(task, groups, out_of_range, state)
     while len(groups):
@@ -88,16 +85,11 @@ def search(
 
 
 def _new_state(plan: Plan, channels: ChannelBatch) -> SearchState:
-    samples, layers = channels.snr_db.shape
     progress: Any = np.empty(len(plan.groups), _PROGRESS)
     tried: Any = np.empty(len(plan.ues), _UE_TRIAL)
     best: Any = np.empty(len(plan.ues), _UE_TRIAL)
-    return SearchState(
-        progress,
-        np.empty((len(plan.groups), layers), np.int64),
-        Trial(tried, np.empty((layers, samples))),
-        Trial(best, np.empty((layers, samples))),
-    )
+    orders = np.empty((len(plan.groups), channels.snr_db.shape[1]), np.int64)
+    return SearchState(progress, orders, np.empty(len(plan.ues)), tried, best)
 
 
 @kernel
@@ -120,6 +112,7 @@ def _advance(
     judged: Any = np.empty(KEPT_JUDGED, _JUDGED)
     scratch = Scratch(
         snrs_db=np.empty_like(task.channels.snr_db),
+        cumulative=np.empty(len(task.channels.weight)),
         curve=np.empty(len(PROBITS)),
         by_order=np.empty(LANES, np.float32),
         judged=judged,
@@ -142,10 +135,14 @@ def _start_group(
     by_order: Real,
 ) -> None:
     """Puts the group's first set on trial. The last two are room, as in `Scratch`."""
-    group = _view(task, index)
+    group = _view(task, index, state)
     progress = state.progress[index]
     tuning = task.traits.tuning
-    complete_offsets(task.channels, index, group.ues, group.offsets, task.expects_feedback)
+    weight = task.tuning[0].ageing.mean_error_weight
+    for ue in range(len(group.ues)):
+        group.reported_db[ue] = reported_sinr_db(
+            task.channels, index, layers_of(group.ues[ue]), weight
+        )
     progress.num_trials = progress.frontier_size = 0
     progress.must_keep = True
     progress.has_stopped_lowering = False
@@ -175,12 +172,12 @@ def _advance_group(
 ) -> bool:
     """Judges the group's trial. Then either puts its next set on trial and returns True, or writes
     its grants."""
-    group = _view(task, index)
+    group = _view(task, index, state)
     progress = state.progress[index]
     ues = ues_of(task.plan.groups[index])
     samples = samples_of(task.channels.groups[index])
-    tried = Trial(state.tried.ues[ues], state.tried.cumulative[:, samples])
-    best = Trial(state.best.ues[ues], state.best.cumulative[:, samples])
+    tried = state.tried[ues]
+    best = state.best[ues]
     group_bmdr = SampleBmdr(predicted.bmdr[samples], predicted.std[samples])
     judge(progress, group_bmdr, group, task.traits, scratch, tried)
     _keep_if_better(tried, best, progress)
@@ -188,12 +185,12 @@ def _advance_group(
     if task.traits.common_order:
         following = common_order.set_from(order_index(progress.modulations, 0) + 1, group.ues)
     elif task.plan.groups[index].by_algorithm2:
-        following = algorithm2.next_set(group, best.ues, progress)
+        following = algorithm2.next_set(group, best, progress)
     else:
-        following = joint.next_set(group, tried.ues, best.ues, task.traits.tuning, progress)
+        following = joint.next_set(group, tried, best, task.traits.tuning, progress)
 
     if following == NO_SET:
-        _write_grants(group, best, task, scratch.curve, grants[ues])
+        _write_grants(group, best, grants[ues])
         return False
     progress.last_modulations = progress.modulations
     progress.modulations = following
@@ -202,48 +199,42 @@ def _advance_group(
 
 
 @inline
-def _view(task: SearchTask, index: int) -> GroupView:
+def _view(task: SearchTask, index: int, state: SearchState) -> GroupView:
     ues = ues_of(task.plan.groups[index])
     samples = samples_of(task.channels.groups[index])
     return GroupView(
         ues=task.plan.ues[ues],
         candidates=task.plan.candidates,
-        offsets=task.offsets[ues],
+        budgets=task.budgets[ues],
         beliefs=task.beliefs[ues],
+        reported_db=state.reported_db[ues],
+        losses=task.channels.losses[index, :],
         weight=task.channels.weight[samples],
         ends=task.channels.ends[samples],
         snr_db=task.channels.snr_db[samples],
         lmmse_sinr_db=task.channels.lmmse_sinr_db[samples],
+        tuning=task.tuning,
     )
 
 
 @inline
-def _keep_if_better(tried: Trial, best: Trial, progress: Progress) -> None:
-    if progress.must_keep or total_score(tried.ues) > total_score(best.ues):
+def _keep_if_better(tried: Records[UeTrial], best: Records[UeTrial], progress: Progress) -> None:
+    if progress.must_keep or total_score(tried) > total_score(best):
         progress.best_modulations = progress.modulations
-        for ue in range(len(tried.ues)):
-            best.ues[ue] = tried.ues[ue]
-            for sample in range(tried.cumulative.shape[1]):
-                best.cumulative[ue, sample] = tried.cumulative[ue, sample]
+        for ue in range(len(tried)):
+            best[ue] = tried[ue]
     progress.num_trials += 1
     progress.must_keep = False
 
 
 @inline
-def _write_grants(
-    group: GroupView, best: Trial, task: SearchTask, curve: Real, grants: Records[GrantRecord]
-) -> None:
+def _write_grants(group: GroupView, best: Records[UeTrial], grants: Records[GrantRecord]) -> None:
     for ue in range(len(grants)):
-        verdict = best.ues[ue]
-        offsets = group.offsets[ue]
+        verdict = best[ue]
+        grant = grants[ue]
         mcs = group.candidates[verdict.candidate]
-        if not offsets.loop.has_belief:
-            known = known_bmdr(best, ue, group, task.traits)
-            verdict.prospect.doubt_db = 0.0
-            if task.expects_feedback:
-                allow_for_model(mcs, known, offsets, curve, verdict.prospect)
-            by_margin(mcs, known, curve, verdict.prospect)
-        estimated = EstimatedLink(
-            verdict.bmdr.mean, verdict.bmdr.std, verdict.effective_sinr_db, verdict.gains.outer_loop
-        )
-        write_grant(grants[ue], group.ues[ue], mcs, estimated, offsets, verdict.prospect)
+        write_grant(grant, group.ues[ue], mcs, verdict.bmdr, group.budgets[ue], verdict.prospect)
+        grant.reported_db = group.reported_db[ue]
+        losses = group.losses[layers_of(group.ues[ue])]
+        for layer in range(len(losses)):
+            grant.receiver_loss_db += losses[layer].loss_db / len(losses)

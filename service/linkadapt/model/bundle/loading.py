@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 from linkadapt.errors import LFS_POINTER, BundleError, is_lfs_pointer
@@ -11,6 +12,7 @@ from linkadapt.model.curves.table import CerTable
 from linkadapt.model.curves.table_format import TableFile
 from linkadapt.model.predictor.network import Predictor
 from linkadapt.model.stored import FileRef, parse
+from linkadapt.model.tuning import StoredTuning
 
 MAX_FILE_BYTES = 64 << 20
 
@@ -38,6 +40,19 @@ class Bundle:
     version: str  # changes whenever anything in the bundle does
     table: CerTable
     detectors: dict[str, DetectorModel]
+
+    @property
+    def tuning(self) -> StoredTuning:
+        """One that has none gets the shipped bundle's."""
+        return self.manifest.tuning or _shipped_tuning()
+
+
+@cache
+def _shipped_tuning() -> StoredTuning:
+    path = shipped_folder() / FILE_NAME
+    if (tuning := parse(Manifest, _read(path), path).tuning) is None:
+        raise BundleError(f"{path}: has no tuning, which `linkadapt tune` writes")
+    return tuning
 
 
 @dataclass(frozen=True)

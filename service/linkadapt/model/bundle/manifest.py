@@ -8,11 +8,13 @@ from linkadapt.model.curves.sinr_mapping import EesmBeta
 from linkadapt.model.features.kinds import WIDTHS, FeatureKind
 from linkadapt.model.predictor.description import Network
 from linkadapt.model.stored import FileRef, Provenance, Stored
+from linkadapt.model.tuning import StoredTuning
 from linkadapt.nr.mcs import MODULATION_ORDERS
 
 FILE_NAME = "manifest.json"
 # Version 2 adds the kind "zero-forcing", `Uncertainty.tail` and `calibration_provenance`.
-MANIFEST_VERSION = 2
+# Version 3 adds `tuning`.
+MANIFEST_VERSION = 3
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$"
 
 
@@ -53,6 +55,7 @@ class Manifest(Stored):
     table: FileRef
     detectors: dict[Annotated[str, Field(pattern=NAME_PATTERN)], DetectorEntry]
     eesm: Eesm | None = None
+    tuning: StoredTuning | None = None
 
     @property
     def files(self) -> list[FileRef]:

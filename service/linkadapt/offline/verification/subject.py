@@ -187,7 +187,7 @@ def oracle_grants(spec: OracleSpec) -> Result:
 
     targets = len(spec.plan.groups)  # each is a group of its own, on the same channel
     network = DetectorNetwork(0, 1, h.shape[-1], spec.features, spec.traits, lambda *_: predict)
-    oracle = Detectors(("",), np.ones(1), np.ones(1), [network])
+    oracle = Detectors(("",), np.ones(1), [network])
     plan = spec.plan._replace(allowed_detectors=np.zeros((targets, 1), np.int64))
     channels = ChannelBatch.of_equal_groups(np.stack([gram_matrix(h)] * targets))
     grants = decide_without_state(plan, channels, oracle).chosen_grants

@@ -1,0 +1,262 @@
+"""What the kind of a grant does to a link: its layers, the age of its estimate, its place in the
+TDD pattern, its subband and its width.
+
+Each effect is linear in the grant's features x, against the UE's usual ones x̄:
+
+    effect = (the cell's weights + the UE's weights) · (x − x̄).
+
+So a UE whose grants are all alike has none, and no weight competes with its outer loop. A weight
+has a normal belief of its own, and learns by a Kalman step. One that is pushed the same way again
+and again has changed, and is opened up.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Real, Singles3D
+from linkadapt.columns import NONE
+from linkadapt.kernels import simd
+from linkadapt.kernels.compiler import helper, inline
+from linkadapt.kernels.simd import LANES
+from linkadapt.learning.pusch import Pusch
+from linkadapt.model.tuning import ContextTuning
+
+# The effects: on the measured SINR, on the logarithm of its forecast's deviation, and on the SINR
+# that decides the CRC beyond what is measured.
+SINR, SPREAD, DECODING = range(3)
+CELL, UE = range(2)
+# The rows of a cell's or a UE's weights [ROWS, features]: x̄, and then three for each effect. They
+# are part of `CellState`, like the features. All 0 is the state before anything is learnt.
+USUAL = 0
+_MEAN, _EXCESS_VARIANCE, _TREND = range(3)
+ROWS = 10
+DECODING_MEANS = 1 + 3 * DECODING + _MEAN
+DECODING_VARIANCES = 1 + 3 * DECODING + _EXCESS_VARIANCE
+
+MAX_PERIOD_SLOTS = 40  # 20 ms at 30 kHz, which every TDD pattern divides (TS 38.213 clause 11.1)
+_LAYER_CLASSES = np.array([0, 0, 1, 2, 3, 4, 4, 5])  # by the group's layers, up to 7 and more
+_SUBBAND_PRBS = 8
+# Where each kind of feature starts. One of those of a kind is 1, or they share that.
+CONSTANT = 0  # It is never centred, so its entry in x̄ counts the transmissions of that mean.
+_GAIN = 1  # the estimate's gain over its level, in tens of dB
+LEVEL = 2  # the SINR itself, in tens of dB
+_LAYERS = 3
+_AGE = 9  # 4, 8, 16, 32 and 64 slots
+_WIDTH = 14  # 1, 6, 36 and 216 PRBs
+_PLACE = 18
+_SUBBAND = _PLACE + MAX_PERIOD_SLOTS
+DETECTOR = _SUBBAND + 35  # and one for each of the cell's detectors
+
+_USUAL_OVER = 200  # transmissions
+_LEAST_USUAL = 1e-4  # less counts as never, since it would decay into slow denormal numbers
+_MAX_WEIGHT = 30.0
+
+
+class Weights(NamedTuple):
+    """Both are [ROWS, features]."""
+
+    cell: Real
+    ue: Real
+
+
+class Reading(NamedTuple):
+    mean: float
+    variance: float
+
+
+class Surprise(NamedTuple):
+    """What an observation says of an effect. The first two are the derivatives of its
+    log-likelihood, with the effect's own variance counted as noise."""
+
+    slope: float
+    curvature: float  # with its sign turned, so not negative
+    score: float  # its error in deviations, within limits
+
+
+def num_features(num_detectors: int) -> int:
+    return -(-(DETECTOR + num_detectors) // LANES) * LANES
+
+
+def prior_variances(tuning: ContextTuning, num_detectors: int) -> Singles3D:
+    """[CELL or UE, effect, features]."""
+    stds = np.zeros((2, 3, num_features(num_detectors)), np.float32)
+    for effect, of_effect in enumerate((tuning.sinr, tuning.spread, tuning.decoding)):
+        of_cell = stds[CELL, effect]
+        of_cell[_GAIN] = of_effect.gain_std
+        of_cell[_LAYERS:_AGE] = of_effect.layers_std
+        of_cell[_AGE:_WIDTH] = of_effect.age_std
+        of_cell[_WIDTH:_PLACE] = of_effect.width_std
+        of_cell[_PLACE:_SUBBAND] = of_effect.place_std
+        of_cell[_SUBBAND:DETECTOR] = of_effect.subband_std
+        if effect == SPREAD:
+            of_cell[CONSTANT] = of_effect.other_std
+        elif effect == DECODING:
+            of_cell[LEVEL] = of_effect.other_std
+            of_cell[DETECTOR:] = tuning.detector_std_db
+        stds[UE, effect] = of_effect.ue_share * of_cell
+    return stds**2
+
+
+@inline
+def layers_feature(group_layers: int) -> int:
+    return int(_LAYERS + _LAYER_CLASSES[min(group_layers, len(_LAYER_CLASSES) - 1)])
+
+
+@helper
+def describe(pusch: Pusch, gain_db: float, period_slots: int, features: Real) -> None:
+    """Fills `features` but for the LEVEL and the DETECTOR."""
+    for first in range(0, len(features), LANES):
+        simd.store(features, first, simd.full(0.0))
+    features[CONSTANT] = 1
+    features[_GAIN] = min(max(gain_db / 10, -4.0), 4.0)
+    features[layers_feature(pusch.group_layers)] = 1
+    if pusch.slot != NONE:
+        features[_PLACE + pusch.slot % period_slots] = 1
+        if pusch.level.slot != NONE:
+            age_slots = max(abs(pusch.slot - pusch.level.slot), 1)
+            _share_between(math.log2(age_slots / 4), features[_AGE:_WIDTH])
+    if pusch.num_prbs:
+        _share_between(math.log(pusch.num_prbs) / math.log(6), features[_WIDTH:_PLACE])
+        end_prb = pusch.start_prb + pusch.num_prbs
+        for subband in range(pusch.start_prb // _SUBBAND_PRBS, (end_prb - 1) // _SUBBAND_PRBS + 1):
+            low = max(subband * _SUBBAND_PRBS, pusch.start_prb)
+            high = min((subband + 1) * _SUBBAND_PRBS, end_prb)
+            features[_SUBBAND + subband] = (high - low) / pusch.num_prbs
+
+
+@inline
+def _share_between(position: float, knots: Real) -> None:
+    position = min(max(position, 0.0), len(knots) - 1.0)
+    below = min(int(position), len(knots) - 2)
+    knots[below] = below + 1 - position
+    knots[below + 1] = position - below
+
+
+@helper
+def centre(features: Real, weights: Weights, centred: Real) -> None:
+    """x − x̄. A new UE takes its cell's x̄ for the age, width, place and subband. For the rest its
+    first grant is its usual one, since `cell_prior` has those, unless it was handed an offset for the
+    detector."""
+    is_new = weights.ue[USUAL, CONSTANT] == 0
+    usual = weights.cell[USUAL] if is_new else weights.ue[USUAL]
+    for first in range(0, len(features), LANES):
+        simd.store(centred, first, simd.load(features, first) - simd.load(usual, first))
+    if is_new:
+        for feature in range(len(features)):
+            if feature >= DETECTOR:
+                centred[feature] = features[feature] * (
+                    weights.ue[DECODING_VARIANCES, feature] != 0
+                )
+            elif feature < _AGE or usual[CONSTANT] == 0:
+                centred[feature] = 0
+    centred[CONSTANT] = 1
+
+
+@helper
+def read(weights: Weights, priors: Real, effect: int, centred: Real) -> Reading:
+    """`priors` are the `prior_variances`."""
+    mean = variance = simd.full(0.0)
+    for first in range(0, len(centred), LANES):
+        x = simd.load(centred, first)
+        for level in range(2):
+            rows = weights[level]
+            prior = simd.load(priors[level, effect], first)
+            mean += x * simd.load(rows[_row(effect, _MEAN)], first)
+            variance += x * x * _variance(rows, effect, prior, first)
+    return Reading(np.float64(simd.total(mean)), np.float64(simd.total(variance)))
+
+
+@inline
+def of_detectors(weights: Weights, centred: Real) -> float:
+    """The part of the DECODING effect that the detector makes."""
+    total = 0.0
+    for feature in range(DETECTOR, len(centred)):
+        weight = weights.cell[DECODING_MEANS, feature] + weights.ue[DECODING_MEANS, feature]
+        total += centred[feature] * weight
+    return total
+
+
+@helper
+def learn(
+    weights: Weights,
+    priors: Real,
+    effect: int,
+    centred: Real,
+    surprise: Surprise,
+    tuning: ContextTuning,
+) -> None:
+    """For a weight of mean m and variance v, with the surprise's slope g and curvature h:
+
+        m += v x g,   v −= (v x)² h.
+
+    It also drifts, as far as it is in use: m towards 0, and v towards its prior + (share × m)².
+    """
+    of_effect = (tuning.sinr, tuning.spread, tuning.decoding)[effect]
+    # An unpushed trend has the variance 1 / (2 × step). The spread is a ratio, and never jumps.
+    limit = np.inf if effect == SPREAD else tuning.trend_limit / math.sqrt(2 * tuning.trend_step)
+    for level in range(2):
+        rows = weights[level]
+        means = rows[_row(effect, _MEAN)]
+        trends = rows[_row(effect, _TREND)]
+        drift = 1 / (of_effect.cell_over if level == CELL else of_effect.ue_over)
+        for first in range(0, len(centred), LANES):
+            x = simd.load(centred, first)
+            use = simd.minimum(simd.absolute(x), 1.0)
+            prior = simd.load(priors[level, effect], first)
+            mean = simd.load(means, first)
+            variance = _variance(rows, effect, prior, first)
+            lever = variance * x
+            mean += lever * surprise.slope - drift * use * mean
+            variance -= simd.minimum(lever * lever * surprise.curvature, 0.9 * variance)
+            variance += 2 * drift * use * (prior + tuning.size_share**2 * mean * mean - variance)
+
+            trend = simd.load(trends, first) * (1 - tuning.trend_step * use)
+            trend += simd.clip(x, -1.0, 1.0) * simd.if_less(0, prior, surprise.score, 0)
+            size = simd.absolute(trend)
+            opened = simd.maximum(variance, tuning.change_std_db**2)
+            variance = simd.if_less(limit, size, opened, variance)
+            simd.store(trends, first, simd.if_less(limit, size, 0, trend))
+            simd.store(means, first, simd.clip(mean, -_MAX_WEIGHT, _MAX_WEIGHT))
+            simd.store(rows[_row(effect, _EXCESS_VARIANCE)], first, variance - prior)
+
+
+@helper
+def note_usual(features: Real, centred: Real, weights: Weights) -> tuple[float, float]:
+    """Takes a transmission into each x̄. Returns what the UE's SINR and DECODING effects lose by
+    that, and its level and outer loop must therefore gain."""
+    if weights.ue[USUAL, CONSTANT] == 0:
+        for feature in range(CONSTANT + 1, len(features)):
+            weights.ue[USUAL, feature] = features[feature] - centred[feature]
+    _move_usual(weights.cell[USUAL], features)
+    step = _move_usual(weights.ue[USUAL], features)
+    of_sinr = of_decoding = simd.full(0.0)
+    for first in range(0, len(centred), LANES):
+        for level in range(2):
+            rows = weights[level]
+            of_sinr += simd.load(centred, first) * simd.load(rows[_row(SINR, _MEAN)], first)
+            of_decoding += simd.load(centred, first) * simd.load(rows[DECODING_MEANS], first)
+    return step * simd.total(of_sinr), step * simd.total(of_decoding)
+
+
+@inline
+def _move_usual(usual: Real, features: Real) -> float:
+    """Returns the step."""
+    count = min(usual[CONSTANT] + 1, _USUAL_OVER)
+    for first in range(0, len(features), LANES):
+        mean = simd.load(usual, first)
+        mean += (simd.load(features, first) - mean) * (1 / count)
+        simd.store(usual, first, simd.if_less(simd.absolute(mean), _LEAST_USUAL, 0, mean))
+    usual[CONSTANT] = count
+    return float(1 / count)
+
+
+@inline
+def _variance(rows: Real, effect: int, prior: simd.Vec, first: int) -> simd.Vec:
+    return simd.maximum(prior + simd.load(rows[_row(effect, _EXCESS_VARIANCE)], first), 0.0)
+
+
+@inline
+def _row(effect: int, moment: int) -> int:
+    return 1 + 3 * effect + moment

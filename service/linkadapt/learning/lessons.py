@@ -1,0 +1,309 @@
+"""What one transmission teaches a UE's account, whoever chose its MCS.
+
+Its SINR teaches the forecaster, and the context's effects on the SINR and on its spread. Its CRC
+teaches the outer loop, and the context's effect on decoding. A CRC that comes with a SINR is judged
+at that SINR, so that no error of the forecast blurs it.
+"""
+
+import math
+from typing import NamedTuple
+
+from linkadapt.arrays import Record, Records
+from linkadapt.decision.belief import LOGISTIC_GAIN, Link, total_std_db
+from linkadapt.kernels.compiler import helper, inline
+from linkadapt.learning import context, credit, forecast, outer_loop
+from linkadapt.learning.account import (
+    Account,
+    Expectation,
+    Workspace,
+    decoding_effect,
+    expect,
+    features_of,
+    has_belief,
+)
+from linkadapt.learning.cell_prior import CellObservation, observe, prior_of
+from linkadapt.learning.context import DECODING, SINR, SPREAD, Surprise
+from linkadapt.learning.link_model import LinkModel
+from linkadapt.learning.outer_loop import LOST, Prior, Verdict
+from linkadapt.learning.pusch import NEVER_RECEIVED_DB, OURS, UNKNOWN, Block
+from linkadapt.model.curves.table import probit
+
+MAX_NACKS = 1000  # counted
+# A SINR is a stray if it misses its forecast by so many deviations and dB. A PHY reports such for
+# a grant that its UE missed. So many in a row are the truth.
+_STRAY_STDS = 3.5
+_STRAY_DB = 12.0
+_STRAYS_IN_A_ROW = 3
+_UNDECODABLE_DB = -7.0  # below MCS 0. A SINR there is a stray from a third of those dB on.
+_MAX_SCORE = 3.0  # an error counts as at most so many deviations
+_LEAST_NOISE_DB = 0.05
+_SPREAD_QUANTILES = (0.01, 0.2)  # the deviation is made to fit at the target, within these
+_LEAST_CRC_VARIANCE = 0.1  # for a score, so that one unlikely NACK is no trend
+_CERTAIN_DB = 3.0  # a CRC this far and 3 deviations from its threshold was to be expected
+_SETTLED_CRCS = 32  # after so many, and a NACK to bound it from above, an offset is worth telling
+_SETTLED_SHARE = 0.3  # unless a ceiling or a loss is this likely
+_FAR_DB = 1000.0
+
+
+class Result(Record):
+    """What came back of a block."""
+
+    has_outcome: bool
+    ack: bool
+    has_crc: bool  # That outcome is of a first round, whose MCS is known.
+    has_sinr: bool
+    sinr_db: float
+    chooser: int
+    probe_bler: float  # as in `credit.count_grant`
+    moved_db: float  # the deviation that PRBs add which are not those of its estimate
+
+
+class Learnt(NamedTuple):
+    was_lost: float  # as in `Verdict`
+    num_observations: int  # for the cell
+    # The effective SINR that the block had, as far as that is known, and its deviation.
+    sinr_db: float
+    std_db: float
+
+
+@helper
+def learn(
+    account: Account,
+    block: Block,
+    result: Result,
+    model: LinkModel,
+    work: Workspace,
+    observations: Records[CellObservation],
+) -> Learnt:
+    """`observations` is room for two."""
+    expected = expect(account, block.pusch, model, work)
+    change_db = expected.forecast_db + expected.context.mean
+    error_db = result.sinr_db - (block.reported_db + change_db)
+    is_stray = (
+        result.has_sinr and result.has_outcome and _is_stray(account, expected, result, error_db)
+    )
+    is_measured = result.has_sinr and not is_stray
+    sinr_db = block.reported_db + change_db + (error_db if is_measured else 0.0)
+    decoding = decoding_effect(account, block.detector, sinr_db, model, work)
+
+    fading = expected.fading_db**2 + expected.context.variance + decoding.variance
+    doubt = block.model_std_db**2 + block.estimate_std_db**2 + expected.assumed_std_db**2
+    as_forecast = Link(
+        sinr_db=block.effective_db + change_db + decoding.mean,
+        threshold_db=block.threshold_db,
+        width_db=block.width_db,
+        fading_db=math.sqrt(fading),
+        doubt_db=math.sqrt(doubt + result.moved_db**2),
+    )
+    link = as_forecast
+    if is_measured:
+        link = Link(
+            sinr_db=as_forecast.sinr_db + error_db,
+            threshold_db=block.threshold_db,
+            width_db=block.width_db,
+            fading_db=math.sqrt(decoding.variance),
+            doubt_db=block.model_std_db,
+        )
+    is_ours = result.chooser == OURS or (
+        result.chooser == UNKNOWN and _might_have_chosen(account, block, as_forecast)
+    )
+
+    if result.has_sinr and expected.is_measured and result.sinr_db > _UNDECODABLE_DB:
+        _learn_context(account, block, expected, error_db, model, work)
+    if is_measured:
+        level_db = block.pusch.level.value_db + expected.level_change_db + error_db
+        forecast.add_sinr(account.history, block.pusch, level_db, model, work.taps)
+
+    was_lost = 0.0
+    count = 0
+    is_of_sinr = is_measured or expected.is_measured
+    if result.has_crc and _needs_new_loop(account, block, link, is_of_sinr, result, model):
+        if not account.standing.has_loop and not expected.is_measured:
+            _observe_first_crc(block, as_forecast, False, result.ack, observations[count])
+            count += 1
+        if is_of_sinr:
+            _observe_first_crc(block, link, True, result.ack, observations[count])
+            count += 1
+        _start_loop(account, block, link, is_of_sinr, model, work)
+        is_ours = False  # No credit paid for it.
+    if result.has_crc and has_belief(account, is_of_sinr):
+        was_lost = _learn_from_crc(account, block, link, result.ack, is_stray, model, work)
+        if is_ours:
+            mendable_nacks = 0.0 if result.ack else 1 - was_lost
+            credit.settle(
+                account.standing.credit, block.target_bler, result.probe_bler, mendable_nacks
+            )
+        elif result.chooser == UNKNOWN:  # It may have been our probe.
+            account.standing.credit.probe_wait = 0
+        if count == 0 and result.ack and _has_just_settled(account, work):
+            count = _observe_offset(account, block, observations)
+
+    offset_db = account.loop.anchor_db + account.loop.mean_db if account.standing.has_loop else 0.0
+    features, centred = features_of(account, work)
+    sinr_shift_db, decoding_shift_db = context.note_usual(features, centred, account.weights)
+    forecast.shift_sinrs(account.history, sinr_shift_db)
+    outer_loop.move_anchor(account.loop, decoding_shift_db + (0.0 if is_of_sinr else sinr_shift_db))
+    had_db = NEVER_RECEIVED_DB if is_stray and not result.ack else link.sinr_db + offset_db
+    std_db = math.sqrt(link.fading_db**2 + link.doubt_db**2 + account.loop.std_db**2)
+    return Learnt(was_lost, count, had_db, std_db)
+
+
+@inline
+def _is_stray(account: Account, expected: Expectation, result: Result, error_db: float) -> bool:
+    standing = account.standing
+    std_db = math.hypot(expected.fading_db, expected.assumed_std_db)
+    if result.sinr_db < _UNDECODABLE_DB and not result.ack:
+        return -error_db > max(_STRAY_STDS * std_db, _STRAY_DB / 3)
+    is_far = expected.is_measured and abs(error_db) > max(_STRAY_STDS * std_db, _STRAY_DB)
+    standing.num_strays = min(standing.num_strays + 1, _STRAYS_IN_A_ROW) if is_far else 0
+    return 0 < standing.num_strays < _STRAYS_IN_A_ROW
+
+
+@inline
+def _might_have_chosen(account: Account, block: Block, link: Link) -> bool:
+    """Whether the block's BLER was to be within what any grant of ours may have."""
+    loop = account.loop
+    headroom_db = link.sinr_db + loop.anchor_db + loop.mean_db - link.threshold_db
+    most_bler = min(credit.MAX_ALLOWANCE * block.target_bler, 0.99)
+    return headroom_db > probit(most_bler) * total_std_db(link) - loop.std_db
+
+
+@inline
+def _learn_context(
+    account: Account,
+    block: Block,
+    expected: Expectation,
+    error_db: float,
+    model: LinkModel,
+    work: Workspace,
+) -> None:
+    """From the error of a measured SINR's forecast."""
+    centred = features_of(account, work)[1]
+    tuning = model.tuning[0].context
+    noise = expected.fading_db**2 + expected.assumed_std_db**2 + _LEAST_NOISE_DB**2
+    std_db = math.sqrt(noise + expected.context.variance)
+    score = min(max(error_db / std_db, -_MAX_SCORE), _MAX_SCORE)
+    surprise = Surprise(score / std_db, 1 / std_db**2, score)
+    context.learn(account.weights, model.prior_variances, SINR, centred, surprise, tuning)
+
+    # Errors are seldom normal, and only their lower tail costs blocks. So the deviation learns from
+    # whether an error fell below the quantile that a logistic law of it gives the target.
+    share = min(max(block.target_bler, _SPREAD_QUANTILES[0]), _SPREAD_QUANTILES[1])
+    log_odds = math.log((1 - share) / share)
+    is_below = LOGISTIC_GAIN * error_db / std_db < -log_odds
+    falls_per_unit = share * (1 - share) * log_odds  # as the logarithm of the deviation grows
+    variance = share * (1 - share) + falls_per_unit**2 * expected.spread_variance
+    slope = falls_per_unit * (is_below - share) / variance
+    surprise = Surprise(slope, falls_per_unit**2 / variance, 0.0)
+    context.learn(account.weights, model.prior_variances, SPREAD, centred, surprise, tuning)
+
+
+@inline
+def _needs_new_loop(
+    account: Account, block: Block, link: Link, is_of_sinr: bool, result: Result, model: LinkModel
+) -> bool:
+    """Once SINRs come with CRCs, the offset is from those. Until then an estimate is preferred. A
+    CRC that was certain starts no loop, as at the top MCS of a very strong UE."""
+    if account.standing.has_loop:
+        is_preferred = result.has_sinr or account.history.is_paired if is_of_sinr else True
+        return is_preferred and account.loop.is_measured != is_of_sinr
+    prior = prior_of(account.priors, is_of_sinr, block.detector, block.pusch, model.tuning[0].loop)
+    headroom_db = link.sinr_db + prior.mean_db - link.threshold_db
+    std_db = math.hypot(prior.std_db, total_std_db(link))
+    return (headroom_db if result.ack else -headroom_db) <= _CERTAIN_DB + 3 * std_db
+
+
+@inline
+def _start_loop(
+    account: Account, block: Block, link: Link, is_of_sinr: bool, model: LinkModel, work: Workspace
+) -> None:
+    """From what the cell knows. An estimate's own error may last, so it widens that."""
+    tuning = model.tuning[0].loop
+    known = prior_of(account.priors, is_of_sinr, block.detector, block.pusch, tuning)
+    prior = Prior(known.mean_db, math.hypot(known.std_db, link.doubt_db), known.unexpected_share)
+    outer_loop.start(account.loop, prior, block.target_bler, tuning, work.sums)
+    account.loop.is_measured = is_of_sinr
+    standing = account.standing
+    standing.has_loop = True
+    standing.has_settled = False
+    standing.nacks = 0
+    credit.open_credit(standing.credit, block.target_bler)
+
+
+@inline
+def _learn_from_crc(
+    account: Account,
+    block: Block,
+    link: Link,
+    ack: bool,
+    is_stray: bool,
+    model: LinkModel,
+    work: Workspace,
+) -> float:
+    """Returns the probability that no MCS would have decoded. A failure with a stray SINR was such
+    a one, and counts as that of an MCS which cannot fail."""
+    was_missed = is_stray and not ack
+    anchored = Link(
+        sinr_db=link.sinr_db + account.loop.anchor_db,
+        threshold_db=-_FAR_DB if was_missed else link.threshold_db,
+        width_db=link.width_db,
+        fading_db=link.fading_db,
+        doubt_db=link.doubt_db,
+    )
+    tuning = model.tuning[0]
+    verdict = outer_loop.learn(
+        account.loop, anchored, ack, block.target_bler, tuning.loop, work.sums
+    )
+    account.standing.nacks = min(account.standing.nacks + (not ack), MAX_NACKS)
+    if not was_missed:
+        centred = features_of(account, work)[1]
+        surprise = _surprise_of_crc(verdict, ack)
+        context.learn(
+            account.weights, model.prior_variances, DECODING, centred, surprise, tuning.context
+        )
+    return verdict.was_lost
+
+
+@inline
+def _surprise_of_crc(verdict: Verdict, ack: bool) -> Surprise:
+    variance = max(verdict.bler * (1 - verdict.bler), 1e-9)
+    more_acks = verdict.bler - (not ack)
+    return Surprise(
+        slope=verdict.acks_per_db * more_acks / variance,
+        curvature=verdict.acks_per_db**2 / variance,
+        score=more_acks / math.sqrt(variance + _LEAST_CRC_VARIANCE),
+    )
+
+
+@inline
+def _has_just_settled(account: Account, work: Workspace) -> bool:
+    standing = account.standing
+    is_plain = max(account.loop.ceiling_share, work.sums.by_state[LOST]) < _SETTLED_SHARE
+    is_bounded = account.loop.num_crcs >= _SETTLED_CRCS and standing.nacks > 0
+    if standing.has_settled or not (is_plain and is_bounded):
+        return False
+    standing.has_settled = True
+    return True
+
+
+@inline
+def _observe_first_crc(
+    block: Block, link: Link, is_measured: bool, ack: bool, out: CellObservation
+) -> None:
+    observe(block, is_measured, link.threshold_db - link.sinr_db, total_std_db(link), out)
+    out.is_first_crc = True
+    out.ack = ack
+
+
+@inline
+def _observe_offset(account: Account, block: Block, observations: Records[CellObservation]) -> int:
+    """An offset from measured SINRs also tells that from estimates. Returns how many it filled."""
+    loop = account.loop
+    history = account.history
+    offset_db = loop.anchor_db + loop.mean_db
+    observe(block, loop.is_measured, offset_db, loop.std_db, observations[0])
+    if not (loop.is_measured and history.is_paired and history.estimates.count):
+        return 1
+    offset_db += history.sinrs.mean_db - history.estimates.mean_db
+    observe(block, False, offset_db, loop.std_db, observations[1])
+    return 2

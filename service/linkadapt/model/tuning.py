@@ -1,0 +1,171 @@
+"""Every fitted number of the closed loop. `linkadapt tune` fits them, and a bundle holds them.
+
+`Fit(start, low, high)` gives the value that the search starts from, and the range that it and any
+bundle must keep to. A rate is a probability for each CRC, at a target of 10%.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, Self
+
+from pydantic import Field, model_validator
+
+from linkadapt.arrays import Record, Records, zeros
+from linkadapt.model.stored import Provenance, Stored
+
+NUM_HYPOTHESES = 32
+
+
+class Fit(NamedTuple):
+    start: float
+    low: float
+    high: float
+
+
+def _fit(start: float, low: float, high: float) -> Any:
+    return Fit(start, low, high)
+
+
+class AgeingTuning(Record):
+    """See `learning.ageing`."""
+
+    mean_error_weight: float = _fit(0.6, 0.05, 1.0)  # in the SINR that an equaliser would report
+    subband_power: float = _fit(1.0, 0.1, 5.0)  # of the SRS's correlation, for the part that stays
+    share_power: float = _fit(0.8, 0.1, 5.0)
+    shape_power: float = _fit(0.5, 0.01, 5.0)
+    overlap_scale: float = _fit(1.3, 0.3, 3.0)
+    subband_std_db: float = _fit(1.0, 0.05, 4.0)
+    overlap_std: float = _fit(0.3, 0.02, 2.0)  # in dB for each dB of overlap
+
+
+class ForecastTuning(Record):
+    """See `learning.forecast`."""
+
+    mean_over: float = _fit(256, 20, 2000)  # values
+    score_over: float = _fit(200, 20, 1000)  # forecasts
+    sharpness: float = _fit(0.3, 0.03, 1.0)  # what one forecast is worth, since errors are alike
+    first_error_db: float = _fit(0.8, 0.2, 3.0)  # its mean size, until one has been seen
+
+
+class EffectTuning(Record):
+    """Of one effect in `learning.context`: the deviation of a cell's weights, before it learns."""
+
+    layers_std: float = _fit(0.3, 0.003, 3.0)
+    age_std: float = _fit(0.1, 0.003, 3.0)
+    place_std: float = _fit(0.1, 0.003, 3.0)
+    subband_std: float = _fit(0.3, 0.003, 3.0)
+    width_std: float = _fit(0.3, 0.003, 3.0)
+    gain_std: float = _fit(0.3, 0.003, 3.0)
+    other_std: float = _fit(0.3, 0.003, 3.0)  # of the feature that only this effect has
+    ue_share: float = _fit(0.5, 0.03, 3.0)  # the deviation of a UE's weights, over the cell's
+    cell_over: float = _fit(5000, 300, 100_000)  # the transmissions over which a weight is kept
+    ue_over: float = _fit(1000, 100, 20_000)
+
+
+class ContextTuning(Record):
+    sinr: EffectTuning
+    spread: EffectTuning
+    decoding: EffectTuning
+    detector_std_db: float = _fit(0.5, 0.2, 3.0)
+    size_share: float = _fit(0.3, 0.02, 1.5)  # a weight drifts by this share of its own size
+    trend_step: float = _fit(0.1, 0.01, 0.4)
+    trend_limit: float = _fit(4.5, 2.5, 10.0)  # in deviations of the trend
+    change_std_db: float = _fit(2.0, 0.3, 6.0)  # of a weight whose trend has passed that
+
+
+class LoopTuning(Record):
+    """See `learning.outer_loop`."""
+
+    # Before any CRC: the odds of each other row of the belief against the steady one.
+    slight_odds: float = _fit(0.33, 0.02, 3.0)
+    usual_odds: float = _fit(0.34, 0.02, 3.0)
+    wide_odds: float = _fit(0.035, 0.002, 1.0)
+    ceiling_odds: float = _fit(0.017, 0.002, 0.2)
+    # The rates of a move to either next offset, by row.
+    steady_drift: float = _fit(2e-4, 1e-5, 0.02)
+    slight_drift: float = _fit(0.02, 2e-4, 0.2)
+    usual_drift: float = _fit(0.01, 2e-4, 0.2)
+    wide_drift: float = _fit(0.08, 2e-4, 0.3)
+    jump_rate: float = _fit(6e-4, 2e-5, 1e-2)
+    shown_jump_share: float = _fit(0.2, 0.01, 1.0)  # that is left where SINRs or NACKs show them
+    jump_db: float = _fit(2.0, 1.0, 6.0)  # its mean size
+    jump_up_odds: float = _fit(3.0, 0.5, 10.0)  # above 1, since only probes show such a jump
+    other_spread_rate: float = _fit(8e-4, 2e-5, 1e-2)
+    outage_rate: float = _fit(5e-5, 1e-5, 1e-3)
+    outage_end_rate: float = _fit(0.02, 2e-3, 0.2)
+    first_loss_share: float = _fit(0.03, 2e-3, 0.3)  # of UEs, which lose blocks from the start
+    loss_rate: float = _fit(2e-4, 1e-5, 5e-3)
+    loss_end_rate: float = _fit(1e-3, 2e-5, 2e-2)
+    lost_share: float = _fit(0.15, 0.05, 0.5)  # of the blocks, when a loss starts
+    lost_over: float = _fit(100, 20, 500)  # CRCs
+    # A UE's first offset in a cell that has learnt nothing, against its estimate and against a
+    # measured SINR: its deviation, and the share of UEs for which it may be anywhere.
+    estimate_std_db: float = _fit(0.3, 0.1, 1.5)
+    estimate_unexpected: float = _fit(0.4, 0.05, 0.8)
+    measured_std_db: float = _fit(1.2, 0.6, 3.0)
+    measured_unexpected: float = _fit(0.5, 0.05, 0.8)
+
+
+class ProbeTuning(Record):
+    """See `decision.goodput`."""
+
+    horizon_blocks: float = _fit(400, 50, 3000)  # over which a probe's lesson pays
+    least_cost: float = _fit(0.25, 0.03, 1.0)  # in blocks, since it also spends some of the target
+    clarity_power: float = _fit(2.4, 1.0, 5.0)  # above 1: on a fading link any grant teaches
+
+
+class Tuning(Record):
+    ageing: AgeingTuning
+    forecast: ForecastTuning
+    context: ContextTuning
+    loop: LoopTuning
+    probe: ProbeTuning
+
+
+class FadingHypothesis(Stored):
+    """How a UE's level moves. `learning.kriging` has the covariance that follows."""
+
+    doppler: float = Field(ge=0, le=0.5)  # in cycles a slot
+    fading_slots: float = Field(ge=1, le=1e7)
+    flat_share: float = Field(ge=0, le=1)  # of the fading, which all PRBs have in common
+    interference_share: float = Field(ge=0, le=0.99)
+    interference_slots: float = Field(ge=1, le=1e7)
+    noise_share: float = Field(ge=1e-4, le=0.99)  # of a measured SINR's variance
+    estimate_noise: float = Field(ge=1e-5, le=1e3)  # over the fading's variance
+
+
+def ranges(kind: type = Tuning, prefix: str = "") -> Iterator[tuple[str, Fit]]:
+    """Each number's dotted name, and its range."""
+    for name, field_type in kind.__annotations__.items():
+        if field_type is float:
+            yield prefix + name, getattr(kind, name)
+        else:
+            yield from ranges(field_type, f"{prefix}{name}.")
+
+
+def as_record(numbers: Mapping[str, float]) -> Records[Tuning]:
+    """An array of one, from the numbers by their dotted names."""
+    tuning = zeros(Tuning, 1)
+    for path, value in numbers.items():
+        field: Any = tuning
+        for name in path.split("."):
+            field = field[name]
+        field[0] = value
+    return tuning
+
+
+class StoredTuning(Stored):
+    provenance: Provenance
+    numbers: dict[str, float]
+    hypotheses: tuple[FadingHypothesis, ...] = Field(
+        min_length=NUM_HYPOTHESES, max_length=NUM_HYPOTHESES
+    )
+
+    @model_validator(mode="after")
+    def _has_each_number_in_range(self) -> Self:
+        known = dict(ranges())
+        if unknown := self.numbers.keys() - known.keys():
+            raise ValueError(f"has the unknown number {min(unknown)[:60]!r}")
+        for name, fit in known.items():
+            if not fit.low <= self.numbers.get(name, -1) <= fit.high:
+                raise ValueError(f"needs {name} from {fit.low:g} to {fit.high:g}")
+        return self

@@ -1,0 +1,102 @@
+"""The traces that a tuning is fitted on, and what a tuning scores on them."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Records
+from linkadapt.configuration import Configuration
+from linkadapt.model.bundle.loading import PackedBundle
+from linkadapt.offline.runner import Result, Runner, generator
+from linkadapt.offline.tuning.faults import draw_mixed_faults, draw_plain_fault
+from linkadapt.offline.tuning.groups import draw_groups
+from linkadapt.offline.tuning.lone_ues import draw_lone_ues, draw_sounded_ue
+from linkadapt.offline.tuning.replay import Played, Replayable
+from linkadapt.offline.tuning.trace import ROW_BYTES, Trace
+
+# A trace loses this much of its logarithm for each share of blocks that fail beyond its target,
+_PER_EXCESS_BLER = 3.0
+# for each share by which its predicted BLER is off, beyond what chance explains,
+_PER_MISPREDICTED_BLER = 0.3
+# and for each share that a flat link stays under this much of the best MCS's bits.
+_PER_SHORTFALL = 1.5
+_LEAST_SHARE = 0.92
+
+
+class Family(NamedTuple):
+    draw: Callable[[Configuration, float, np.random.Generator], Trace]
+    num_traces: int
+    is_flat: bool  # Nothing but faults keeps the best MCS out of reach.
+
+
+FAMILIES = {
+    "groups": Family(draw_groups, 6, False),
+    "lone UEs": Family(draw_lone_ues, 36, False),
+    "sounded UE": Family(draw_sounded_ue, 32, False),
+    "plain faults": Family(draw_plain_fault, 90, True),
+    "mixed faults": Family(draw_mixed_faults, 40, True),
+}
+
+
+@dataclass(frozen=True)
+class _TraceSpec:
+    family: str
+    index: int
+    size: float  # as a share of the full length
+    seed: int
+    bundle: PackedBundle
+    row_bytes: int = ROW_BYTES
+
+
+def _record(spec: _TraceSpec) -> Result:
+    configuration = Configuration(spec.bundle.unpack(), ["lmmse"], {}, {})
+    rng = generator(spec.seed, "tuning", spec.family, spec.index)
+    return FAMILIES[spec.family].draw(configuration, spec.size, rng).as_result()
+
+
+def draw_corpus(
+    runner: Runner, configuration: Configuration, size: float, seed: int
+) -> dict[str, list[Replayable]]:
+    """By family. A `size` under 1 gives fewer and shorter traces."""
+    # No tuning changes a trace, so those of an earlier run still hold.
+    files = PackedBundle.of(configuration.bundle).files
+    bundle = PackedBundle(configuration.bundle.manifest.table.sha256, files)
+    corpus = {}
+    for name, family in FAMILIES.items():
+        indices = range(max(round(family.num_traces * size), 1))
+        specs = [_TraceSpec(name, index, size, seed, bundle) for index in indices]
+        traces = map(Trace.of, runner.results("traces", _record, specs))
+        corpus[name] = [Replayable.of(trace, configuration) for trace in traces]
+    return corpus
+
+
+class Score(NamedTuple):
+    """Of a trace's counted grants, or the mean of several traces'."""
+
+    merit: float
+    share: float  # of the bits that the best MCS would have had: the geometric mean over the UEs
+    bler: float  # of the blocks that are not lost anyway
+    mispredicted_bler: float
+
+    @classmethod
+    def of(cls, cell: Replayable, played: Records[Played], is_flat: bool) -> "Score":
+        rows = cell.trace.rows
+        counts = rows["is_counted"] & ~np.isnan(played["bler"])
+        ues = rows["ue"][counts]
+        best_bits = np.bincount(ues, cell.best_bits[counts])
+        shares = np.bincount(ues, played["bits"][counts])[best_bits > 0] / best_bits[best_bits > 0]
+        log_share = float(np.log(shares.clip(min=0.01)).mean())
+        blers = played["bler"][counts]
+        bler = float(blers[~rows["is_lost"][counts]].mean())
+        mispredicted = float(blers.mean() - played["predicted_bler"][counts].mean())
+        chance = (cell.trace.target_bler / len(blers)) ** 0.5
+        merit = log_share - _PER_EXCESS_BLER * max(bler - cell.trace.target_bler, 0)
+        merit -= _PER_MISPREDICTED_BLER * max(abs(mispredicted) - chance, 0)
+        merit -= _PER_SHORTFALL * is_flat * max(_LEAST_SHARE - np.exp(log_share), 0)
+        return cls(merit, float(np.exp(log_share)), bler, mispredicted)
+
+    @classmethod
+    def mean(cls, scores: Iterable[Sequence[float]]) -> "Score":
+        return cls(*np.mean(list(scores), axis=0).tolist())

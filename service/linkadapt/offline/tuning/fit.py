@@ -1,0 +1,189 @@
+"""The job: first the forecaster's hypotheses by their likelihood, then the numbers by goodput.
+
+The numbers are searched by CMA-ES in their logarithms, and in two stages, since those of the outer
+loop hardly bear on the others.
+"""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Real
+from linkadapt.learning.context import MAX_PERIOD_SLOTS
+from linkadapt.learning.link_model import LinkModel
+from linkadapt.model.tuning import NUM_HYPOTHESES, FadingHypothesis, as_record, ranges
+from linkadapt.offline.tuning.corpus import FAMILIES, Score
+from linkadapt.offline.tuning.replay import Replayable, replay
+
+Corpus = Mapping[str, Sequence[Replayable]]
+Report = Callable[[str], None]
+
+# Hypotheses are drawn evenly in their logarithms from these ranges.
+_HYPOTHESIS_RANGES = {
+    "doppler": (5e-4, 0.2),
+    "fading_slots": (30.0, 1e5),
+    "flat_share": (0.05, 1.0),
+    "interference_share": (0.003, 0.95),
+    "interference_slots": (8.0, 3000.0),
+    "noise_share": (5e-4, 0.95),
+    "estimate_noise": (1e-4, 30.0),
+}
+# A level that never moves is always among them, so that a UE which keeps still loses nothing.
+_STILL = FadingHypothesis(
+    doppler=0,
+    fading_slots=1e7,
+    flat_share=0,
+    interference_share=0.5,
+    interference_slots=3000,
+    noise_share=0.01,
+    estimate_noise=1e-5,
+)
+_FIRST_DRAWS = 12  # times NUM_HYPOTHESES
+_MUTATION_SHARE = 0.08  # of a range
+_FIRST_STEP = 0.08  # of the search, as a share of a range
+_POPULATION = 20
+_AVERAGED_SHARE = 0.25  # of the last generations, whose means are averaged against the noise
+_STAGES = (
+    (("loop", "probe"), {"plain faults": 1.0, "mixed faults": 0.3, "sounded UE": 0.3}),
+    (
+        ("ageing", "forecast", "context"),
+        {"groups": 1, "lone UEs": 1, "sounded UE": 0.5, "mixed faults": 0.5},
+    ),
+)
+
+
+class Fitted(NamedTuple):
+    numbers: dict[str, float]
+    hypotheses: Sequence[FadingHypothesis]
+
+    @property
+    def model(self) -> LinkModel:
+        return LinkModel.of(as_record(self.numbers), self.hypotheses, MAX_PERIOD_SLOTS)
+
+
+def fit_tuning(corpus: Corpus, generations: int, seed: int, report: Report) -> Fitted:
+    rng = np.random.default_rng(seed)
+    numbers = {name: fit.start for name, fit in ranges()}
+    fitted = Fitted(numbers, choose_hypotheses(corpus, numbers, generations, rng, report))
+    for parts, weights in _STAGES:
+        fitted = search_numbers(corpus, fitted, parts, weights, generations, rng, report)
+    return fitted
+
+
+def scores_of(corpus: Corpus, model: LinkModel) -> dict[str, Score]:
+    """By family."""
+    return {
+        name: Score.mean(
+            Score.of(cell, replay(cell, model)[0], FAMILIES[name].is_flat) for cell in cells
+        )
+        for name, cells in corpus.items()
+    }
+
+
+def choose_hypotheses(
+    corpus: Corpus, numbers: dict[str, float], rounds: int, rng: np.random.Generator, report: Report
+) -> list[FadingHypothesis]:
+    """Those with which each UE has one that forecasts it well. Each round also tries a mutation of
+    each that is chosen so far."""
+    lows, highs = np.log(list(_HYPOTHESIS_RANGES.values())).T
+    scoring = numbers | {"forecast.score_over": 1000.0}
+
+    def as_hypotheses(points: Real) -> list[FadingHypothesis]:
+        values = np.exp(lows + points * (highs - lows)).round(6).tolist()
+        return [
+            FadingHypothesis(**dict(zip(_HYPOTHESIS_RANGES, row, strict=True))) for row in values
+        ]
+
+    def misfits_of(points: Real) -> Real:
+        return _misfits(corpus, Fitted(scoring, as_hypotheses(points)).model)
+
+    points = np.empty((0, len(lows)))
+    misfits: list[Real] = []
+    new = rng.random((min(_FIRST_DRAWS, rounds), NUM_HYPOTHESES, len(lows)))
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for _ in range(max(rounds // 2, 1)):
+            points = np.concatenate([points, *new])
+            misfits += pool.map(misfits_of, new)
+            chosen = _best_cover(table := np.concatenate(misfits), NUM_HYPOTHESES - 1)
+            report(f"hypotheses: mean misfit {table[chosen].min(0).mean():.4f}")
+            parents = points[rng.choice(chosen, (2, NUM_HYPOTHESES))]
+            new = (parents + rng.normal(0, _MUTATION_SHARE, parents.shape)).clip(0, 1)
+    return [_STILL, *as_hypotheses(points[chosen])]
+
+
+def _misfits(corpus: Corpus, model: LinkModel) -> Real:
+    """The mean negative log-likelihood of each UE's levels, [hypotheses, UEs]."""
+    columns = []
+    for name, cells in corpus.items():
+        for cell in cells if name != "plain faults" else ():
+            histories = replay(cell, model)[1]
+            for series in (histories["sinrs"], histories["estimates"][~histories["is_paired"]]):
+                scored = series[series["num_scored"] > 0]
+                columns.append(np.log(scored["scaled_error"]) + scored["log_std"])
+    return np.concatenate(columns).T
+
+
+def _best_cover(misfits: Real, count: int) -> list[int]:
+    """Greedily, the rows whose least entry in each column is least on the whole."""
+    chosen: list[int] = []
+    best = misfits.max(0)
+    for _ in range(count):
+        totals = np.minimum(misfits, best).sum(1)
+        totals[chosen] = np.inf
+        chosen.append(int(totals.argmin()))
+        best = np.minimum(best, misfits[chosen[-1]])
+    return chosen
+
+
+def search_numbers(
+    corpus: Corpus,
+    start: Fitted,
+    parts: Sequence[str],
+    weights: Mapping[str, float],
+    generations: int,
+    rng: np.random.Generator,
+    report: Report,
+) -> Fitted:
+    """Those of these parts of `Tuning`, for the weighted merits of some families. Each generation
+    meets another half of their traces."""
+    with warnings.catch_warnings(action="ignore"):
+        import cma
+
+    fits = {name: fit for name, fit in ranges() if name.partition(".")[0] in parts}
+    _, lows, highs = np.array(list(fits.values())).T
+    base = start.model
+
+    def numbers_at(point: Real) -> dict[str, float]:
+        values = lows * (highs / lows) ** np.clip(point, 0, 1)
+        rounded = np.clip([float(f"{value:.4g}") for value in values], lows, highs)
+        return start.numbers | dict(zip(fits, rounded.tolist(), strict=True))
+
+    def merit_of(point: Real, half: Corpus) -> float:
+        model = base.with_tuning(as_record(numbers_at(point)))
+        scores = scores_of(half, model)
+        return sum(weights[name] * scores[name].merit for name in half) / sum(weights.values())
+
+    first = np.log([start.numbers[name] for name in fits] / lows) / np.log(highs / lows)
+    options = {"popsize": _POPULATION, "bounds": [0, 1], "CMA_diagonal": True, "verbose": -9}
+    search = cma.CMAEvolutionStrategy(
+        first, _FIRST_STEP, options | {"seed": int(rng.integers(1, 2**31))}
+    )
+    means = []
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for generation in range(generations):
+            half = {name: _half_of(corpus[name], rng) for name in weights}
+            points = search.ask()
+            merits = list(pool.map(merit_of, points, [half] * len(points)))
+            search.tell(points, [-merit for merit in merits])
+            means.append(search.result.xfavorite)
+            report(f"{', '.join(parts)}: generation {generation + 1} of {generations}")
+    averaged = np.mean(means[-max(round(_AVERAGED_SHARE * generations), 1) :], axis=0)
+    return start._replace(numbers=numbers_at(averaged))
+
+
+def _half_of(cells: Sequence[Replayable], rng: np.random.Generator) -> list[Replayable]:
+    return [cells[index] for index in rng.permutation(len(cells))[: (len(cells) + 1) // 2]]
