@@ -60,6 +60,7 @@ models: $(VENV)/.developing
 	for detector in kbest32-plain ep; do \
 		$(BIN)/linkadapt train --detector $$detector --out models --size full --seed 1 || exit; \
 	done
+	$(BIN)/linkadapt tune --out models --size full --seed 1
 	$(BIN)/linkadapt tables eesm --out models --size full --seed 1
 
 $(BIN)/pip:

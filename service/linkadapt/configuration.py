@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 
 from linkadapt import checks
-from linkadapt.channel.estimation_error import ReceiverLaw
+from linkadapt.channel.estimation_error import EstimateLaw, ReceiverLaw
 from linkadapt.channel.receiver import Receiver, check_receiver
 from linkadapt.decision.detector import Detectors
 from linkadapt.decision.harq import HarqTables
@@ -46,7 +46,9 @@ class Configuration:
         self.detectors = Detectors.of(models, [all_costs[name] for name in names])
         self.mcs_tables = McsTables(with_custom_tables(mcs_tables))
         self.tables = HarqTables(bundle.table.waterfalls, convergence_table())
-        self.receiver = ReceiverLaw.of(check_receiver(receiver or Receiver()))
+        self.receiver = ReceiverLaw.of(
+            check_receiver(receiver or Receiver()), EstimateLaw.of(bundle.tuning.numbers)
+        )
         self.search = checks.one_of("search", search, Search)
         period_slots = checks.whole_number(
             "tdd_period_slots", tdd_period_slots, 1, MAX_PERIOD_SLOTS

@@ -69,13 +69,3 @@ def measured_sinr_db(slot):
     by its own estimate of the channel and the noise."""
     errors = 1 / (1 + lmmse_sinr(gram_matrix(slot.assumed)))
     return 10 * np.log10(1 / errors.mean(0) - 1)
-
-
-def true_sinr(slot):
-    """Behind that receiver's LMMSE equaliser, [subcarriers, UEs]."""
-    assumed, identity = slot.assumed, np.eye(slot.assumed.shape[-1])
-    equaliser = np.linalg.solve(gram_matrix(assumed) + identity, assumed.conj().swapaxes(1, 2))
-    expected = np.einsum("kla,kal->kl", equaliser, assumed).real
-    wrong = slot.gain * equaliser @ slot.actual - expected[..., None] * identity
-    noise = (abs(slot.gain * equaliser) ** 2).sum(2)
-    return expected**2 / ((abs(wrong) ** 2).sum(2) + noise)

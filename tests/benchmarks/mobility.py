@@ -17,7 +17,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from air import SLOT_SECONDS, TABLE, Air, measured_sinr_db, moving_ues, true_sinr
+from air import SLOT_SECONDS, TABLE, Air, measured_sinr_db, moving_ues
 from threadpoolctl import threadpool_limits
 
 from linkadapt import Allocation, ChannelEstimate, Feedback, LinkAdapter, Ue
@@ -25,6 +25,7 @@ from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
 from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.model.curves.sinr_mapping import eesm_beta, effective_sinr_db
 from linkadapt.nr.segmentation import code_block_target, transport_block
+from linkadapt.offline.link.receivers import lmmse_sinr_behind
 from linkadapt.offline.link.sounding import measure_srs
 
 ALLOCATION, TARGET, BASELINE_BLER, UES = Allocation(24), 0.1, 0.12, 4
@@ -105,7 +106,7 @@ class Abstracted(Air):
 
     def new_slot(self, h):
         slot = super().new_slot(h)
-        amplitudes = np.sqrt(true_sinr(slot)[3::6].T).astype("c8")[..., None, None]
+        amplitudes = np.sqrt(lmmse_sinr_behind(slot)[3::6].T).astype("c8")[..., None, None]
         links = ADAPTER.predict_links(
             amplitudes.repeat(len(TABLE), 0),
             ALLOCATION,

@@ -14,6 +14,7 @@ from linkadapt.kernels.compiler import inline, kernel
 from linkadapt.learning import forecast
 from linkadapt.learning.account import WORKSPACE, Account, Workspace
 from linkadapt.learning.cell_prior import CellObservation
+from linkadapt.learning.context import Weights
 from linkadapt.learning.lessons import Result, learn
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.learning.pusch import (
@@ -26,7 +27,7 @@ from linkadapt.learning.pusch import (
     layer_split_db,
     power_db,
 )
-from linkadapt.learning.ue_state import BLANK_ROW, Accounts, UeStatus, weights_of
+from linkadapt.learning.ue_state import BLANK_ROW, Accounts, UeStatus
 from linkadapt.model.curves.table import Waterfalls
 
 # The deviation of the effective SINR on PRBs that have nothing in common with its estimate's.
@@ -107,7 +108,7 @@ def apply_feedback(
             accounts.ues.status[row].standing,
             accounts.ues.histories[row],
             accounts.ues.loops[row],
-            weights_of(accounts, row),
+            Weights(accounts.context, accounts.ues.contexts[row]),
             accounts.priors,
         )
         learnt = learn(

@@ -10,9 +10,9 @@ from linkadapt.learning import context, receiver_table
 from linkadapt.learning.account import Standing
 from linkadapt.learning.credit import MAX_CREDIT, MAX_DEBT, PROBE_GAP_GRANTS
 from linkadapt.learning.forecast import DEPTH, History
+from linkadapt.learning.kriging import NUM_PREDICTIONS
 from linkadapt.learning.outer_loop import OuterLoop
 from linkadapt.learning.receiver_table import KNOTS, Table
-from linkadapt.model.tuning import NUM_HYPOTHESES
 from linkadapt.nr.tbs import MAX_PRBS
 
 FAR_DB = 1e4
@@ -33,8 +33,8 @@ def _series(name: str) -> tuple[Field, ...]:
         Field(f"{name}.mean_db", "<f8", -FAR_DB, FAR_DB),
         Field(f"{name}.mean_weight", "<f8", 0, 1e5),
         Field(f"{name}.num_scored", "<f8", 0, 1e5),
-        Field(f"{name}.scaled_error", "<f4", 0, 1e12, (NUM_HYPOTHESES,)),
-        Field(f"{name}.log_std", "<f4", -20, 20, (NUM_HYPOTHESES,)),
+        Field(f"{name}.scaled_error", "<f4", 0, 1e12, (NUM_PREDICTIONS,)),
+        Field(f"{name}.log_std", "<f4", -20, 20, (NUM_PREDICTIONS,)),
     )
 
 

@@ -24,6 +24,7 @@ from linkadapt.channel import blocks
 from linkadapt.channel.batch import MAX_STD_DB, GroupSpan, LayerLoss, samples_of
 from linkadapt.channel.blocks import Block
 from linkadapt.channel.estimation_error import (
+    EstimateLaw,
     ReceiverLaw,
     floor_share,
     further_floor_share,
@@ -46,19 +47,10 @@ from linkadapt.kernels.complex_lanes import (
     reciprocal,
 )
 
-# These were fitted to the decoding of our own link, on UMa.
-_WEAK_ESTIMATE = 1.6  # the bias to take off grows by this much when an estimate is all noise
 _LOST_IN_NOISE = 2.0  # a direction with this many times the estimate's noise counts half
 _ZERO_FORCING_LOADING = 0.7  # how much of its estimate's noise regularises zero forcing
-# The terms of the variance, in dB², of what stays uncertain of a layer's SINR: see `_variance`.
-_LEAST_VARIANCE = 0.02
-_UNSEEN_FEW = 0.9
-_UNSEEN_WEAK = 1.5
-_NOISE_FEW = 145.0
-_NOISE_CROWDED = 3.3
-_BIAS = 2.6
 _MAX_BIAS_SHARE = 2.0
-_FURTHER_FLOOR = 1.8
+_FURTHER_FLOOR = 1.8  # dB² for each dB that a floor beyond Wiener's takes
 _DB_PER_NAT = 10 / math.log(10)
 _TINY = 1e-12  # share of a matrix's diagonal that is added to it, so that it can be inverted
 
@@ -109,7 +101,14 @@ def take_losses_off(
             _describe(group, receiver, qualities[index, :], gram[samples], weight[samples], layers)
             work = _Work(room[0], room[1], room[2])
             _transform(group, receiver, weight[samples], gram[samples], layers, work)
-            _report(group, qualities[index, :], layers, spans[index].num_samples, losses[index])
+            _report(
+                group,
+                receiver.estimates,
+                qualities[index, :],
+                layers,
+                spans[index].num_samples,
+                losses[index],
+            )
     return losses  # type: ignore[no-any-return]
 
 
@@ -181,7 +180,7 @@ def _describe(
             quality.noise = layer.pilot_noise
         noise_share = quality.noise / max(measured, quality.noise, LEAST_POWER)
         layer.noise = quality.noise
-        layer.bias = quality.noise * (1 + _WEAK_ESTIMATE * noise_share)
+        layer.bias = quality.noise * (1 + receiver.estimates.weak_bias * noise_share)
 
 
 @inline
@@ -291,6 +290,7 @@ def _add_capacities(
 @inline
 def _report(
     group: GroupRow,
+    law: EstimateLaw,
     qualities: Records[LayerQuality],
     layers: Records[_Layer],
     samples: int,
@@ -315,6 +315,7 @@ def _report(
         known = max(math.expm1(layer.nats_known), LEAST_POWER)
         loss.loss_db = _DB_PER_NAT * math.log(known / max(math.expm1(layer.nats_real), LEAST_POWER))
         variance = _variance(
+            law,
             layer.nats_known,
             unseen,
             qualities[i].noise / (layer.snr * group.num_antennas),
@@ -331,6 +332,7 @@ def _report(
 
 @inline
 def _variance(
+    law: EstimateLaw,
     nats: float,
     unseen: float,
     noise: float,
@@ -349,9 +351,9 @@ def _variance(
     - `floor_db` is the loss to a floor beyond Wiener's. It hangs on late paths, which an SRS hides.
     """
     return (
-        _LEAST_VARIANCE
-        + unseen * (_UNSEEN_FEW * nats / samples + _UNSEEN_WEAK * math.exp(-nats))
-        + noise * (_NOISE_FEW / samples + _NOISE_CROWDED * (layers - 1))
-        + _BIAS * min(bias_share, _MAX_BIAS_SHARE) ** 2
+        law.least_variance
+        + unseen * (law.unseen_few * nats / samples + law.unseen_weak * math.exp(-nats))
+        + noise * (law.noise_few / samples + law.noise_crowded * (layers - 1))
+        + law.bias_variance * min(bias_share, _MAX_BIAS_SHARE) ** 2
         + _FURTHER_FLOOR * floor_db
     )

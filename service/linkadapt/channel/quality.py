@@ -6,12 +6,14 @@ to sample pass white noise by the factors 2, 6 and 20. The higher the order, the
 channel passes.
 """
 
+import cmath
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from linkadapt.arrays import Complex, ComplexSingles3D, Real, Record, Records
+from linkadapt.channel.linalg import power
 from linkadapt.kernels.compiler import inline, kernel, summing_helper
 
 _PILOTS_PER_PRB = 6  # of an SRS on comb 2. By default a sample is the mean of its pilots.
@@ -25,6 +27,9 @@ _SIGNIFICANT = 3.0  # deviations by which a measured noise must differ from the 
 _FIRST_WEIGHT = 0.8
 _SECOND_WEIGHT = 0.9
 _USUAL_SELECTIVITY = 0.3  # UMa's median, which counts as far as an estimate cannot tell
+# A channel's own mean delay turns its phase by up to this many times what its spread does. For an
+# exponential profile the two are equal.
+_NATURAL_TURN = 1.3
 LEAST_POWER = 1e-3  # of a channel whose estimate is all noise
 
 
@@ -41,6 +46,30 @@ class LayerQuality(Record):
     noise: float  # the power that is left in each value, at the layer's power on the PUSCH
     selectivity: float  # E|dh/df|² / E|h|², with the frequency f in PRBs
     prbs_per_sample: float
+
+
+@summing_helper
+def take_timing_off(h: Complex, noise_share: float) -> None:
+    """A UE that arrives late turns its phase along the band. A receiver takes that out, so it is no
+    selectivity. `noise_share` is that of the mean power of `h`."""
+    samples, values = h.shape
+    flat = h.reshape(-1)
+    lag_one = np.complex64(0)
+    energy = np.float32(0)
+    for at in range(len(flat) - values):
+        lag_one += flat[at + values] * np.conj(flat[at])
+        energy += power(flat[at]) + power(flat[at + values])
+    if lag_one == 0:
+        return
+    coherence = min(2 * abs(lag_one) / (energy * max(1 - noise_share, 0.1)), 1.0)
+    turn = cmath.phase(lag_one)
+    excess = abs(turn) - _NATURAL_TURN * math.acos(coherence)
+    if excess <= 0:
+        return
+    for sample in range(samples):
+        back = np.complex64(cmath.exp(-1j * math.copysign(excess, turn) * sample))
+        for value in range(values):
+            h[sample, value] *= back
 
 
 @summing_helper
@@ -164,6 +193,7 @@ def assess_layers(
         for sample in range(samples):
             for antenna in range(antennas):
                 column[sample, antenna] = h[sample, antenna, layer]
+        take_timing_off(column, noise / max(differences_of(column).values, noise, 1e-30))
         found = differences_of(column)
         quality = qualities[layer]
         layer_noise = noise if is_stated else shown_noise(column, found, noise)

@@ -64,12 +64,14 @@ def _scale(
         _transpose(np.frombuffer(matrix, np.int8), h)
     else:
         _transpose(np.frombuffer(matrix, np.int16), h)
+    snr = 10 ** (snr_db / 10)
+    expected_noise = quality.usual_noise(layout.prg_size) if math.isnan(noise) else noise
+    quality.take_timing_off(h, expected_noise / (snr + expected_noise))
     found = quality.differences_of(h)
     if found.values == 0:
         return 0.0, 0.0, 0.0, 0.0
-    snr = 10 ** (snr_db / 10)
     if math.isnan(noise):
-        noise = quality.usual_noise(layout.prg_size)
+        noise = expected_noise
         total = snr + noise
         shown = quality.shown_noise(h, _scaled(found, total), noise)
         # What was found is a share of the total, which itself moves with the noise.

@@ -10,11 +10,11 @@ from typing import Annotated
 
 import typer
 
-from linkadapt.cli import bench, models, select, serve, study, tables, train, verify
+from linkadapt.cli import bench, models, select, serve, study, tables, train, tune, verify
 from linkadapt.cli.output import note
 from linkadapt.errors import InvalidInputError, LinkAdaptError
 
-_OFFLINE_MODULES = {"dask", "distributed", "matplotlib", "onnx", "scipy", "sionna", "torch"}
+_OFFLINE_MODULES = {"cma", "dask", "distributed", "matplotlib", "onnx", "scipy", "sionna", "torch"}
 
 
 def _group(text: str) -> typer.Typer:
@@ -33,6 +33,7 @@ app.command()(select.select)
 app.command()(bench.bench)
 app.command()(verify.verify)
 app.command()(train.train)
+app.command()(tune.tune)
 app.command()(study.study)
 for _name, _text, _commands in (
     ("tables", "The map from BMDR to code block error rate.", tables.COMMANDS),

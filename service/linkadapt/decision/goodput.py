@@ -33,6 +33,7 @@ from linkadapt.model.tuning import ProbeTuning
 # Until CRCs check it, a grant must hold even if the predictor is this many deviations too bold. A
 # search picks out its optimistic errors, and each UE should meet its target, not just the average.
 _CONFIDENCE = 0.75
+_TENTH_PROBIT = probit(0.1)
 KEPT_JUDGED = 16  # candidates. A probe goes fewer than so many above the usual one.
 
 
@@ -72,6 +73,12 @@ def choose_mcs(
     if outlook.budget.probe_credit > 0:
         return Choice(usual, _best_probe(candidates, usual, outlook, probes))
     return Choice(usual, usual)
+
+
+@inline
+def with_tail(estimate_std_db: float, target_probit: float, tail_power: float) -> float:
+    """An estimate's errors have a heavy tail, so at a target under 10% their deviation is wider."""
+    return estimate_std_db * math.pow(max(target_probit / _TENTH_PROBIT, 1.0), tail_power)
 
 
 @inline

@@ -78,13 +78,13 @@ def features_of(account: Account, work: Workspace) -> tuple[Real, Real]:
 @helper
 def expect(account: Account, pusch: Pusch, model: LinkModel, work: Workspace) -> Expectation:
     """It leaves the features and the forecaster's taps in `work`."""
-    ageing = ageing_of(pusch.shape, model.tuning[0].ageing)
+    is_measured = uses_sinrs(account.history, pusch)
+    ageing = ageing_of(pusch.shape, is_measured, model.tuning[0].ageing)
     features, centred = features_of(account, work)
-    context.describe(pusch, pusch.gain_db + ageing.mean_db, model.period_slots, features)
+    context.describe(pusch, ageing.mean_db, model.period_slots, features)
     context.centre(features, account.weights, centred)
     level = forecast(account.history, pusch, model, work.taps)
     level_change_db = level.level_db - pusch.level.value_db
-    is_measured = uses_sinrs(account.history, pusch)
     assumed_std_db = stale_std_db(account.history, pusch)
     spread = Reading(0.0, 0.0)
     if is_measured:

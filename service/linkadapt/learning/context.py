@@ -20,7 +20,7 @@ from linkadapt.columns import NONE
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES
-from linkadapt.learning.pusch import Pusch
+from linkadapt.learning.pusch import Pusch, layer_split_db, power_db
 from linkadapt.model.tuning import ContextTuning
 
 # The effects: on the measured SINR, on the logarithm of its forecast's deviation, and on the SINR
@@ -40,7 +40,7 @@ _LAYER_CLASSES = np.array([0, 0, 1, 2, 3, 4, 4, 5])  # by the group's layers, up
 _SUBBAND_PRBS = 8
 # Where each kind of feature starts. One of those of a kind is 1, or they share that.
 CONSTANT = 0  # It is never centred, so its entry in x̄ counts the transmissions of that mean.
-_GAIN = 1  # the estimate's gain over its level, in tens of dB
+_GAIN = 1  # what the estimate's subband, precoder and partners add to its level, in _GAIN_UNIT_DB
 LEVEL = 2  # the SINR itself, in tens of dB
 _LAYERS = 3
 _AGE = 9  # 4, 8, 16, 32 and 64 slots
@@ -49,6 +49,7 @@ _PLACE = 18
 _SUBBAND = _PLACE + MAX_PERIOD_SLOTS
 DETECTOR = _SUBBAND + 35  # and one for each of the cell's detectors
 
+_GAIN_UNIT_DB = 4.0
 _USUAL_OVER = 200  # transmissions
 _LEAST_USUAL = 1e-4  # less counts as never, since it would decay into slow denormal numbers
 _MAX_WEIGHT = 30.0
@@ -105,12 +106,13 @@ def layers_feature(group_layers: int) -> int:
 
 
 @helper
-def describe(pusch: Pusch, gain_db: float, period_slots: int, features: Real) -> None:
+def describe(pusch: Pusch, ageing_db: float, period_slots: int, features: Real) -> None:
     """Fills `features` but for the LEVEL and the DETECTOR."""
     for first in range(0, len(features), LANES):
         simd.store(features, first, simd.full(0.0))
     features[CONSTANT] = 1
-    features[_GAIN] = min(max(gain_db / 10, -4.0), 4.0)
+    shared_db = power_db(pusch.full_power_prbs, pusch.num_prbs) + layer_split_db(pusch.num_layers)
+    features[_GAIN] = min(max((pusch.gain_db + ageing_db - shared_db) / _GAIN_UNIT_DB, -8.0), 8.0)
     features[layers_feature(pusch.group_layers)] = 1
     if pusch.slot != NONE:
         features[_PLACE + pusch.slot % period_slots] = 1

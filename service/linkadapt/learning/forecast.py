@@ -20,10 +20,10 @@ from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES
 from linkadapt.learning import kriging
-from linkadapt.learning.kriging import MAX_TAPS, ByHypothesis, Taps
+from linkadapt.learning.kriging import MAX_TAPS, NUM_PREDICTIONS, ByPrediction, Taps
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.learning.pusch import NOT_YET, Block, Level, Pusch
-from linkadapt.model.tuning import NUM_HYPOTHESES, ForecastTuning
+from linkadapt.model.tuning import ForecastTuning
 
 DEPTH = 20  # a filter's taps, and the newer levels that a grant did not know yet
 _ESTIMATES_BESIDE_SINRS = 3  # taps
@@ -47,8 +47,8 @@ class Series(Record):
     mean_db: float
     mean_weight: float  # the number of levels that the mean stands for
     num_scored: float
-    scaled_error: ByHypothesis  # the mean size of the error, over the hypothesis's deviation
-    log_std: ByHypothesis  # the mean logarithm of that deviation
+    scaled_error: ByPrediction  # the mean size of the error, over the hypothesis's deviation
+    log_std: ByPrediction  # the mean logarithm of that deviation
 
 
 class History(Record):
@@ -123,13 +123,12 @@ def forecast(history: History, pusch: Pusch, model: LinkModel, taps: Taps) -> Fo
     if uses_sinrs(history, pusch):
         series = history.sinrs
         slot = slot_of(history, pusch)
-        if pusch.has_estimate:
-            _add_estimate_taps(history.estimates, pusch.level, slot, _ESTIMATES_BESIDE_SINRS, taps)
+        most = MAX_TAPS - _ESTIMATES_BESIDE_SINRS * pusch.has_estimate
         for age in range(series.count):
-            if taps.count < MAX_TAPS and series.levels[age].slot <= min(
-                pusch.known_until, slot - 1
-            ):
+            if taps.count < most and series.levels[age].slot <= min(pusch.known_until, slot - 1):
                 _add_tap(series.levels[age], series.mean_db, True, taps)
+        if pusch.has_estimate:
+            _add_estimate_taps(history.estimates, pusch.level, slot, taps)
         _predict(pusch.level, slot, True, model, taps)
         if series.num_scored == 0:
             first_std_db = _STD_PER_MEAN_SIZE * model.tuning[0].forecast.first_error_db
@@ -140,7 +139,7 @@ def forecast(history: History, pusch: Pusch, model: LinkModel, taps: Taps) -> Fo
     is_ahead = pusch.has_estimate and NONE < pusch.level.slot < pusch.slot
     if series.num_scored == 0 or not is_ahead:
         return Forecast(np.float64(pusch.level.value_db), 0.0)
-    _add_estimate_taps(series, pusch.level, pusch.slot, MAX_TAPS, taps)
+    _add_estimate_taps(series, pusch.level, pusch.slot, taps)
     _predict(pusch.level, pusch.slot, False, model, taps)
     return _weighted(series, _mean_with(series, pusch.level), model, taps)
 
@@ -234,19 +233,20 @@ def _add_tap(level: Level, mean_db: float, is_measured: bool, taps: Taps) -> Non
 
 
 @inline
-def _add_estimate_taps(series: Series, newest: Level, slot: int, most: int, taps: Taps) -> None:
+def _add_estimate_taps(series: Series, newest: Level, slot: int, taps: Taps) -> None:
     """An estimate, and the earlier ones of its PRBs. With no slot of its own it is of this `slot`."""
     _add_tap(newest, _mean_with(series, newest), False, taps)
+    added = taps.levels[taps.count - 1]
     if newest.slot == NONE:
-        taps.levels[0].slot = slot
-    _add_earlier_taps(series, newest, taps.levels[0].slot - 1, most, taps)
+        added.slot = slot
+    _add_earlier_taps(series, newest, added.slot - 1, taps)
 
 
 @inline
-def _add_earlier_taps(series: Series, band: Level, last_slot: int, most: int, taps: Taps) -> None:
+def _add_earlier_taps(series: Series, band: Level, last_slot: int, taps: Taps) -> None:
     for age in range(series.count):
         level = series.levels[age]
-        if taps.count < most and level.slot <= last_slot and _is_same_band(level, band):
+        if taps.count < MAX_TAPS and level.slot <= last_slot and _is_same_band(level, band):
             _add_tap(level, series.mean_db, False, taps)
 
 
@@ -264,9 +264,9 @@ def _score_estimate(
 ) -> None:
     """As forecast from an estimate that was `age_slots` old, or if none is that old, from any."""
     taps.count = 0
-    _add_earlier_taps(series, level, level.slot - max(age_slots, 1), MAX_TAPS, taps)
+    _add_earlier_taps(series, level, level.slot - max(age_slots, 1), taps)
     if taps.count == 0 and series.count == DEPTH:
-        _add_earlier_taps(series, level, series.levels[DEPTH // 2].slot, MAX_TAPS, taps)
+        _add_earlier_taps(series, level, series.levels[DEPTH // 2].slot, taps)
     if taps.count:
         _predict(level, level.slot, False, model, taps)
         _score(series, level.value_db - series.mean_db, True, model, taps)
@@ -277,7 +277,7 @@ def _score(series: Series, value_db: float, is_level: bool, model: LinkModel, ta
     """`value_db` is the level less its mean, or else the size of every hypothesis's error."""
     series.num_scored = min(series.num_scored + 1, model.tuning[0].forecast.score_over)
     step = 1 / series.num_scored
-    for first in range(0, NUM_HYPOTHESES, LANES):
+    for first in range(0, NUM_PREDICTIONS, LANES):
         error_db = simd.full(value_db)
         if is_level:
             error_db = simd.absolute(simd.load(taps.predicted_db, first) - value_db)
@@ -311,10 +311,10 @@ def _keep(series: Series, band: Level, slot: int, value_db: float, tuning: Forec
 def _weighted(series: Series, mean_db: float, model: LinkModel, taps: Taps) -> Forecast:
     """A hypothesis counts by exp(−sharpness × num_scored × (ln scaled_error + log_std))."""
     least = simd.full(np.inf)
-    for first in range(0, NUM_HYPOTHESES, LANES):
+    for first in range(0, NUM_PREDICTIONS, LANES):
         least = simd.minimum(least, _misfit(series, first))
     weights = levels_db = errors_db = simd.full(0.0)
-    for first in range(0, NUM_HYPOTHESES, LANES):
+    for first in range(0, NUM_PREDICTIONS, LANES):
         behind = (simd.least(least) - _misfit(series, first)) * series.num_scored
         weight = simd.exp(simd.maximum(model.tuning[0].forecast.sharpness * behind, -30.0))
         weights += weight

@@ -7,7 +7,8 @@ two levels that are Δ slots apart and have the share o of their PRBs in common 
     interference:  exp(−Δ / interference_slots), which only measured SINRs show,
 
 each times its share of the variance, and each level has noise of its own. J₀² is the
-autocorrelation of a Rayleigh channel's power.
+autocorrelation of a Rayleigh channel's power. An estimate may also say nothing of the SINR, so each
+hypothesis makes two predictions: one without the estimates, and one with them.
 """
 
 import math
@@ -24,12 +25,14 @@ from linkadapt.learning.pusch import Level
 from linkadapt.model.tuning import NUM_HYPOTHESES, FadingHypothesis
 
 MAX_TAPS = 10
+NUM_PREDICTIONS = 2 * NUM_HYPOTHESES
 _LAGS = 1024  # slots: half a second at 30 kHz, after which even a walker's fading is forgotten
 _TAPER_RADIANS = 40  # no real channel keeps J₀'s ripples for longer than this
 _LEAST_VARIANCE = 1e-5  # single precision tells no smaller share of a level's
 _LEAST_EXPONENT = -30.0  # in bits. Smaller correlations would make slow denormal products.
 
 ByHypothesis = Annotated[Real, (np.float32, (NUM_HYPOTHESES,))]
+ByPrediction = Annotated[Real, (np.float32, (NUM_PREDICTIONS,))]
 
 
 class _Parts(Record):
@@ -69,15 +72,15 @@ class Hypotheses(NamedTuple):
 
 
 class Taps(Record):
-    """The known levels, less their means, and after them the one to predict."""
+    """The known levels, less their means, with the measured ones first. Then the one to predict."""
 
     count: int  # of the known ones
     levels: Annotated[Records[Level], (dtype_of(Level), (MAX_TAPS + 1,))]
     is_measured: Annotated[Bits, (np.uint8, (MAX_TAPS + 1,))]  # or else it is an estimate's
 
     # `predict` fills these: the level less its mean, and the deviation of its error on some scale.
-    predicted_db: ByHypothesis
-    std: ByHypothesis
+    predicted_db: ByPrediction
+    std: ByPrediction
 
     # Their covariance is L Lᵀ. `predict` keeps L here, with the inverses on its diagonal, and L⁻¹x.
     lower: Annotated[Real, (np.float32, (MAX_TAPS + 1, MAX_TAPS + 1, LANES))]
@@ -97,6 +100,8 @@ def predict(taps: Taps, hypotheses: Hypotheses) -> None:
             left = variance
             predicted = simd.full(0.0)
             for column in range(row):
+                if row == taps.count and _is_first_estimate(taps, column):
+                    _store_prediction(taps, first, predicted, left, variance)
                 entry = _covariance(taps, row, column, hypotheses, first)
                 for inner in range(column):
                     entry -= _lower(taps, row, inner) * _lower(taps, column, inner)
@@ -104,14 +109,33 @@ def predict(taps: Taps, hypotheses: Hypotheses) -> None:
                 simd.store(taps.lower, _at(row, column), entry)
                 left -= entry * entry
                 predicted += entry * simd.load(taps.whitened, column * LANES)
-            std = simd.sqrt(simd.maximum(left, _LEAST_VARIANCE * variance))
             if row < taps.count:
+                std = _std(left, variance)
                 simd.store(taps.lower, _at(row, row), 1 / std)
-                surprise = (taps.levels[row].value_db - predicted) / std
-                simd.store(taps.whitened, row * LANES, surprise)
-            else:
-                simd.store(taps.predicted_db, first, simd.clip(predicted, -200.0, 200.0))
-                simd.store(taps.std, first, std)
+                simd.store(
+                    taps.whitened, row * LANES, (taps.levels[row].value_db - predicted) / std
+                )
+                continue
+            _store_prediction(taps, NUM_HYPOTHESES + first, predicted, left, variance)
+            if row == 0 or taps.is_measured[row - 1]:  # There are no estimates.
+                _store_prediction(taps, first, predicted, left, variance)
+
+
+@inline
+def _is_first_estimate(taps: Taps, place: int) -> bool:
+    return not taps.is_measured[place] and (place == 0 or bool(taps.is_measured[place - 1]))
+
+
+@inline
+def _store_prediction(taps: Taps, first: int, predicted_db: Vec, left: Vec, variance: Vec) -> None:
+    simd.store(taps.predicted_db, first, simd.clip(predicted_db, -200.0, 200.0))
+    simd.store(taps.std, first, _std(left, variance))
+
+
+@inline
+def _std(left: Vec, variance: Vec) -> Vec:
+    """From what is `left` of a level's `variance`."""
+    return simd.sqrt(simd.maximum(left, _LEAST_VARIANCE * variance))
 
 
 @inline

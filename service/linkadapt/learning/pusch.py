@@ -34,6 +34,7 @@ class SrsShape(Record):
     # and the mean of its partners'.
     own_ageing: float
     partner_ageing: float
+    hidden: float  # the channel's power that the mean of a PRG hides, over what it shows
 
 
 class Pusch(Record):

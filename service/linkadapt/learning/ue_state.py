@@ -8,7 +8,7 @@ from linkadapt.arrays import Ints1D, Record, Records, Records3D, Singles2D, Sing
 from linkadapt.columns import UeRow
 from linkadapt.decision.belief import Belief
 from linkadapt.decision.budget import Budgets, SinrBudget
-from linkadapt.kernels.compiler import inline, kernel
+from linkadapt.kernels.compiler import kernel
 from linkadapt.learning.account import (
     WORKSPACE,
     Account,
@@ -56,11 +56,6 @@ class Accounts(NamedTuple):
     priors: Records3D[CellLoss]
 
 
-@inline
-def weights_of(accounts: Accounts, row: int) -> Weights:
-    return Weights(accounts.context, accounts.ues.contexts[row])
-
-
 @kernel
 def budgets_of(
     puschs: Records[Pusch],
@@ -79,7 +74,7 @@ def budgets_of(
             accounts.ues.status[rows[ue]].standing,
             accounts.ues.histories[rows[ue]],
             accounts.ues.loops[rows[ue]],
-            weights_of(accounts, rows[ue]),
+            Weights(accounts.context, accounts.ues.contexts[rows[ue]]),
             accounts.priors,
         )
         expected = expect(account, puschs[ue], model, room[0])

@@ -25,6 +25,22 @@ def _fit(start: float, low: float, high: float) -> Any:
     return Fit(start, low, high)
 
 
+class EstimateTuning(Record):
+    """The first is for `decision.goodput`, and the rest are the fields of an `EstimateLaw`."""
+
+    tail_power: float = _fit(0.2, 0.02, 2.0)
+    wiener_excess: float = _fit(1.3, 0.7, 2.5)
+    wiener_edge_modes: float = _fit(1.4, 0.5, 3.0)
+    wiener_floor: float = _fit(1e-3, 1e-4, 4e-3)
+    weak_bias: float = _fit(1.6, 0.8, 4.0)
+    least_variance: float = _fit(0.02, 0.005, 0.2)
+    unseen_few: float = _fit(0.9, 0.02, 5.0)
+    unseen_weak: float = _fit(1.5, 0.02, 10.0)
+    noise_few: float = _fit(145, 3, 600)
+    noise_crowded: float = _fit(3.3, 0.1, 20.0)
+    bias_variance: float = _fit(2.6, 0.05, 15.0)
+
+
 class AgeingTuning(Record):
     """See `learning.ageing`."""
 
@@ -32,6 +48,7 @@ class AgeingTuning(Record):
     subband_power: float = _fit(1.0, 0.1, 5.0)  # of the SRS's correlation, for the part that stays
     share_power: float = _fit(0.8, 0.1, 5.0)
     shape_power: float = _fit(0.5, 0.01, 5.0)
+    hidden_scale: float = _fit(0.3, 0.01, 3.0)
     overlap_scale: float = _fit(1.3, 0.3, 3.0)
     subband_std_db: float = _fit(1.0, 0.05, 4.0)
     overlap_std: float = _fit(0.3, 0.02, 2.0)  # in dB for each dB of overlap
@@ -114,6 +131,7 @@ class ProbeTuning(Record):
 
 
 class Tuning(Record):
+    estimate: EstimateTuning
     ageing: AgeingTuning
     forecast: ForecastTuning
     context: ContextTuning

@@ -17,7 +17,7 @@ from linkadapt.slot.batching import SlotColumns
 from linkadapt.slot.rows import GroupRequest, UeRequest
 from linkadapt.variants.rows import Variant, rows_of
 
-_KNOWS_THE_CHANNEL = ReceiverLaw.of(Receiver("ideal"))
+_KNOWS_THE_CHANNEL = Receiver("ideal")
 
 
 class PortChannel(NamedTuple):
@@ -47,7 +47,9 @@ class PortChannel(NamedTuple):
             ends=np.rint(received.weight.cumsum() * (group.requested_prbs * 1e6)) / 1e6,
             num_antennas=group.num_antennas,
             qualities=received.qualities[0, :],
-            receiver=receiver if group.has_losses else _KNOWS_THE_CHANNEL,
+            receiver=receiver
+            if group.has_losses
+            else ReceiverLaw.of(_KNOWS_THE_CHANNEL, receiver.estimates),
             pilots=Pilots(group.requested_prbs, group.pilot_noise_per_prb, group.cover_prbs),
         )
 

@@ -32,6 +32,7 @@ from linkadapt.decision.goodput import (
     choose_mcs,
     expected_bler,
     surplus_db,
+    with_tail,
 )
 from linkadapt.decision.grants import Prospect
 from linkadapt.decision.margin import UeBmdr, model_error
@@ -108,6 +109,11 @@ def total_score(trial: Records[UeTrial]) -> float:
 
 
 @inline
+def _target_probit(group: GroupView, ue: int) -> float:
+    return group.candidates[int(group.ues[ue].candidate_starts[0])].target_probit
+
+
+@inline
 def estimate_std_db(group: GroupView, ue: int) -> float:
     """The mean of its layers'. Measured SINRs show an estimate's errors among their own."""
     if group.budgets[ue].is_measured:
@@ -116,14 +122,16 @@ def estimate_std_db(group: GroupView, ue: int) -> float:
     total_db = 0.0
     for layer in range(len(losses)):
         total_db += losses[layer].std_db
-    return total_db / len(losses)
+    tail_power = group.tuning[0].estimate.tail_power
+    return with_tail(total_db / len(losses), _target_probit(group, ue), tail_power)
 
 
 @inline
 def rough_caution_db(group: GroupView, ue: int) -> float:
     """What the UE's target keeps back for the deviations of its budget, before any trial."""
-    target_probit = group.candidates[int(group.ues[ue].candidate_starts[0])].target_probit
-    return target_probit * math.hypot(shift_std_db(group.budgets[ue]), estimate_std_db(group, ue))
+    return _target_probit(group, ue) * math.hypot(
+        shift_std_db(group.budgets[ue]), estimate_std_db(group, ue)
+    )
 
 
 @inline

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real
+from linkadapt.channel.linalg import gram_matrix
 from linkadapt.nr.dmrs import Dmrs
 from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB
 from linkadapt.offline.link.bmdr import Detect, receive, white_noise
@@ -99,6 +100,19 @@ class _EstimatedSlots(NamedTuple):
         sent = _distorted(symbols.transpose(2, 0, 1, 3).reshape(-1, layers, draws), self.evm, rng)
         llrs = detect(self.gain * receive(self.actual, sent, rng), self.assumed, orders)
         return llrs.reshape(slots, subcarriers, -1, draws).transpose(1, 2, 0, 3)
+
+
+def lmmse_sinr_behind(reception: Reception) -> Real:
+    """The true SINR behind the LMMSE equaliser of a `PuschReceiver`, [slots × subcarriers, layers]."""
+    assert isinstance(reception, _EstimatedSlots)
+    assumed, actual, gain, _ = reception
+    identity = np.eye(assumed.shape[-1])
+    equaliser = np.linalg.solve(gram_matrix(assumed) + identity, assumed.conj().swapaxes(1, 2))
+    expected = np.einsum("kla,kal->kl", equaliser, assumed).real
+    wrong = gain * equaliser @ actual - expected[..., None] * identity
+    return np.asarray(
+        expected**2 / ((abs(wrong) ** 2).sum(2) + (abs(gain * equaliser) ** 2).sum(2))
+    )
 
 
 def _distorted(symbols: Complex, evm: float, rng: np.random.Generator) -> Complex:

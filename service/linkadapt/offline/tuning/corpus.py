@@ -12,8 +12,9 @@ from linkadapt.model.bundle.loading import PackedBundle
 from linkadapt.offline.runner import Result, Runner, generator
 from linkadapt.offline.tuning.faults import draw_mixed_faults, draw_plain_fault
 from linkadapt.offline.tuning.groups import draw_groups
-from linkadapt.offline.tuning.lone_ues import draw_lone_ues, draw_sounded_ue
+from linkadapt.offline.tuning.lone_ues import draw_fast_feedback, draw_lone_ues, draw_sounded_ues
 from linkadapt.offline.tuning.replay import Played, Replayable
+from linkadapt.offline.tuning.start import untuned
 from linkadapt.offline.tuning.trace import ROW_BYTES, Trace
 
 # A trace loses this much of its logarithm for each share of blocks that fail beyond its target,
@@ -33,8 +34,9 @@ class Family(NamedTuple):
 
 FAMILIES = {
     "groups": Family(draw_groups, 6, False),
-    "lone UEs": Family(draw_lone_ues, 36, False),
-    "sounded UE": Family(draw_sounded_ue, 32, False),
+    "lone UEs": Family(draw_lone_ues, 40, False),
+    "fast feedback": Family(draw_fast_feedback, 40, False),
+    "sounded UEs": Family(draw_sounded_ues, 36, False),
     "plain faults": Family(draw_plain_fault, 90, True),
     "mixed faults": Family(draw_mixed_faults, 40, True),
 }
@@ -46,12 +48,12 @@ class _TraceSpec:
     index: int
     size: float  # as a share of the full length
     seed: int
-    bundle: PackedBundle
+    bundle: PackedBundle  # of which only the table counts
     row_bytes: int = ROW_BYTES
 
 
 def _record(spec: _TraceSpec) -> Result:
-    configuration = Configuration(spec.bundle.unpack(), ["lmmse"], {}, {})
+    configuration = Configuration(untuned(spec.bundle.unpack()), ["lmmse"], {}, {})
     rng = generator(spec.seed, "tuning", spec.family, spec.index)
     return FAMILIES[spec.family].draw(configuration, spec.size, rng).as_result()
 
@@ -60,7 +62,6 @@ def draw_corpus(
     runner: Runner, configuration: Configuration, size: float, seed: int
 ) -> dict[str, list[Replayable]]:
     """By family. A `size` under 1 gives fewer and shorter traces."""
-    # No tuning changes a trace, so those of an earlier run still hold.
     files = PackedBundle.of(configuration.bundle).files
     bundle = PackedBundle(configuration.bundle.manifest.table.sha256, files)
     corpus = {}

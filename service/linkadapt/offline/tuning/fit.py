@@ -1,13 +1,14 @@
-"""The job: first the forecaster's hypotheses by their likelihood, then the numbers by goodput.
+"""The job: the forecaster's hypotheses by their likelihood, and the numbers by goodput.
 
-The numbers are searched by CMA-ES in their logarithms, and in two stages, since those of the outer
-loop hardly bear on the others.
+The numbers are searched by CMA-ES in their logarithms, and in three stages that hardly bear on each
+other: those of first grants, of the outer loop, and the rest.
 """
 
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,13 @@ from linkadapt.learning.context import MAX_PERIOD_SLOTS
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.model.tuning import NUM_HYPOTHESES, FadingHypothesis, as_record, ranges
 from linkadapt.offline.tuning.corpus import FAMILIES, Score
+from linkadapt.offline.tuning.first_grants import FirstGrants
 from linkadapt.offline.tuning.replay import Replayable, replay
+from linkadapt.offline.tuning.start import STILL
 
 Corpus = Mapping[str, Sequence[Replayable]]
 Report = Callable[[str], None]
+Merit = Callable[[dict[str, float]], float]  # of the numbers by their names
 
 # Hypotheses are drawn evenly in their logarithms from these ranges.
 _HYPOTHESIS_RANGES = {
@@ -32,26 +36,16 @@ _HYPOTHESIS_RANGES = {
     "noise_share": (5e-4, 0.95),
     "estimate_noise": (1e-4, 30.0),
 }
-# A level that never moves is always among them, so that a UE which keeps still loses nothing.
-_STILL = FadingHypothesis(
-    doppler=0,
-    fading_slots=1e7,
-    flat_share=0,
-    interference_share=0.5,
-    interference_slots=3000,
-    noise_share=0.01,
-    estimate_noise=1e-5,
-)
 _FIRST_DRAWS = 12  # times NUM_HYPOTHESES
 _MUTATION_SHARE = 0.08  # of a range
 _FIRST_STEP = 0.08  # of the search, as a share of a range
-_POPULATION = 20
+_POPULATION = 16
 _AVERAGED_SHARE = 0.25  # of the last generations, whose means are averaged against the noise
 _STAGES = (
-    (("loop", "probe"), {"plain faults": 1.0, "mixed faults": 0.3, "sounded UE": 0.3}),
+    (("loop", "probe"), {"plain faults": 1.0, "mixed faults": 0.3, "sounded UEs": 0.3}),
     (
         ("ageing", "forecast", "context"),
-        {"groups": 1, "lone UEs": 1, "sounded UE": 0.5, "mixed faults": 0.5},
+        {"groups": 1, "lone UEs": 1, "fast feedback": 0.3, "sounded UEs": 0.5, "mixed faults": 0.5},
     ),
 )
 
@@ -65,13 +59,37 @@ class Fitted(NamedTuple):
         return LinkModel.of(as_record(self.numbers), self.hypotheses, MAX_PERIOD_SLOTS)
 
 
-def fit_tuning(corpus: Corpus, generations: int, seed: int, report: Report) -> Fitted:
+def fit_tuning(
+    corpus: Corpus, first_grants: FirstGrants, generations: int, seed: int, report: Report
+) -> Fitted:
     rng = np.random.default_rng(seed)
     numbers = {name: fit.start for name, fit in ranges()}
-    fitted = Fitted(numbers, choose_hypotheses(corpus, numbers, generations, rng, report))
+    hypotheses = choose_hypotheses(corpus, numbers, generations, rng, report)
+    model = Fitted(numbers, hypotheses).model
+
+    def of_first_grants(tried: dict[str, float]) -> float:
+        return first_grants.merit(tried, model)
+
+    numbers = search_numbers(
+        numbers, ["estimate"], lambda: of_first_grants, 2 * generations, rng, report
+    )
     for parts, weights in _STAGES:
-        fitted = search_numbers(corpus, fitted, parts, weights, generations, rng, report)
-    return fitted
+        new_merit = partial(merit_on_half, corpus, weights, model, rng)
+        numbers = search_numbers(numbers, parts, new_merit, generations, rng, report)
+    return Fitted(numbers, hypotheses)
+
+
+def merit_on_half(
+    corpus: Corpus, weights: Mapping[str, float], model: LinkModel, rng: np.random.Generator
+) -> Merit:
+    """The weighted merit of some families, on a random half of their traces."""
+    half = {name: _half_of(corpus[name], rng) for name in weights}
+
+    def merit(numbers: dict[str, float]) -> float:
+        scores = scores_of(half, model.with_tuning(as_record(numbers)))
+        return sum(weights[name] * scores[name].merit for name in half)
+
+    return merit
 
 
 def scores_of(corpus: Corpus, model: LinkModel) -> dict[str, Score]:
@@ -112,7 +130,7 @@ def choose_hypotheses(
             report(f"hypotheses: mean misfit {table[chosen].min(0).mean():.4f}")
             parents = points[rng.choice(chosen, (2, NUM_HYPOTHESES))]
             new = (parents + rng.normal(0, _MUTATION_SHARE, parents.shape)).clip(0, 1)
-    return [_STILL, *as_hypotheses(points[chosen])]
+    return [STILL, *as_hypotheses(points[chosen])]
 
 
 def _misfits(corpus: Corpus, model: LinkModel) -> Real:
@@ -123,7 +141,8 @@ def _misfits(corpus: Corpus, model: LinkModel) -> Real:
             histories = replay(cell, model)[1]
             for series in (histories["sinrs"], histories["estimates"][~histories["is_paired"]]):
                 scored = series[series["num_scored"] > 0]
-                columns.append(np.log(scored["scaled_error"]) + scored["log_std"])
+                misfits = np.log(scored["scaled_error"]) + scored["log_std"]
+                columns.append(misfits.reshape(-1, 2, NUM_HYPOTHESES).min(1))
     return np.concatenate(columns).T
 
 
@@ -140,34 +159,26 @@ def _best_cover(misfits: Real, count: int) -> list[int]:
 
 
 def search_numbers(
-    corpus: Corpus,
-    start: Fitted,
+    start: dict[str, float],
     parts: Sequence[str],
-    weights: Mapping[str, float],
+    new_merit: Callable[[], Merit],
     generations: int,
     rng: np.random.Generator,
     report: Report,
-) -> Fitted:
-    """Those of these parts of `Tuning`, for the weighted merits of some families. Each generation
-    meets another half of their traces."""
+) -> dict[str, float]:
+    """Those of these parts of `Tuning`. Each generation is judged by a `new_merit`."""
     with warnings.catch_warnings(action="ignore"):
         import cma
 
     fits = {name: fit for name, fit in ranges() if name.partition(".")[0] in parts}
     _, lows, highs = np.array(list(fits.values())).T
-    base = start.model
 
     def numbers_at(point: Real) -> dict[str, float]:
         values = lows * (highs / lows) ** np.clip(point, 0, 1)
         rounded = np.clip([float(f"{value:.4g}") for value in values], lows, highs)
-        return start.numbers | dict(zip(fits, rounded.tolist(), strict=True))
+        return start | dict(zip(fits, rounded.tolist(), strict=True))
 
-    def merit_of(point: Real, half: Corpus) -> float:
-        model = base.with_tuning(as_record(numbers_at(point)))
-        scores = scores_of(half, model)
-        return sum(weights[name] * scores[name].merit for name in half) / sum(weights.values())
-
-    first = np.log([start.numbers[name] for name in fits] / lows) / np.log(highs / lows)
+    first = np.log([start[name] for name in fits] / lows) / np.log(highs / lows)
     options = {"popsize": _POPULATION, "bounds": [0, 1], "CMA_diagonal": True, "verbose": -9}
     search = cma.CMAEvolutionStrategy(
         first, _FIRST_STEP, options | {"seed": int(rng.integers(1, 2**31))}
@@ -175,14 +186,13 @@ def search_numbers(
     means = []
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         for generation in range(generations):
-            half = {name: _half_of(corpus[name], rng) for name in weights}
             points = search.ask()
-            merits = list(pool.map(merit_of, points, [half] * len(points)))
+            merits = list(pool.map(new_merit(), map(numbers_at, points)))
             search.tell(points, [-merit for merit in merits])
             means.append(search.result.xfavorite)
             report(f"{', '.join(parts)}: generation {generation + 1} of {generations}")
     averaged = np.mean(means[-max(round(_AVERAGED_SHARE * generations), 1) :], axis=0)
-    return start._replace(numbers=numbers_at(averaged))
+    return numbers_at(averaged)
 
 
 def _half_of(cells: Sequence[Replayable], rng: np.random.Generator) -> list[Replayable]:

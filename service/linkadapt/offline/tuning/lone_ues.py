@@ -1,4 +1,4 @@
-"""Traces of cells whose UEs each send alone, on Rayleigh channels with an exponential delay profile.
+"""Traces of cells whose UEs send alone or in one pair, on Rayleigh channels with an exponential delay profile.
 
 The TDD pattern, the traffic, the PRBs, the speeds, the interference and what the receiver reports
 are all drawn at random.
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Complex, Ints, Real, Records, from_bytes
+from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
 from linkadapt.configuration import Configuration
 from linkadapt.nr.tbs import Allocation
 from linkadapt.offline.live_cell.air import SLOT_SECONDS, complex_noise
@@ -28,7 +29,8 @@ TDD_PATTERNS = ((1, (0,)), (2, (0,)), (5, (4,)), (5, (3, 4)), (10, (7, 8, 9)), (
 _BAND_PRBS = 52
 _PATHS = 12
 _RAYS = 12  # of each path
-_DOPPLERS_HZ = (3.0, 250.0)  # these three are ranges
+_DOPPLERS_HZ = (4.0, 250.0)  # these four are ranges
+_FAST_DOPPLERS_HZ = (30.0, 350.0)
 _DELAY_SPREADS_SECONDS = (20e-9, 400e-9)
 _BURST_SLOTS = (10.0, 300.0)
 
@@ -39,14 +41,20 @@ class _Channel(NamedTuple):
     phases: Real
 
     @classmethod
-    def draw(cls, antennas: int, snr_db: float, rng: np.random.Generator) -> "_Channel":
+    def draw(
+        cls,
+        antennas: int,
+        snr_db: float,
+        rng: np.random.Generator,
+        dopplers_hz: tuple[float, float] = _DOPPLERS_HZ,
+    ) -> "_Channel":
         spread = _log_uniform(_DELAY_SPREADS_SECONDS, rng)
         delays = rng.uniform(0, 4 * spread, _PATHS)
         powers = np.exp(-delays / spread)
         amplitudes = np.sqrt(10 ** (snr_db / 10) * powers / powers.sum() / antennas / _RAYS)
         turns = amplitudes * np.exp(-2j * np.pi * PRB_HZ * np.arange(_BAND_PRBS)[:, None] * delays)
         angles, phases = rng.uniform(0, 2 * np.pi, (2, _PATHS, antennas, _RAYS))
-        doppler = _log_uniform(_DOPPLERS_HZ, rng) * SLOT_SECONDS
+        doppler = _log_uniform(dopplers_hz, rng) * SLOT_SECONDS
         return cls(turns, 2 * np.pi * doppler * np.cos(angles), phases)
 
     def at(self, slots: Ints) -> Complex:
@@ -57,9 +65,9 @@ class _Channel(NamedTuple):
 
 def draw_lone_ues(configuration: Configuration, size: float, rng: np.random.Generator) -> Trace:
     """Served from their measured SINRs."""
-    num_ues = int(rng.choice([1, 1, 4]))
+    num_ues = int(rng.choice([1, 1, 1, 4]))
     slots = uplink_slots(round(900 * size) * num_ues, rng)
-    lag_slots = int(rng.choice([1, 4, 6, 10, 10]))
+    lag_slots = int(rng.choice([4, 6, 10, 10]))
     antennas = int(rng.choice([1, 2, 2, 4]))
     is_scheduled = num_ues > 1
     # Each UE's turns come in runs, as its packets do.
@@ -78,36 +86,67 @@ def draw_lone_ues(configuration: Configuration, size: float, rng: np.random.Gene
         rows["pusch"]["full_power_prbs"][mine] = told_prbs
         rows["pusch"]["gain_db"][mine] = 10 * np.log10(np.minimum(told_prbs / num_prbs[mine], 1))
         channel = _Channel.draw(antennas, rng.uniform(4, 21), rng)
-        _receive(rows, mine, channel, full_power_prbs, reporter, rng)
+        sinr = (abs(channel.at(slots[mine])) ** 2).sum(-1)
+        sinr *= (np.minimum(full_power_prbs / num_prbs[mine], 1) / _noise_rise(slots[mine], rng))[
+            :, None
+        ]
+        _receive(rows, mine, sinr, reporter, rng)
     rows["has_sinr"][:] = True
     mark_feedback(rows, slots, lag_slots, rng)
     return Trace(rows, "qam64", 0.01 if rng.random() < 0.1 else 0.1)
 
 
-def draw_sounded_ue(configuration: Configuration, size: float, rng: np.random.Generator) -> Trace:
-    """One UE with SRS reports, with or without measured SINRs."""
-    slots = uplink_slots(round(800 * size), rng)
+def draw_fast_feedback(
+    configuration: Configuration, size: float, rng: np.random.Generator
+) -> Trace:
+    """One fast UE that sends in every slot and is heard at once, as in a link-level simulator."""
+    slots = np.arange(max(round(400 * size), 20))
+    rows = rows_without_srs(slots.tolist(), 0, _BAND_PRBS)
+    channel = _Channel.draw(int(rng.choice([1, 1, 2])), rng.uniform(6, 20), rng, _FAST_DOPPLERS_HZ)
+    reporter = _Reporter.draw(rng)._replace(noise_db=_log_uniform((0.01, 0.3), rng))
+    _receive(rows, slots, (abs(channel.at(slots)) ** 2).sum(-1), reporter, rng)
+    rows["has_sinr"][:] = True
+    mark_feedback(rows, slots, int(rng.choice([1, 1, 2])), rng)
+    return Trace(rows, "qam64", 0.1)
+
+
+def draw_sounded_ues(configuration: Configuration, size: float, rng: np.random.Generator) -> Trace:
+    """One UE or one pair with SRS reports, with or without measured SINRs. With those, a report may
+    have a single value for the whole band, on a scale of its own."""
+    slots = uplink_slots(round(700 * size), rng)
     lag_slots = int(rng.choice([2, 4, 6, 10]))
     period_slots = int(rng.choice([2, 10, 20, 20, 40]))
-    channel = _Channel.draw(int(rng.choice([2, 4, 8])), rng.uniform(6, 22), rng)
+    antennas = int(rng.choice([2, 4, 4, 8]))
+    has_sinr = rng.random() < 0.65
+    prg_size = _BAND_PRBS if has_sinr and rng.random() < 0.3 else 1
+    channels = [_Channel.draw(antennas, rng.uniform(8, 22), rng) for _ in range(rng.integers(1, 3))]
+    group = Group(Allocation(int(rng.choice([12, 24, 52]))), list(map(Ue, range(len(channels)))))
     describer = SrsDescriber(configuration)
-    allocation = Allocation(int(rng.choice([12, 24, 52])))
     newest_slot = None
     parts = []
     for slot in slots.tolist():
         if newest_slot != (due := (slot - lag_slots) // period_slots * period_slots):
             newest_slot = due
-            h = channel.at(np.array([due]))[0]
-            noisy = h + complex_noise(h.shape, rng) / np.sqrt(6)
-            snr_db = float(10 * np.log10(np.mean(abs(h) ** 2)))
-            describer.store(SrsReport.of(noisy[..., None], due, snr_db=snr_db))
-        parts.append(describer.rows_of([Group(allocation, [Ue(0)])], slot).tobytes())
+            for ue, channel in enumerate(channels):
+                h = channel.at(np.array([due]))[0]
+                noisy = h + complex_noise(h.shape, rng) / np.sqrt(6)
+                by_prg = noisy.reshape(-1, prg_size, antennas, 1).mean(1)
+                snr_db = float(10 * np.log10(np.mean(abs(h if prg_size == 1 else by_prg) ** 2)))
+                describer.store(
+                    SrsReport.of(by_prg, due, ue_id=ue, snr_db=snr_db, prg_size=prg_size)
+                )
+        parts.append(describer.rows_of([group], slot).tobytes())
     rows = from_bytes(Recorded, parts)
-    _receive(rows, np.arange(len(rows)), channel, np.inf, _Reporter.draw(rng), rng)
+    h = np.stack([channel.at(slots) for channel in channels], -1)
+    h /= np.sqrt(_noise_rise(slots, rng))[:, None, None, None]
+    sinr = lmmse_sinr(gram_matrix(h.reshape(-1, *h.shape[2:]))).reshape(len(slots), _BAND_PRBS, -1)
+    reporter = _Reporter.draw(rng)
+    for ue in range(len(channels)):
+        _receive(rows, np.flatnonzero(rows["ue"] == ue), sinr[..., ue], reporter, rng)
     rows["is_granted"][:] = True
     rows["is_counted"][:] = True
-    rows["has_sinr"][:] = rng.random() < 0.5
-    mark_feedback(rows, slots, lag_slots, rng)
+    rows["has_sinr"][:] = has_sinr
+    mark_feedback(rows, rows["pusch"]["slot"], lag_slots, rng)
     return Trace(rows, "qam64", 0.1)
 
 
@@ -132,19 +171,10 @@ class _Reporter(NamedTuple):
 
 
 def _receive(
-    rows: Records[Recorded],
-    mine: Ints,
-    channel: _Channel,
-    full_power_prbs: float,
-    reporter: _Reporter,
-    rng: np.random.Generator,
+    rows: Records[Recorded], mine: Ints, sinr: Real, reporter: _Reporter, rng: np.random.Generator
 ) -> None:
-    """Fills what one UE's rows met."""
+    """Fills what one UE's rows met, from its true SINR [those rows, PRBs of the band]."""
     pusch: Any = rows["pusch"][mine]
-    sinr = (abs(channel.at(pusch["slot"])) ** 2).sum(-1)
-    sinr *= (np.minimum(full_power_prbs / pusch["num_prbs"], 1) / _noise_rise(pusch["slot"], rng))[
-        :, None
-    ]
     for width in np.unique(pusch["num_prbs"]).tolist():
         alike = np.flatnonzero(pusch["num_prbs"] == width)
         allocated = sinr[alike[:, None], pusch["start_prb"][alike, None] + np.arange(width)]

@@ -14,7 +14,14 @@ from linkadapt.configuration import Configuration
 from linkadapt.decision.belief import Belief
 from linkadapt.decision.budget import SinrBudget, shift_db
 from linkadapt.decision.candidates import McsCandidate
-from linkadapt.decision.goodput import KEPT_JUDGED, JudgedMcs, Outlook, choose_mcs, expected_bler
+from linkadapt.decision.goodput import (
+    KEPT_JUDGED,
+    JudgedMcs,
+    Outlook,
+    choose_mcs,
+    expected_bler,
+    with_tail,
+)
 from linkadapt.decision.waterfall import upper_tail
 from linkadapt.kernels.compiler import generic_kernel, inline
 from linkadapt.learning import context, credit, forecast
@@ -26,12 +33,13 @@ from linkadapt.learning.account import (
     write_budget,
 )
 from linkadapt.learning.cell_prior import CellObservation, no_priors
+from linkadapt.learning.context import Weights
 from linkadapt.learning.forecast import History
 from linkadapt.learning.lessons import Result, learn
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.learning.outer_loop import OuterLoop
 from linkadapt.learning.pusch import NOT_YET, OURS, Block
-from linkadapt.learning.ue_state import Accounts, UeStates, UeStatus, weights_of
+from linkadapt.learning.ue_state import Accounts, UeStates, UeStatus
 from linkadapt.nr.mcs import ALL_ORDERS
 from linkadapt.nr.tbs import Allocation
 from linkadapt.offline.tuning.trace import Recorded, Trace
@@ -68,7 +76,11 @@ class Replayable(NamedTuple):
         widths, sizes = np.unique(trace.rows["pusch"]["num_prbs"], return_inverse=True)
         ue = Ue(0, mcs_table=trace.mcs_table, target_bler=trace.target_bler)
         groups = [read_group(Group(Allocation(int(prbs)), [ue]), configuration) for prbs in widths]
-        candidates = plan_of(groups, configuration).candidates.reshape(len(widths), -1)
+        plan = plan_of(groups, configuration)
+        # A size whose highest MCS cannot decode has the one below it again.
+        starts = plan.ues["candidate_starts"]
+        places = starts[:, :1] + np.arange((starts[:, -1] - starts[:, 0]).max())
+        candidates = plan.candidates[np.minimum(places, starts[:, -1:] - 1)]
         return cls(trace, candidates, sizes, _best_bits(trace.rows, candidates, sizes))
 
 
@@ -119,7 +131,7 @@ def _replay(
                 accounts.ues.status[rows[num_known].ue].standing,
                 accounts.ues.histories[rows[num_known].ue],
                 accounts.ues.loops[rows[num_known].ue],
-                weights_of(accounts, rows[num_known].ue),
+                Weights(accounts.context, accounts.ues.contexts[rows[num_known].ue]),
                 accounts.priors,
             )
             known = played[num_known]
@@ -130,7 +142,7 @@ def _replay(
             accounts.ues.status[row.ue].standing,
             accounts.ues.histories[row.ue],
             accounts.ues.loops[row.ue],
-            weights_of(accounts, row.ue),
+            Weights(accounts.context, accounts.ues.contexts[row.ue]),
             accounts.priors,
         )
         budgets[0] = budgets[1]
@@ -170,7 +182,8 @@ def _grant(
         shape_db = (1 - budget.aged_shape) * (row.by_order_db[order] - by_weight_db)
         room.sinr_db[order] = block.reported_db + shape_db + shift_db(budget)
     block.model_std_db = _MODEL_STD_DB
-    block.estimate_std_db = 0.0 if budget.is_measured else row.estimate_std_db
+    std_db = with_tail(row.estimate_std_db, candidates[0].target_probit, tuning.estimate.tail_power)
+    block.estimate_std_db = 0.0 if budget.is_measured else std_db
     outlook = Outlook(
         room.sinr_db, _MODEL_STD_DB, block.estimate_std_db, budget, room.belief, room.judged
     )
