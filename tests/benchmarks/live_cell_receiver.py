@@ -42,7 +42,9 @@ def compare(drop, rng):
     for index in range(drop.uplink_slots):
         ues = rng.permutation(NUM_UES)[: 1 + index % 4].tolist()
         sinrs_db = model.receive(index, 0, SUBBAND_PRBS, ues).sinr_db
-        h = model.whitened(index, 0, SUBBAND_PRBS, fine.h[index, : 12 * SUBBAND_PRBS][..., ues], ues)
+        h = model.whitened(
+            index, 0, SUBBAND_PRBS, fine.h[index, : 12 * SUBBAND_PRBS][..., ues], ues
+        )
         slot = PuschReceiver(h, ALLOCATION.dmrs_pattern, wiener).start_slots(1, rng)
         llrs = {
             order: codewords.detect(detect_lmmse, slot, 1, [order] * len(ues))

@@ -5,12 +5,12 @@ import pytest
 from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, Feedback, Group, LimitError, Ue
 from linkadapt.cell import cell, cells, in_flight
-from linkadapt.cell.hand_over import MAX_DETECTOR_NAMES, LearntCell, LearntUe, read_ue, write_cell
+from linkadapt.cell.hand_over import LearntCell, LearntUe, read_ue, write_cell
 from linkadapt.cell.quota import StateLimits
-from linkadapt.cell.stored import OUTER_LOOP
+from linkadapt.cell.stored import write_history, write_loop
+from linkadapt.checks import MAX_OTHER_DETECTORS
 from linkadapt.configuration import Configuration
 from linkadapt.engine import Engine, Slot
-from linkadapt.learning import history
 from linkadapt.slot.fields import FEEDBACK, SRS_REPORT
 from linkadapt.slot.groups import read_group
 from linkadapt.v1 import link_adaptation_pb2 as pb
@@ -46,7 +46,7 @@ class Bench:
 
     def take_over(self, cell_id, ues):
         with self.cells.open(cell_id) as one:
-            write_cell(one, LearntCell(ues), ["lmmse"], pause=bool)
+            write_cell(one, LearntCell(ues), self.engine.configuration, pause=bool)
 
 
 def wait_for_only(count, monkeypatch):
@@ -103,8 +103,8 @@ def test_grants_wait_for_feedback_within_bounds(bundle, monkeypatch):
 
 
 def test_stored_reports_are_bounded_in_bytes(bundle):
-    bench, matrix = Bench(bundle, max_srs_mib=1), b"\1" * (2 * 2 * 256 * 200)
-    layout = {"num_ports": 2, "num_antennas": 256, "num_prgs": 200, "prg_size": 1}
+    bench, matrix = Bench(bundle, max_srs_mib=1), b"\1" * (2 * 2 * 128 * 200)
+    layout = {"num_ports": 2, "num_antennas": 128, "num_prgs": 200, "prg_size": 1}
 
     def store(*ue_ids):
         sent = [
@@ -114,11 +114,12 @@ def test_stored_reports_are_bounded_in_bytes(bundle):
         return bench.engine.store_reports(0, [SRS_REPORT.read(report) for report in sent])
 
     for _ in range(3):
-        assert store(1, 2) == 2
+        assert store(1, 2, 3) == 3
     with pytest.raises(LimitError, match="max_srs_mib, 1"):
-        store(3)
-    bench.engine.release(0, [1])
-    assert bench.cells.usage() == (1, 1, 2 * len(matrix))
+        store(4)
+    bench.engine.release(0, [1, 2])
+    covariance_bytes = 4 * 128**2
+    assert bench.cells.usage() == (1, 1, 2 * len(matrix) + covariance_bytes)
 
 
 def test_a_group_with_no_room_costs_its_slot_nothing_else(bundle):
@@ -171,8 +172,8 @@ def test_the_table_grows_without_losing_anything_and_a_reused_row_starts_blank(b
         bench.select(0, *range(ue, ue + 4))
     after = bench.learnt(0)[7]
     assert after.offsets_db == before.offsets_db == {"lmmse": before.default_offset_db}
-    assert OUTER_LOOP.to_bytes(after.loop.record) == OUTER_LOOP.to_bytes(before.loop.record)
-    assert history.to_bytes(after.history) == history.to_bytes(before.history)
+    assert write_loop(after.loop) == write_loop(before.loop)
+    assert write_history(after.history) == write_history(before.history)
     in_flight_id = bench.select(0, 7)
     bench.engine.release(0, [7])
     with bench.cells.open(0) as one:
@@ -183,7 +184,7 @@ def test_the_table_grows_without_losing_anything_and_a_reused_row_starts_blank(b
 
 def test_imported_detector_names_are_bounded(bundle):
     bench = Bench(bundle)
-    ues = {ue: LearntUe({f"d{ue}": 1.0}, 0.0, 0) for ue in range(MAX_DETECTOR_NAMES + 1)}
+    ues = {ue: LearntUe({f"d{ue}": 1.0}, 0.0, 0) for ue in range(MAX_OTHER_DETECTORS + 1)}
     with pytest.raises(LimitError, match="offsets_db"):
         bench.take_over(0, ues)
     assert bench.cells.usage().ues == 0

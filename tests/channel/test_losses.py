@@ -46,7 +46,7 @@ def test_the_kernel_is_the_documented_equations(bundle, receiver, antennas, laye
     configuration = Configuration(bundle, ["lmmse"], {}, {})
     given = Group(Allocation(6), [*map(Ue, range(layers))], ChannelEstimate(h, 1.0, source="srs"))
     requested = SlotColumns.of([read_group(given, configuration)])
-    law, group = ReceiverLaw.of(receiver), requested.groups[0]
+    law, group = ReceiverLaw.of(receiver, configuration.receiver.estimates), requested.groups[0]
     pilots = Pilots(group.num_prbs, group.pilot_noise_per_prb, group.cover_prbs)
     smoothed, qualities = (
         requested.requests[0].matrices.astype(complex),
@@ -65,7 +65,7 @@ def test_the_kernel_is_the_documented_equations(bundle, receiver, antennas, laye
         "i,sii->s", 2 * antennas * noise, np.linalg.inv(g + np.diag(2 * antennas * noise))
     ).real
     kept = (antennas - (layers - 1) * (1 - lost / layers)).clip(min=1)[:, None, None]
-    bias = kept * np.diag(noise * (1 + 1.6 * noise / measured))
+    bias = kept * np.diag(noise * (1 + law.estimates.weak_bias * noise / measured))
     g = g @ np.linalg.inv(g + bias + bias @ np.linalg.inv(g + bias / 10) @ bias) @ g
     z = (rise * (1 + pilot.sum()) + floor @ snr) * g + kept * rise * np.diag(pilot)
     expected = g @ np.linalg.inv(z + g @ np.diag(floor + law.distortion) @ g) @ g

@@ -36,7 +36,7 @@ def test_each_prb_takes_the_newest_report_that_covers_it_or_the_nearest(sent):
         reports = sorted([report, *reports], key=lambda one: -one.slot)
         held = (held.with_report(report) or held) if held else Soundings([report])
     expected = [serving(reports, prb) for prb in range(275)]
-    found, iq = [None] * 275, b"".join(report.iq for report in held.reports)
+    found, iq = [None] * 275, b"".join(report.iq.tobytes() for report in held.reports)
     for srs_band in held.srs_bands:
         size = (
             2 * srs_band.num_antennas * (srs_band.report_end_prb - srs_band.report_start_prb) // 4
@@ -45,5 +45,5 @@ def test_each_prb_takes_the_newest_report_that_covers_it_or_the_nearest(sent):
         found[srs_band.start_prb : srs_band.end_prb] = [own] * (
             srs_band.end_prb - srs_band.start_prb
         )
-    assert found == [None if at is None else reports[at].iq for at in expected]
+    assert found == [None if at is None else reports[at].iq.tobytes() for at in expected]
     assert held.iq_bytes == sum(len(own) for own in set(found) - {None})

@@ -6,29 +6,29 @@ import pytest
 
 from linkadapt.arrays import zeros
 from linkadapt.decision import belief
-from linkadapt.decision.belief import CEILINGS_DB, CELLS, OFFSETS_DB, ROWS, Link
+from linkadapt.decision.belief import CEILINGS_DB, CELLS, HYPOTHESES, OFFSETS_DB, ROWS, Belief, Link
 from linkadapt.learning import outer_loop
-from linkadapt.learning.outer_loop import OuterLoop, Prior
-from linkadapt.learning.workspace import loop_room, workspace
+from linkadapt.learning.outer_loop import CLEAN, HEARD, LOST, OuterLoop, Prior, Sums
+from linkadapt.model.tuning import as_record, ranges
 
 LINK = Link(sinr_db=11.0, threshold_db=10.2, width_db=0.2, fading_db=0.4, doubt_db=0.5)
+TUNING = as_record({name: fit.start for name, fit in ranges()})
 
 
 @numba.njit
-def after(loops, room, link, acks):
-    outer_loop.start(loops[0], Prior(0.0, 1.0, 0.3), 0.1, room)
+def after(loops, sums, beliefs, tuning, link, acks):
+    outer_loop.start(loops[0], Prior(0.0, 1.0, 0.3), 0.1, tuning[0].loop, sums[0])
     for ack in acks:
-        outer_loop.learn(loops[0], link, ack, 0.1, room)
-    return belief.mendable_bler(loops[0].belief, link, room.failures), belief.unmendable_bler(
-        loops[0].belief
-    )
+        outer_loop.learn(loops[0], link, ack, 0.1, tuning[0].loop, sums[0])
+    lost = outer_loop.read_belief(loops[0], beliefs[0])
+    return belief.mendable_bler(beliefs[0], link, np.empty(HYPOTHESES, np.float32)), lost
 
 
 def run(*acks):
     loops = zeros(OuterLoop, 1)
-    blers = after(loops, loop_room(workspace()), LINK, np.array(acks, bool))
-    heard, lost = (loops["belief"][name].reshape(ROWS, CELLS) for name in ("heard", "lost"))
-    return blers, heard, lost, loops["belief"]["outage"][0]
+    blers = after(loops, zeros(Sums, 1), zeros(Belief, 1), TUNING, LINK, np.array(acks, bool))
+    mass = loops["mass"].reshape(-1, ROWS, CELLS)
+    return blers, mass[CLEAN] + mass[HEARD], mass[LOST], loops["outage"][0]
 
 
 def failures():

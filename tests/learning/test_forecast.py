@@ -1,10 +1,11 @@
 import numba
 import numpy as np
 import pytest
+from scipy.special import j0
 
 from helpers import fading, rayleigh
 from linkadapt import Allocation, ChannelEstimate, LinkAdapter, Ue
-from linkadapt.kernels import simd
+from linkadapt.arrays import zeros
 from linkadapt.learning import kriging
 
 
@@ -24,21 +25,34 @@ def power_db(h):
     return 10 * np.log10((abs(h[:, 0, :, 0]) ** 2).sum(-1))
 
 
-def test_kriging_equals_solving_the_normal_equations():
+def test_kriging_equals_solving_the_normal_equations(bundle):
     @numba.njit
-    def predict(slots, values, table, work, out):
-        mean, variance = kriging.predict(slots, values, 104, table, 16, work)
-        simd.store(out, 0, mean)
-        simd.store(out, 16, variance)
+    def predict(taps, hypotheses):
+        kriging.predict(taps[0], hypotheses)
 
-    slots, values = np.array([100, 97, 90, 70]), np.array([0.3, 0.1, -0.4, 0.2], "f4")
-    table, out = kriging.correlations(), np.empty((2, 16), "f4")
-    predict(slots, values, table, kriging.new_factors(), out)
-    for lane, own in enumerate(table[:, 16:].T.astype(float)):
-        weights = np.linalg.solve(own[abs(slots[:, None] - slots)], own[104 - slots])
-        assert out[:, lane] == pytest.approx(
-            [weights @ values, 1 - weights @ own[104 - slots]], abs=1e-4
+    slots, starts = np.array([100, 97, 90, 96, 76, 104]), np.array([0, 8, 0, 0, 0, 4])
+    values, is_measured = np.array([0.3, 0.1, -0.4, 0.2, 0.5]), np.array([1, 1, 1, 0, 0, 1])
+    taps = zeros(kriging.Taps, 1)
+    taps["count"], taps["is_measured"][0, :6] = 5, is_measured
+    taps["levels"][0, :6] = list(zip(slots, [*values, 0], starts, starts + 16, strict=True))
+    predict(taps, kriging.Hypotheses.of(bundle.tuning.hypotheses))
+    lags, overlaps = abs(slots[:, None] - slots), 1 - abs(starts[:, None] - starts) / 16
+    for lane, one in enumerate(bundle.tuning.hypotheses):
+        phases = 2 * np.pi * one.doppler * lags
+        fading = j0(phases) ** 2 * np.exp(-((phases / 40) ** 2) - lags / one.fading_slots)
+        fading *= (1 - one.interference_share) * (one.flat_share + (1 - one.flat_share) * overlaps)
+        interference = one.interference_share * np.exp(-lags / one.interference_slots)
+        covariance = (1 - one.noise_share) * (
+            fading + np.outer(is_measured, is_measured) * interference
         )
+        diagonal = np.where(is_measured, 1, covariance.diagonal() * (1 + one.estimate_noise))
+        np.fill_diagonal(covariance, diagonal)
+        for place, known in ((lane, slice(3)), (lane + 32, slice(5))):
+            if np.linalg.cond(covariance[known, known]) < 1e3:  # or single precision tells little
+                weights = np.linalg.solve(covariance[known, known], covariance[5, known])
+                expected = weights @ values[known], 1 - weights @ covariance[5, known]
+                found = taps["predicted_db"][0, place], taps["std"][0, place] ** 2
+                assert found == pytest.approx(expected, abs=0.03)
 
 
 def test_a_static_ue_loses_nothing_whatever_its_phase_partners_and_subband(ageing):

@@ -7,7 +7,7 @@ import pytest
 from helpers import rayleigh
 from linkadapt import Allocation, ChannelEstimate, Feedback, InvalidInputError, LinkAdapter, Ue
 from linkadapt.cell.in_flight import MAX_NEWER_GRANTS
-from linkadapt.learning.ue_offsets import MAX_CREDIT
+from linkadapt.learning.credit import MAX_CREDIT
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.offline.link.lmmse import detect_lmmse
 from linkadapt.offline.link.slot import count_block_errors

@@ -45,7 +45,7 @@ def test_a_damaged_file_is_named(bundle_copy, name, damage):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m: m.update(format_version=3), "format_version is 3, and this release reads"),
+        (lambda m: m.update(format_version=4), "format_version is 4, and this release reads"),
         (lambda m: m["table"].update(file="../table.json"), "table.file"),
         (lambda m: m["detectors"]["ep"].update(cost=-1), "detectors.ep.cost"),
         (lambda m: m["detectors"]["ep"].update(features="linear"), "does not fit"),

@@ -18,7 +18,7 @@ from linkadapt import (
     SrsSource,
     Ue,
 )
-from linkadapt.learning import history
+from linkadapt.cell.stored import read_history
 from linkadapt.nr.codebook import precoders
 from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
@@ -149,11 +149,10 @@ def test_the_variants_that_lose_change_no_state():
         told.SelectMcs(request, bool)
     ours, expected = (one.GetCellState(pb.GetCellStateRequest(), bool) for one in (searching, told))
     for pair in zip(ours.ues, expected.ues, strict=True):
-        found, wanted = (history.from_bytes(ue.history)["share"] for ue in pair)
-        assert found["tracks"]["num_seen"].sum() == 6
-        np.testing.assert_array_equal(found["tracks"]["key"], wanted["tracks"]["key"])
-        np.testing.assert_allclose(found["tracks"]["values"], wanted["tracks"]["values"], 1e-5)
-        np.testing.assert_allclose(found["scaled_error"], wanted["scaled_error"], 1e-4)
+        found, wanted = (read_history(ue.history)[0].estimates for ue in pair)
+        assert found.count == wanted.count > 0
+        assert found.levels.tolist() == wanted.levels.tolist()
+        np.testing.assert_allclose(found.scaled_error, wanted.scaled_error, 1e-4)
     assert len(ours.ues) == 2
 
 

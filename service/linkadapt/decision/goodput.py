@@ -45,11 +45,20 @@ class JudgedMcs(Record):
     failures: ByHypothesis
 
 
+class Curve(Record):
+    """A candidate's BLER against the effective SINR: normal, with the deviation √(width² + doubt²)."""
+
+    threshold_db: float
+    width_db: float
+    doubt_db: float  # the part that the errors of the predictor and the table make
+
+
 class Outlook(NamedTuple):
     """What a UE's blocks will meet."""
 
     sinr_db: Real  # the whole budget's sum, by the index of the modulation order
-    model_std_db: float  # of the errors of the predictor and the table
+    curves: Records[Curve]  # by candidate
+    model_std_db: float  # the deviation of those errors at the target
     estimate_std_db: float
     budget: SinrBudget
     belief: Belief
@@ -82,29 +91,44 @@ def with_tail(estimate_std_db: float, target_probit: float, tail_power: float) -
 
 
 @inline
-def link_of(mcs: McsCandidate, outlook: Outlook, gain_db: float) -> Link:
+def link_of(
+    candidates: Records[McsCandidate], index: int, outlook: Outlook, gain_db: float
+) -> Link:
     """If the SINR were `gain_db` higher. A belief holds the outer loop's deviation itself."""
     budget = outlook.budget
+    curve = outlook.curves[index]
     fading = budget.forecast.std_db**2 - budget.assumed_std_db**2 + budget.context.std_db**2
-    doubt = outlook.model_std_db**2 + outlook.estimate_std_db**2 + budget.assumed_std_db**2
+    doubt = curve.doubt_db**2 + outlook.estimate_std_db**2 + budget.assumed_std_db**2
     if not budget.has_belief:
         doubt += budget.outer_loop.std_db**2
     return Link(
-        sinr_db=outlook.sinr_db[mcs.modulation_order >> 1] - budget.belief_mean_db + gain_db,
-        threshold_db=mcs.threshold_db,
-        width_db=mcs.width_db,
+        sinr_db=outlook.sinr_db[candidates[index].modulation_order >> 1]
+        - budget.belief_mean_db
+        + gain_db,
+        threshold_db=curve.threshold_db,
+        width_db=curve.width_db,
         fading_db=math.sqrt(max(fading, 0.0)),
         doubt_db=math.sqrt(doubt),
     )
 
 
 @inline
-def allowed_bler(mcs: McsCandidate, outlook: Outlook) -> float:
+def allowed_bler(candidates: Records[McsCandidate], index: int, outlook: Outlook) -> float:
     """The target is a ceiling over time, so a UE's credit may raise or lower it for one grant."""
+    mcs = candidates[index]
     if outlook.budget.has_belief:
         return mcs.target_bler * outlook.budget.allowance
-    held_back = _CONFIDENCE * outlook.model_std_db / total_std_db(link_of(mcs, outlook, 0.0))
+    held_back = (
+        _CONFIDENCE * outlook.model_std_db / total_std_db(link_of(candidates, index, outlook, 0.0))
+    )
     return upper_tail(mcs.target_probit + held_back)
+
+
+@inline
+def most_bler(candidates: Records[McsCandidate], index: int, outlook: Outlook) -> float:
+    """With which a grant meets its target. In debt a UE's grants have less, but miss nothing."""
+    allowed = allowed_bler(candidates, index, outlook)
+    return max(allowed, candidates[index].target_bler) if outlook.budget.has_belief else allowed
 
 
 @helper
@@ -112,27 +136,29 @@ def expected_bler(candidates: Records[McsCandidate], index: int, outlook: Outloo
     """Of the blocks that are not lost anyway. It holds after `choose_mcs`."""
     kept = outlook.judged[index % KEPT_JUDGED]
     if kept.candidate != index:
-        kept.bler = _bler(link_of(candidates[index], outlook, 0.0), outlook, kept.failures)
+        kept.bler = _bler(link_of(candidates, index, outlook, 0.0), outlook, kept.failures)
         kept.candidate = index
     return kept.bler
 
 
 @inline
-def bler_with_gain(mcs: McsCandidate, gain_db: float, outlook: Outlook) -> float:
+def bler_with_gain(
+    candidates: Records[McsCandidate], index: int, gain_db: float, outlook: Outlook
+) -> float:
     spare = outlook.judged[0]
     spare.candidate = -1
-    return _bler(link_of(mcs, outlook, gain_db), outlook, spare.failures)
+    return _bler(link_of(candidates, index, outlook, gain_db), outlook, spare.failures)
 
 
-@inline
-def surplus_db(mcs: McsCandidate, bler: float, most_bler: float, outlook: Outlook) -> float:
-    """The SINR that could be lost before the candidate's `bler` rises to `most_bler`. With a belief
-    only its sign is exact."""
-    link = link_of(mcs, outlook, 0.0)
+@helper
+def surplus_db(candidates: Records[McsCandidate], index: int, outlook: Outlook) -> float:
+    """The SINR that could be lost before the candidate misses its target. With a belief only its
+    sign is exact."""
+    link = link_of(candidates, index, outlook, 0.0)
     headroom_db = link.sinr_db - link.threshold_db
     if outlook.budget.has_belief:
-        headroom_db = _probit(bler) * total_std_db(link)
-    return headroom_db - _probit(most_bler) * total_std_db(link)
+        headroom_db = _probit(expected_bler(candidates, index, outlook)) * total_std_db(link)
+    return headroom_db - _probit(most_bler(candidates, index, outlook)) * total_std_db(link)
 
 
 @inline
@@ -166,7 +192,7 @@ def _best_goodput(candidates: Records[McsCandidate], guess: int, outlook: Outloo
 
 @inline
 def _is_allowed(candidates: Records[McsCandidate], index: int, outlook: Outlook) -> bool:
-    return expected_bler(candidates, index, outlook) <= allowed_bler(candidates[index], outlook)
+    return expected_bler(candidates, index, outlook) <= allowed_bler(candidates, index, outlook)
 
 
 @inline

@@ -20,8 +20,8 @@ class Prospect(Record):
 
     estimate_db: float  # the estimate's effective SINR
     outer_loop_bmdr: float  # what that term of the budget is worth
-    expected_db: float  # these three as in `Outlook`, for the UE's order
-    model_std_db: float
+    expected_db: float  # the budget's sum at the UE's order, less the loss of its `ModelError`
+    model_std_db: float  # these two as in `Outlook`
     estimate_std_db: float
     mendable_bler: float
     is_probe: bool

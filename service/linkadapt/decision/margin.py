@@ -18,6 +18,7 @@ from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES
 from linkadapt.model.curves.awgn import snr_db_at
+from linkadapt.model.curves.table import probit
 from linkadapt.model.curves.table_format import PROBITS
 
 _PROBITS = np.array(PROBITS)
@@ -27,6 +28,7 @@ _MARGIN_PRECISION = 2e-4  # in BMDR: a fifth of the best predictor's mean error
 _RAREST_PROBIT = 4.265
 _JUST_BELOW = 1e-12  # in BMDR, so that a missed target has a surplus below 0, and not of 0
 _LEAST_SLOPE = 2e-3  # BMDR per dB. It is that low only where no code works.
+_LEAST_PROBITS = 0.02
 _MAX_STD_DB = 3.0  # more only says that the BMDR is saturated
 
 
@@ -71,6 +73,17 @@ def model_error(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> ModelError:
     needed_bmdr = ue.cumulative[-1] - _surplus(mcs, ue, curve)
     on_awgn_db = mcs.threshold_db + mcs.target_probit * math.hypot(mcs.width_db, std_db)
     return ModelError(snr_db_at(mcs.modulation_order, needed_bmdr) - on_awgn_db, std_db)
+
+
+@helper
+def secant_std_db(mcs: McsCandidate, ue: UeBmdr, curve: Real, above_target_db: float) -> float:
+    """Of the normal curve through the candidate's target and its expected BLER, at an SINR so far
+    above that of the target. 0 where the two are too close to tell. `curve` is as `model_error`
+    left it."""
+    _, bler = _error_rates(mcs, ue, curve, ue.offset)
+    more_probits = probit(bler) - mcs.target_probit
+    is_telling = abs(more_probits) > _LEAST_PROBITS and more_probits * above_target_db > 0
+    return above_target_db / more_probits if is_telling else 0.0
 
 
 @inline

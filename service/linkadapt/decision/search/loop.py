@@ -14,17 +14,18 @@ from linkadapt.decision.belief import Belief
 from linkadapt.decision.budget import Budgets, SinrBudget
 from linkadapt.decision.detector import DetectorNetwork, Traits
 from linkadapt.decision.equivalent_snr import reported_sinr_db
-from linkadapt.decision.goodput import KEPT_JUDGED, JudgedMcs
+from linkadapt.decision.goodput import KEPT_JUDGED, Curve, JudgedMcs
 from linkadapt.decision.grants import Choices, GrantRecord, write_grant
+from linkadapt.decision.mcs_tables import MAX_TABLE_ROWS
 from linkadapt.decision.plan import Plan
 from linkadapt.decision.search import algorithm2, common_order, joint
+from linkadapt.decision.search.judging import judge
 from linkadapt.decision.search.modulation_set import NO_SET, order_index, write_orders
 from linkadapt.decision.search.progress import Progress
 from linkadapt.decision.search.trial import (
     GroupView,
     Scratch,
     UeTrial,
-    judge,
     total_score,
 )
 from linkadapt.decision.search.upper_bounds import find_interference_shares
@@ -58,6 +59,7 @@ class SearchState(NamedTuple):
 
 _PROGRESS = dtype_of(Progress)
 _UE_TRIAL = dtype_of(UeTrial)
+_CURVE = dtype_of(Curve)
 _JUDGED = dtype_of(JudgedMcs)
 
 
@@ -110,11 +112,13 @@ def _advance(
 ) -> int:
     """Moves the groups that go on to the front of `groups`, and returns their number."""
     judged: Any = np.empty(KEPT_JUDGED, _JUDGED)
+    curves: Any = np.empty(MAX_TABLE_ROWS, _CURVE)
     scratch = Scratch(
         snrs_db=np.empty_like(task.channels.snr_db),
         cumulative=np.empty(len(task.channels.weight)),
         curve=np.empty(len(PROBITS)),
         by_order=np.empty(LANES, np.float32),
+        curves=curves,
         judged=judged,
     )
     count = 0

@@ -16,6 +16,7 @@ from linkadapt.decision.budget import SinrBudget, shift_db
 from linkadapt.decision.candidates import McsCandidate
 from linkadapt.decision.goodput import (
     KEPT_JUDGED,
+    Curve,
     JudgedMcs,
     Outlook,
     choose_mcs,
@@ -50,6 +51,7 @@ from linkadapt.values import Group, Ue
 _MODEL_STD_DB = 0.1  # about that of `lmmse`
 _BUDGET = dtype_of(SinrBudget)
 _BELIEF = dtype_of(Belief)
+_CURVE = dtype_of(Curve)
 _JUDGED = dtype_of(JudgedMcs)
 _OBSERVATION = dtype_of(CellObservation)
 
@@ -122,6 +124,7 @@ def _replay(
     budgets: Any = np.zeros(2, _BUDGET)  # The second stays blank.
     beliefs: Any = np.empty(1, _BELIEF)
     judged: Any = np.empty(KEPT_JUDGED, _JUDGED)
+    curves: Any = np.empty(candidates.shape[1], _CURVE)
     sinr_db = np.empty(len(ALL_ORDERS))
     guesses = np.zeros(len(accounts.ues.status), np.int64)
     num_known = 0
@@ -146,7 +149,7 @@ def _replay(
             accounts.priors,
         )
         budgets[0] = budgets[1]
-        outlook = Outlook(sinr_db, _MODEL_STD_DB, 0.0, budgets[0], beliefs[0], judged)
+        outlook = Outlook(sinr_db, curves, _MODEL_STD_DB, 0.0, budgets[0], beliefs[0], judged)
         played[index].mcs = guesses[row.ue]
         _grant(row, candidates[sizes[index], :], account, model, work[0], outlook, played[index])
         guesses[row.ue] = played[index].mcs
@@ -181,11 +184,21 @@ def _grant(
     for order in range(len(ALL_ORDERS)):
         shape_db = (1 - budget.aged_shape) * (row.by_order_db[order] - by_weight_db)
         room.sinr_db[order] = block.reported_db + shape_db + shift_db(budget)
+    for place in range(len(candidates)):
+        room.curves[place].threshold_db = candidates[place].threshold_db
+        room.curves[place].width_db = candidates[place].width_db
+        room.curves[place].doubt_db = _MODEL_STD_DB
     block.model_std_db = _MODEL_STD_DB
     std_db = with_tail(row.estimate_std_db, candidates[0].target_probit, tuning.estimate.tail_power)
     block.estimate_std_db = 0.0 if budget.is_measured else std_db
     outlook = Outlook(
-        room.sinr_db, _MODEL_STD_DB, block.estimate_std_db, budget, room.belief, room.judged
+        room.sinr_db,
+        room.curves,
+        _MODEL_STD_DB,
+        block.estimate_std_db,
+        budget,
+        room.belief,
+        room.judged,
     )
     usual, pick = choose_mcs(candidates, played.mcs, outlook, tuning.probe)
     played.mcs = pick if is_granted else 0
