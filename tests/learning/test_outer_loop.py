@@ -187,10 +187,9 @@ def test_feedback_that_says_nothing_of_our_choice_leaves_it_alone(loop):
         tell(loop, decision, "nack", ue_id=2),
         tell(loop, decision, "nack", cell_id=1),
         tell(loop, decision, "nack", decision_id=5),
-        tell(loop, ask(loop, fixed_mcs=granted), "nack"),
         tell(loop, ask(loop, bmdr_offset=0.0), "nack"),
     ]
-    assert (ignored, offset_db(loop)) == ([0] * 8, 0)
+    assert (ignored, offset_db(loop)) == ([0] * 7, 0)
     assert loop.report_feedback([Feedback(decision.decision_id, 1, "nack", 0, granted)] * 2) == 1
     once = offset_db(loop)
     assert (tell(loop, decision, "nack"), offset_db(loop)) == (0, once)

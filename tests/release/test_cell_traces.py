@@ -6,9 +6,13 @@ import sys
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
 import pytest
 
+from linkadapt import InvalidInputError
 from linkadapt.bench.loaded_cell import Traffic
+from linkadapt.cell import migration
+from linkadapt.cell.stored import read_history, read_loop
 from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from release.cell_traces import granted, load, replay
@@ -27,17 +31,24 @@ for _, ours, _ in replay(new_handlers(Settings()), load({traffic!r})[:{slots}]):
 """
 
 
+def layout(decision):
+    ues = [(one.modulation_order, one.num_layers, one.tpmi) for one in decision.grants]
+    return decision.detector, decision.num_prbs, ues
+
+
 @pytest.mark.parametrize("traffic", get_args(Traffic))
-def test_the_grants_are_the_releases(traffic):
-    same = []
-    for group, ours, theirs in replay(new_handlers(Settings()), load(traffic)):
-        same.append(granted(ours) == granted(theirs))
-        if same[-1] and not any(ue.HasField("retransmission") for ue in group.ues):
-            for own, released in zip(ours.grants, theirs.grants, strict=True):
-                assert own.bmdr == pytest.approx(released.bmdr, abs=1e-3)
-                assert own.offset_db == pytest.approx(released.offset_db, abs=0.1)
-    # Another processor rounds otherwise, which may tip a grant that lies on a threshold.
-    assert same.count(False) <= 1 < 150 < len(same)
+def test_the_predictions_are_the_releases_and_the_bits_no_fewer(traffic):
+    """The rule for the MCS is another, so the grants differ. What an estimate loses has been fitted
+    again, which moves a BMDR a little."""
+    bits, differences = np.zeros(2), []
+    for _, ours, theirs in replay(new_handlers(Settings()), load(traffic)):
+        bits += [sum(grant.tbs_bits for grant in one.grants) for one in (ours, theirs)]
+        if layout(ours) == layout(theirs):
+            pairs = zip(ours.grants, theirs.grants, strict=True)
+            differences += [own.bmdr - released.bmdr for own, released in pairs]
+    assert len(differences) > 50
+    assert np.abs(differences).mean() < 0.01
+    assert bits[0] > 0.97 * bits[1]
 
 
 @pytest.mark.parametrize(("traffic", "slots"), [("everyday", 4), ("open", 1)])
@@ -58,4 +69,29 @@ def test_a_stored_state_of_format_2_is_taken_whole():
     assert len(stored.ues) > 1 < len(stored.receivers)
     handlers = new_handlers(Settings())
     handlers.SetCellState(stored, bool)
-    assert handlers.GetCellState(pb.GetCellStateRequest(cell_id=stored.cell_id), bool) == stored
+    state = handlers.GetCellState(pb.GetCellStateRequest(cell_id=stored.cell_id), bool)
+    assert (state.format_version, state.receivers) == (3, stored.receivers)
+    for old, new in zip(stored.ues, state.ues, strict=True):
+        assert (new.ue_id, new.nacks) == (old.ue_id, old.nacks)
+        assert new.default_offset_db == pytest.approx(old.default_offset_db)
+        assert dict(new.offsets_db) == pytest.approx(dict(old.offsets_db), abs=1e-5)
+        loop, old_loop = read_loop(new.outer_loop)[0], migration.read_loop(old.outer_loop)
+        assert loop.loop.mass[:2].sum(0) == pytest.approx(old_loop["heard"], abs=1e-6)
+        assert loop.standing.credit.nacks == old_loop["credit"]
+        history, measured = (
+            read_history(new.history)[0],
+            migration.read_measured_sinr(old.measured_sinr),
+        )
+        assert history.is_paired
+        assert history.estimates.count == len(migration.read_estimates(old.history).levels) > 0
+        assert history.sinrs.levels["slot"][:5].tolist() == measured["residual.slots"][:5].tolist()
+        bias_db = history.sinrs.mean_db - history.estimates.mean_db
+        assert bias_db == pytest.approx(measured["residual.mean_db"], abs=0.3)
+
+
+@pytest.mark.parametrize("field", ["history", "outer_loop", "measured_sinr"])
+def test_a_damaged_state_of_format_2_is_named(field):
+    stored = pb.CellState.FromString((STORED / "format2_cell_state.binpb").read_bytes())
+    setattr(stored.ues[1], field, b"\xff" * len(getattr(stored.ues[1], field)))
+    with pytest.raises(InvalidInputError, match=rf"ues\[1\].{field}: is damaged"):
+        new_handlers(Settings()).SetCellState(stored, bool)

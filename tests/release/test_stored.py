@@ -20,7 +20,7 @@ from release.checkout import STORED
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_bundle(bundle_copy, version):
+def test_a_bundle(bundle, bundle_copy, version):
     written = (STORED / f"format{version}_manifest.json").read_text()
     table = lzma.decompress((STORED / f"format{version}_table.json.xz").read_bytes())
     (bundle_copy / "manifest.json").write_text(written)
@@ -32,6 +32,7 @@ def test_a_bundle(bundle_copy, version):
     networks = [one for entry in manifest.detectors.values() for one in entry.networks]
     has_normal_errors = {one.uncertainty.tail for one in networks} == {0}
     assert has_normal_errors == (version == 1)
+    assert opened.tuning == bundle.tuning
 
 
 @pytest.mark.parametrize(

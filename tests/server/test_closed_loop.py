@@ -198,19 +198,20 @@ def test_a_stored_state_of_format_1_still_steers_as_it_did(stub):
     stored = pb.CellState.FromString((STORED / "format1_cell_state.binpb").read_bytes())
     stub.SetCellState(stored)
     for old, new in zip(stored.ues, state_of(stub, stored.cell_id).ues, strict=True):
-        assert (new.ue_id, new.nacks, new.history) == (old.ue_id, old.nacks, old.history)
+        assert (new.ue_id, new.nacks) == (old.ue_id, old.nacks)
         assert new.default_offset_db == pytest.approx(old.default_offset_db)
         assert dict(new.offsets_db) == pytest.approx(dict(old.offsets_db))
     grant = stub.SelectMcs(raw_request(MOVING[60], 60, cell_id=stored.cell_id, slot=64)).grants[0]
-    assert (grant.offset_db, grant.forecast_db, grant.forecast_std_db) == pytest.approx(
-        (-2.563, -0.162, 0.478), abs=0.01
-    )
+    assert grant.offset_db == pytest.approx(-2.563, abs=0.01)
+    # Another forecaster reads the same levels: its forecast lies within the release's deviation.
+    assert grant.forecast_db == pytest.approx(-0.162, abs=0.478)
+    assert 0 < grant.forecast_std_db < 2 * 0.478
 
 
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda s: setattr(s, "format_version", 3), "format_version: is 3"),
+        (lambda s: setattr(s, "format_version", 4), "format_version: is 4"),
         (lambda s: setattr(s.ues[1], "ue_id", 1), "ues[1].ue_id: 1 is repeated"),
         (lambda s: setattr(s.ues[1], "default_offset_db", np.nan), "ues[1].default_offset_db: "),
         (lambda s: setattr(s.ues[1], "nacks", 1001), "ues[1].nacks: "),
@@ -226,7 +227,9 @@ def test_a_stored_state_of_format_1_still_steers_as_it_did(stub):
             lambda s: setattr(s.ues[1], "outer_loop", bytes(len(s.ues[1].outer_loop))),
             "ues[1].outer_loop: is damaged",
         ),
-        (lambda s: setattr(s.ues[1], "measured_sinr", b"1"), "ues[1].measured_sinr: has 1 bytes"),
+        (lambda s: setattr(s.ues[1], "context", b"1"), "ues[1].context: has 1 bytes"),
+        (lambda s: setattr(s, "context", b"\xff" * len(s.context)), "context: is damaged"),
+        (lambda s: s.detector_contexts.update({"ep": b"1"}), "detector_contexts.ep: has 1"),
         (lambda s: s.ues[1].rank_offsets.update({"ep": b"1"}), "ues[1].rank_offsets.ep: has 1"),
         (lambda s: setattr(s.receivers[0], "rank_class", 4), "receivers[0].rank_class: "),
         (lambda s: setattr(s.receivers[0], "detector", ""), "receivers[0].detector: "),

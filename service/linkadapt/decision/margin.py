@@ -29,6 +29,7 @@ _RAREST_PROBIT = 4.265
 _JUST_BELOW = 1e-12  # in BMDR, so that a missed target has a surplus below 0, and not of 0
 _LEAST_SLOPE = 2e-3  # BMDR per dB. It is that low only where no code works.
 _LEAST_PROBITS = 0.02
+OUT_OF_REACH_DB = 200.0  # the loss of a candidate that no BMDR brings to its target
 _MAX_STD_DB = 3.0  # more only says that the BMDR is saturated
 
 
@@ -68,9 +69,11 @@ class ModelError(NamedTuple):
 def model_error(mcs: McsCandidate, ue: UeBmdr, curve: Real) -> ModelError:
     if not mcs.is_decodable:
         return ModelError(0.0, 0.0)
-    slope = max(waterfall_slope(mcs, _MIDDLE), _LEAST_SLOPE)
+    slope = max(waterfall_slope(mcs, _MIDDLE + 1), _LEAST_SLOPE)
     std_db = min(_widen(mcs, ue, curve) / slope, _MAX_STD_DB)
     needed_bmdr = ue.cumulative[-1] - _surplus(mcs, ue, curve)
+    if needed_bmdr >= 1:
+        return ModelError(OUT_OF_REACH_DB, std_db)
     on_awgn_db = mcs.threshold_db + mcs.target_probit * math.hypot(mcs.width_db, std_db)
     return ModelError(snr_db_at(mcs.modulation_order, needed_bmdr) - on_awgn_db, std_db)
 

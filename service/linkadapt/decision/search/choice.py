@@ -14,7 +14,13 @@ from linkadapt.decision.goodput import (
     most_bler,
     surplus_db,
 )
-from linkadapt.decision.margin import ModelError, UeBmdr, model_error, secant_std_db
+from linkadapt.decision.margin import (
+    OUT_OF_REACH_DB,
+    ModelError,
+    UeBmdr,
+    model_error,
+    secant_std_db,
+)
 from linkadapt.decision.search.modulation_set import NUM_ORDERS
 from linkadapt.decision.search.trial import (
     GroupView,
@@ -74,7 +80,7 @@ def choose_for_ue(
 
     mcs = candidates[nearest]
     prospect = verdict.prospect
-    prospect.expected_db = sinr_db - error.loss_db
+    prospect.expected_db = sinr_db - (error.loss_db if error.loss_db < OUT_OF_REACH_DB else 0.0)
     prospect.model_std_db = outlook.model_std_db
     prospect.estimate_std_db = outlook.estimate_std_db
     prospect.mendable_bler = expected_bler(candidates, nearest, outlook)
