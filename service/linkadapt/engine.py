@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from linkadapt.admission import admit, scaled_report
-from linkadapt.arrays import Records, from_bytes
+from linkadapt.arrays import Records, from_bytes, zeros
 from linkadapt.cell.cell import AppliedFeedback, Cell, DecidedBatch
 from linkadapt.cell.cells import Cells
 from linkadapt.cell.feedback import Tables
@@ -23,6 +23,8 @@ from linkadapt.transmissions import sent_groups
 from linkadapt.values import LinkMapping, LinkPrediction
 from linkadapt.variants.rows import Rows
 from linkadapt.variants.variants import Variants
+
+_NO_BLOCKS = zeros(SentBlock, 0)
 
 
 class Slot(NamedTuple):
@@ -144,15 +146,19 @@ class Engine(NamedTuple):
     def _describe(self, cell: Cell, feedback: Sequence[FeedbackRequest]) -> Records[SentBlock]:
         """The blocks of the entries that have no grant, but reports. Tells each where its own lies."""
         groups = sent_groups(feedback, cell, self.configuration)
+        if not groups:
+            return _NO_BLOCKS
         blocks = []
         for requests in in_batches(group.request for group in groups):
             requested = SlotColumns.of(requests)
             batch = self._decide(cell, requested, (requested.groups, requested.ues), False)
             blocks.append(cell.blocks_of(batch).tobytes())
-        for place, entry in enumerate(entry for group in groups for entry in group.entries):
-            if entry is not None:
+        described = from_bytes(SentBlock, blocks)
+        entries = [entry for group in groups for entry in group.entries]
+        for place, entry in enumerate(entries):
+            if entry is not None and described[place].modulation_order:  # if a detector served it
                 entry.described = place
-        return from_bytes(SentBlock, blocks)
+        return described
 
     def store_reports(self, cell_id: int, reports: Sequence[ReportRow]) -> int:
         """All of them, or none and an error. Returns how many UEs got a new one."""

@@ -16,7 +16,7 @@ from linkadapt.offline.tuning.fit import scores_of
 from linkadapt.server.settings import Settings
 
 EFFECTS = ("sinr", "spread", "decoding")
-FEATURES = ("layers", "age", "place", "subband", "width", "gain", "other")
+FEATURES = ("layers", "age", "place", "subband", "width", "gain")
 
 
 def context(effects=EFFECTS, features=FEATURES):
@@ -27,8 +27,8 @@ PARTS = {
     "Fading towards the covariance": {"ageing.subband_power": 0.0, "ageing.share_power": 0.0},
     "Fading of the unevenness": {"ageing.shape_power": 0.0},
     **{f"Context: effect on {effect}": context([effect]) for effect in EFFECTS},
-    **{f"Context: {feature}": context(features=[feature]) for feature in FEATURES[:-1]},
-    "Context: level": context(["decoding"], ["other"]),
+    **{f"Context: {feature}": context(features=[feature]) for feature in FEATURES},
+    "Context: level": {"context.level_std_db": 0.0},
     "Context: a UE's own weights": {f"context.{effect}.ue_share": 0.0 for effect in EFFECTS},
     "Context: opening a weight": {"context.trend_limit": 1e9},
     "Outer loop: losses": {"loop.loss_rate": 0.0, "loop.first_loss_share": 0.0},
@@ -42,7 +42,7 @@ if __name__ == "__main__":
     with Runner(Path(".linkadapt-work")) as runner:
         corpus = draw_corpus(runner, configuration, 1.0, seed=2)
     tuning, model = configuration.bundle.tuning, configuration.link_model
-    first = tuning.hypotheses[1:2] * NUM_HYPOTHESES  # the one that serves all UEs best
+    first = tuning.hypotheses[16:17] * NUM_HYPOTHESES  # the one that serves all UEs best
     models = {
         "Forecast: all hypotheses but one": LinkModel.of(model.tuning, first, model.period_slots)
     }

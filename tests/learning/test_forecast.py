@@ -34,10 +34,12 @@ def test_kriging_equals_solving_the_normal_equations(bundle):
     values, is_measured = np.array([0.3, 0.1, -0.4, 0.2, 0.5]), np.array([1, 1, 1, 0, 0, 1])
     taps = zeros(kriging.Taps, 1)
     taps["count"], taps["is_measured"][0, :6] = 5, is_measured
-    taps["levels"][0, :6] = list(zip(slots, [*values, 0], starts, starts + 16, strict=True))
+    taps["levels"][0, :6] = list(zip(slots, [*values, 0], [0] * 6, starts, starts + 16, strict=True))
     predict(taps, kriging.Hypotheses.of(bundle.tuning.hypotheses))
     lags, overlaps = abs(slots[:, None] - slots), 1 - abs(starts[:, None] - starts) / 16
     for lane, one in enumerate(bundle.tuning.hypotheses):
+        if one.is_linear:  # The closed-loop tests below cover those.
+            continue
         phases = 2 * np.pi * one.doppler * lags
         fading = j0(phases) ** 2 * np.exp(-((phases / 40) ** 2) - lags / one.fading_slots)
         fading *= (1 - one.interference_share) * (one.flat_share + (1 - one.flat_share) * overlaps)
@@ -47,7 +49,7 @@ def test_kriging_equals_solving_the_normal_equations(bundle):
         )
         diagonal = np.where(is_measured, 1, covariance.diagonal() * (1 + one.estimate_noise))
         np.fill_diagonal(covariance, diagonal)
-        for place, known in ((lane, slice(3)), (lane + 32, slice(5))):
+        for place, known in ((lane, slice(3)), (lane + len(bundle.tuning.hypotheses), slice(5))):
             if np.linalg.cond(covariance[known, known]) < 1e3:  # or single precision tells little
                 weights = np.linalg.solve(covariance[known, known], covariance[5, known])
                 expected = weights @ values[known], 1 - weights @ covariance[5, known]

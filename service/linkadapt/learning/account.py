@@ -20,7 +20,7 @@ from linkadapt.learning.forecast import History, forecast, stale_std_db, uses_si
 from linkadapt.learning.kriging import Taps
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.learning.outer_loop import OuterLoop, Sums
-from linkadapt.learning.pusch import Pusch
+from linkadapt.learning.pusch import Pusch, layer_split_db, power_db
 from linkadapt.learning.receiver_table import CellLoss
 
 _MAX_SPREAD = 2.5  # the logarithm of the most by which the context scales a deviation
@@ -63,6 +63,7 @@ class Expectation(NamedTuple):
     level_change_db: float  # the forecaster's part of that
     fading_db: float  # its deviation, as errors have shown it,
     assumed_std_db: float  # and a further one that none has
+    shape_db: float  # as in `Level`
     aged_shape: float
     context: Reading  # of the SINR effect
     spread_variance: float  # of the SPREAD effect, which is in `fading_db`
@@ -79,11 +80,13 @@ def features_of(account: Account, work: Workspace) -> tuple[Real, Real]:
 def expect(account: Account, pusch: Pusch, model: LinkModel, work: Workspace) -> Expectation:
     """It leaves the features and the forecaster's taps in `work`."""
     is_measured = uses_sinrs(account.history, pusch)
-    ageing = ageing_of(pusch.shape, is_measured, model.tuning[0].ageing)
+    ageing = ageing_of(pusch.shape, model.tuning[0].ageing)
+    shared_db = power_db(pusch.full_power_prbs, pusch.num_prbs) + layer_split_db(pusch.num_layers)
+    shape_db = pusch.gain_db + ageing.mean_db - shared_db
     features, centred = features_of(account, work)
-    context.describe(pusch, ageing.mean_db, model.period_slots, features)
+    context.describe(pusch, shape_db, model.period_slots, features)
     context.centre(features, account.weights, centred)
-    level = forecast(account.history, pusch, model, work.taps)
+    level = forecast(account.history, pusch, shape_db, model, work.taps)
     level_change_db = level.level_db - pusch.level.value_db
     assumed_std_db = stale_std_db(account.history, pusch)
     spread = Reading(0.0, 0.0)
@@ -98,7 +101,8 @@ def expect(account: Account, pusch: Pusch, model: LinkModel, work: Workspace) ->
         level_change_db=level_change_db,
         fading_db=level.std_db * math.exp(min(max(spread.mean, -_MAX_SPREAD), _MAX_SPREAD)),
         assumed_std_db=assumed_std_db,
-        aged_shape=ageing.aged_shape if is_measured else 0.0,
+        shape_db=shape_db,
+        aged_shape=1 - (1 - ageing.aged_shape) * level.estimates_weight if is_measured else 0.0,
         # With no SINRs its weights stay unknown, and those of the DECODING effect stand for both.
         context=Reading(of_sinr.mean, of_sinr.variance if is_measured else 0.0),
         spread_variance=spread.variance,

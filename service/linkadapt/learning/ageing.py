@@ -19,16 +19,12 @@ class Ageing(NamedTuple):
 
 
 @inline
-def ageing_of(shape: SrsShape, is_measured: bool, tuning: AgeingTuning) -> Ageing:
+def ageing_of(shape: SrsShape, tuning: AgeingTuning) -> Ageing:
     """With the squared correlations c of the UE and g of its whole group:
 
     mean = −(1 − c) × subband + (1 − g) × (long-term share − share).
-
-    What wide PRGs hide lowers g too, once measured SINRs can show the true mean.
     """
     group_ageing = shape.own_ageing + shape.partner_ageing
-    if is_measured:
-        group_ageing += math.log1p(tuning.hidden_scale * shape.hidden) ** 2
     subband_kept = math.exp(-tuning.subband_power * shape.own_ageing)
     share_kept = math.exp(-tuning.share_power * group_ageing)
     long_term_db = tuning.overlap_scale * shape.overlap_db

@@ -20,7 +20,7 @@ from linkadapt.columns import NONE
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES
-from linkadapt.learning.pusch import Pusch, layer_split_db, power_db
+from linkadapt.learning.pusch import Pusch
 from linkadapt.model.tuning import ContextTuning
 
 # The effects: on the measured SINR, on the logarithm of its forecast's deviation, and on the SINR
@@ -92,9 +92,9 @@ def prior_variances(tuning: ContextTuning, num_detectors: int) -> Singles3D:
         of_cell[_PLACE:_SUBBAND] = of_effect.place_std
         of_cell[_SUBBAND:DETECTOR] = of_effect.subband_std
         if effect == SPREAD:
-            of_cell[CONSTANT] = of_effect.other_std
+            of_cell[CONSTANT] = tuning.spread_std
         elif effect == DECODING:
-            of_cell[LEVEL] = of_effect.other_std
+            of_cell[LEVEL] = tuning.level_std_db
             of_cell[DETECTOR:] = tuning.detector_std_db
         stds[UE, effect] = of_effect.ue_share * of_cell
     return stds**2
@@ -106,13 +106,12 @@ def layers_feature(group_layers: int) -> int:
 
 
 @helper
-def describe(pusch: Pusch, ageing_db: float, period_slots: int, features: Real) -> None:
+def describe(pusch: Pusch, shape_db: float, period_slots: int, features: Real) -> None:
     """Fills `features` but for the LEVEL and the DETECTOR."""
     for first in range(0, len(features), LANES):
         simd.store(features, first, simd.full(0.0))
     features[CONSTANT] = 1
-    shared_db = power_db(pusch.full_power_prbs, pusch.num_prbs) + layer_split_db(pusch.num_layers)
-    features[_GAIN] = min(max((pusch.gain_db + ageing_db - shared_db) / _GAIN_UNIT_DB, -8.0), 8.0)
+    features[_GAIN] = min(max(shape_db / _GAIN_UNIT_DB, -8.0), 8.0)
     features[layers_feature(pusch.group_layers)] = 1
     if pusch.slot != NONE:
         features[_PLACE + pusch.slot % period_slots] = 1

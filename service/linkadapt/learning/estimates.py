@@ -113,7 +113,6 @@ def _read_reports(group: GroupRow, ue: UeRow, sources: ChannelSources, pusch: Pu
         share = common_prbs(srs_band, group) / group.num_prbs
         if share > 0 and group.slot != NONE:
             ageing += share * ue.srs_ageing * float(group.slot - srs_band.slot) ** 2
-            pusch.shape.hidden += share * srs_band.selectivity * srs_band.prg_size**2 / 12
             iq = sources.iq[ue.first_iq + srs_band.first_iq :]
             allocated_nats += share * _allocated_nats(group, srs_band, iq)
     pusch.level.value_db = _as_db(all_nats / all_prbs)

@@ -23,12 +23,15 @@ from linkadapt.learning import kriging
 from linkadapt.learning.kriging import MAX_TAPS, NUM_PREDICTIONS, ByPrediction, Taps
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.learning.pusch import NOT_YET, Block, Level, Pusch
-from linkadapt.model.tuning import ForecastTuning
+from linkadapt.model.tuning import NUM_HYPOTHESES, ForecastTuning
 
 DEPTH = 20  # a filter's taps, and the newer levels that a grant did not know yet
 _ESTIMATES_BESIDE_SINRS = 3  # taps
 _MAX_STRAY_DB = 10.0  # a level further from a settled mean moves it no more than this one would
 _LEAST_ERROR_DB = 1e-4
+_STILL_ERROR_DB = 2e-3
+_LEAST_JUMP_DB = 1.5
+_JUMP_SPREADS = 6.0  # Fading seldom strays further from the mean than so many.
 _STD_PER_MEAN_SIZE = math.sqrt(math.pi / 2)  # of normal errors
 MAX_STD_DB = 6.0  # a little above that of Rayleigh fading on one antenna, 5.6 dB
 # A level of up to this age is taken as it is while nothing is known of its UE's fading: 160 ms at
@@ -45,6 +48,8 @@ class Series(Record):
     count: int  # up to DEPTH
     levels: Annotated[Records[Level], (dtype_of(Level), (DEPTH,))]  # the latest arrival first
     mean_db: float
+    mean_shape_db: float
+    spread_db: float  # the mean size of a level less the mean
     mean_weight: float  # the number of levels that the mean stands for
     num_scored: float
     scaled_error: ByPrediction  # the mean size of the error, over the hypothesis's deviation
@@ -61,6 +66,7 @@ class History(Record):
 class Forecast(NamedTuple):
     level_db: float
     std_db: float
+    estimates_weight: float  # that of the predictions which heed the estimates
 
 
 @inline
@@ -117,8 +123,10 @@ def stand_in_for_estimate(history: History, block: Block) -> None:
 
 
 @helper
-def forecast(history: History, pusch: Pusch, model: LinkModel, taps: Taps) -> Forecast:
-    """It leaves each hypothesis's own forecast in the taps, for `add_sinr`."""
+def forecast(
+    history: History, pusch: Pusch, shape_db: float, model: LinkModel, taps: Taps
+) -> Forecast:
+    """`shape_db` is as in `Level`. It leaves each hypothesis's own forecast in the taps, for `add_sinr`."""
     taps.count = 0
     if uses_sinrs(history, pusch):
         series = history.sinrs
@@ -127,20 +135,21 @@ def forecast(history: History, pusch: Pusch, model: LinkModel, taps: Taps) -> Fo
         for age in range(series.count):
             if taps.count < most and series.levels[age].slot <= min(pusch.known_until, slot - 1):
                 _add_tap(series.levels[age], series.mean_db, True, taps)
+                taps.levels[taps.count - 1].shape_db -= series.mean_shape_db
         if pusch.has_estimate:
             _add_estimate_taps(history.estimates, pusch.level, slot, taps)
-        _predict(pusch.level, slot, True, model, taps)
+        _predict(pusch.level, slot, shape_db - series.mean_shape_db, True, model, taps)
         if series.num_scored == 0:
             first_std_db = _STD_PER_MEAN_SIZE * model.tuning[0].forecast.first_error_db
-            return Forecast(np.float64(series.levels[0].value_db), first_std_db)
+            return Forecast(np.float64(series.levels[0].value_db), first_std_db, 1.0)
         return _weighted(series, series.mean_db, model, taps)
 
     series = history.estimates
     is_ahead = pusch.has_estimate and NONE < pusch.level.slot < pusch.slot
-    if series.num_scored == 0 or not is_ahead:
-        return Forecast(np.float64(pusch.level.value_db), 0.0)
+    if not is_ahead or _keeps_still(series) or _is_jump(series, pusch.level):
+        return Forecast(np.float64(pusch.level.value_db), 0.0, 1.0)
     _add_estimate_taps(series, pusch.level, pusch.slot, taps)
-    _predict(pusch.level, pusch.slot, False, model, taps)
+    _predict(pusch.level, pusch.slot, 0.0, False, model, taps)
     return _weighted(series, _mean_with(series, pusch.level), model, taps)
 
 
@@ -166,6 +175,8 @@ def add_estimate(history: History, pusch: Pusch, model: LinkModel, taps: Taps) -
     level = pusch.level
     if not pusch.has_estimate or _holds(series, level):
         return
+    if not history.is_paired and _is_jump(series, level):
+        series.count = 0
     if level.slot != NONE and pusch.slot != NONE and not history.is_paired:
         _score_estimate(series, level, pusch.slot - level.slot, model, taps)
     if level.slot != NONE or history.is_paired:
@@ -182,7 +193,9 @@ def has_sinr_of(history: History, slot: int) -> bool:
 
 
 @helper
-def add_sinr(history: History, pusch: Pusch, level_db: float, model: LinkModel, taps: Taps) -> None:
+def add_sinr(
+    history: History, pusch: Pusch, level_db: float, shape_db: float, model: LinkModel, taps: Taps
+) -> None:
     """Keeps the level that a transmission's SINR shows. The taps are as its `forecast` left them."""
     series = history.sinrs
     slot = slot_of(history, pusch)
@@ -196,6 +209,8 @@ def add_sinr(history: History, pusch: Pusch, level_db: float, model: LinkModel, 
         series.count = 0
         history.is_paired = True
     _keep(series, pusch.level, slot, level_db, model.tuning[0].forecast)
+    series.levels[0].shape_db = shape_db
+    series.mean_shape_db += (shape_db - series.mean_shape_db) / series.mean_weight
 
 
 @inline
@@ -203,6 +218,26 @@ def shift_sinrs(history: History, shift_db: float) -> None:
     history.sinrs.mean_db += shift_db
     for age in range(history.sinrs.count):
         history.sinrs.levels[age].value_db += shift_db
+
+
+@inline
+def _keeps_still(series: Series) -> bool:
+    """Whether each estimate has been like the last one of its PRBs. Hypothesis 0 says so."""
+    mean_error_db = series.scaled_error[NUM_HYPOTHESES] * math.exp(series.log_std[NUM_HYPOTHESES])
+    return series.num_scored == 0 or mean_error_db < _STILL_ERROR_DB
+
+
+@inline
+def _is_jump(series: Series, level: Level) -> bool:
+    """Whether fading cannot explain an estimate, so that the past says nothing of the future."""
+    if series.count < DEPTH // 2 or not _is_same_band(series.levels[0], level):
+        return False
+    from_last_db = abs(level.value_db - series.levels[0].value_db)
+    from_mean_db = abs(level.value_db - series.mean_db)
+    return (
+        from_last_db > _LEAST_JUMP_DB
+        and from_mean_db > _LEAST_JUMP_DB + _JUMP_SPREADS * series.spread_db
+    )
 
 
 @inline
@@ -251,9 +286,12 @@ def _add_earlier_taps(series: Series, band: Level, last_slot: int, taps: Taps) -
 
 
 @inline
-def _predict(band: Level, slot: int, is_measured: bool, model: LinkModel, taps: Taps) -> None:
+def _predict(
+    band: Level, slot: int, shape_db: float, is_measured: bool, model: LinkModel, taps: Taps
+) -> None:
     taps.levels[taps.count] = band
     taps.levels[taps.count].slot = slot
+    taps.levels[taps.count].shape_db = shape_db
     taps.is_measured[taps.count] = is_measured
     kriging.predict(taps, model.hypotheses)
 
@@ -268,7 +306,7 @@ def _score_estimate(
     if taps.count == 0 and series.count == DEPTH:
         _add_earlier_taps(series, level, series.levels[DEPTH // 2].slot, taps)
     if taps.count:
-        _predict(level, level.slot, False, model, taps)
+        _predict(level, level.slot, 0.0, False, model, taps)
         _score(series, level.value_db - series.mean_db, True, model, taps)
 
 
@@ -299,6 +337,8 @@ def _keep(series: Series, band: Level, slot: int, value_db: float, tuning: Forec
     if weight > 1:
         stray_db = min(max(stray_db, -_MAX_STRAY_DB), _MAX_STRAY_DB)
     series.mean_db += stray_db / series.mean_weight
+    if series.count:
+        series.spread_db += (abs(stray_db) - series.spread_db) / series.mean_weight
     series.count = min(series.count + 1, DEPTH)
     for age in range(series.count - 1, 0, -1):
         series.levels[age] = series.levels[age - 1]
@@ -313,16 +353,20 @@ def _weighted(series: Series, mean_db: float, model: LinkModel, taps: Taps) -> F
     least = simd.full(np.inf)
     for first in range(0, NUM_PREDICTIONS, LANES):
         least = simd.minimum(least, _misfit(series, first))
-    weights = levels_db = errors_db = simd.full(0.0)
+    weights = heeding = levels_db = errors_db = simd.full(0.0)
     for first in range(0, NUM_PREDICTIONS, LANES):
         behind = (simd.least(least) - _misfit(series, first)) * series.num_scored
         weight = simd.exp(simd.maximum(model.tuning[0].forecast.sharpness * behind, -30.0))
         weights += weight
+        if first >= NUM_HYPOTHESES:
+            heeding += weight
         levels_db += weight * simd.load(taps.predicted_db, first)
         errors_db += weight * simd.load(series.scaled_error, first) * simd.load(taps.std, first)
     scale = 1 / simd.total(weights)
     std_db = min(_STD_PER_MEAN_SIZE * scale * simd.total(errors_db), 2 * MAX_STD_DB)
-    return Forecast(mean_db + scale * simd.total(levels_db), std_db)
+    return Forecast(
+        mean_db + scale * simd.total(levels_db), std_db, np.float64(scale * simd.total(heeding))
+    )
 
 
 @inline

@@ -7,8 +7,11 @@ two levels that are Δ slots apart and have the share o of their PRBs in common 
     interference:  exp(−Δ / interference_slots), which only measured SINRs show,
 
 each times its share of the variance, and each level has noise of its own. J₀² is the
-autocorrelation of a Rayleigh channel's power. An estimate may also say nothing of the SINR, so each
-hypothesis makes two predictions: one without the estimates, and one with them.
+autocorrelation of a Rayleigh channel's power. That power is band-limited and its logarithm is not,
+so some hypotheses predict the power itself. Those in dB suit noise and interference better.
+
+An estimate may say nothing of the SINR. So each hypothesis makes two predictions: one from the
+SINRs as they were measured, and one with all that the estimates say.
 """
 
 import math
@@ -29,6 +32,8 @@ NUM_PREDICTIONS = 2 * NUM_HYPOTHESES
 _LAGS = 1024  # slots: half a second at 30 kHz, after which even a walker's fading is forgotten
 _TAPER_RADIANS = 40  # no real channel keeps J₀'s ripples for longer than this
 _LEAST_VARIANCE = 1e-5  # single precision tells no smaller share of a level's
+_DB_PER_NAT = 10 / math.log(10)
+_LINEAR_RANGE = (0.03, 100.0)  # of a power over its mean. Beyond it a prediction in dB must serve.
 _LEAST_EXPONENT = -30.0  # in bits. Smaller correlations would make slow denormal products.
 
 ByHypothesis = Annotated[Real, (np.float32, (NUM_HYPOTHESES,))]
@@ -38,6 +43,7 @@ ByPrediction = Annotated[Real, (np.float32, (NUM_PREDICTIONS,))]
 class _Parts(Record):
     """Of each hypothesis. The variances are shares of a measured SINR's."""
 
+    is_linear: ByHypothesis  # 0 or 1
     fading_variance: ByHypothesis
     fading_per_slot: ByHypothesis  # the rate of its decay, in bits
     flat_share: ByHypothesis
@@ -58,6 +64,7 @@ class Hypotheses(NamedTuple):
         signal = 1 - column("noise_share")
         fading = signal * (1 - column("interference_share"))
         parts = zeros(_Parts, 1)
+        parts["is_linear"][:] = column("is_linear")
         parts["fading_variance"][:] = fading
         parts["fading_per_slot"][:] = math.log2(math.e) / column("fading_slots")
         parts["flat_share"][:] = column("flat_share")
@@ -82,9 +89,10 @@ class Taps(Record):
     predicted_db: ByPrediction
     std: ByPrediction
 
-    # Their covariance is L Lᵀ. `predict` keeps L here, with the inverses on its diagonal, and L⁻¹x.
+    # Their covariance is L Lᵀ. `predict` keeps L here, with the inverses on its diagonal, and L⁻¹x
+    # for both predictions.
     lower: Annotated[Real, (np.float32, (MAX_TAPS + 1, MAX_TAPS + 1, LANES))]
-    whitened: Annotated[Real, (np.float32, (MAX_TAPS, LANES))]
+    whitened: Annotated[Real, (np.float32, (2, MAX_TAPS, LANES))]
 
 
 @helper
@@ -93,43 +101,54 @@ def predict(taps: Taps, hypotheses: Hypotheses) -> None:
     with the last level. One more row of R's Cholesky factor gives both."""
     parts = hypotheses.parts[0]
     for first in range(0, NUM_HYPOTHESES, LANES):
+        is_linear = simd.load(parts.is_linear, first)
         for row in range(taps.count + 1):
             variance = simd.full(1.0)
             if not taps.is_measured[row]:
                 variance = simd.load(parts.estimate_variance, first)
-            left = variance
-            predicted = simd.full(0.0)
+            left = left_by_sinrs = variance
+            predicted = by_sinrs = simd.full(0.0)
             for column in range(row):
-                if row == taps.count and _is_first_estimate(taps, column):
-                    _store_prediction(taps, first, predicted, left, variance)
                 entry = _covariance(taps, row, column, hypotheses, first)
                 for inner in range(column):
                     entry -= _lower(taps, row, inner) * _lower(taps, column, inner)
                 entry *= _lower(taps, column, column)
                 simd.store(taps.lower, _at(row, column), entry)
                 left -= entry * entry
-                predicted += entry * simd.load(taps.whitened, column * LANES)
-            if row < taps.count:
+                predicted += entry * simd.load(taps.whitened, (MAX_TAPS + column) * LANES)
+                if taps.is_measured[column]:
+                    left_by_sinrs = left
+                    by_sinrs += entry * simd.load(taps.whitened, column * LANES)
+            level = taps.levels[row]
+            if row == taps.count:
+                std = _std(left_by_sinrs, variance)
+                _store_prediction(taps, first, is_linear, by_sinrs, std, -level.shape_db)
                 std = _std(left, variance)
-                simd.store(taps.lower, _at(row, row), 1 / std)
-                simd.store(
-                    taps.whitened, row * LANES, (taps.levels[row].value_db - predicted) / std
-                )
-                continue
-            _store_prediction(taps, NUM_HYPOTHESES + first, predicted, left, variance)
-            if row == 0 or taps.is_measured[row - 1]:  # There are no estimates.
-                _store_prediction(taps, first, predicted, left, variance)
+                _store_prediction(taps, NUM_HYPOTHESES + first, is_linear, predicted, std, 0.0)
+                break
+            scale = 1 / _std(left, variance)
+            simd.store(taps.lower, _at(row, row), scale)
+            surprise = _in_domain(level.value_db + level.shape_db, is_linear) - by_sinrs
+            simd.store(taps.whitened, row * LANES, scale * surprise)
+            surprise = _in_domain(level.value_db, is_linear) - predicted
+            simd.store(taps.whitened, (MAX_TAPS + row) * LANES, scale * surprise)
 
 
 @inline
-def _is_first_estimate(taps: Taps, place: int) -> bool:
-    return not taps.is_measured[place] and (place == 0 or bool(taps.is_measured[place - 1]))
+def _in_domain(value_db: float, is_linear: Vec) -> Vec:
+    """A power is scaled so that a small change of it counts as it would in dB."""
+    power = min(math.exp(min(value_db, 100.0) / _DB_PER_NAT), _LINEAR_RANGE[1])
+    return simd.if_less(0, is_linear, _DB_PER_NAT * (power - 1), value_db)
 
 
 @inline
-def _store_prediction(taps: Taps, first: int, predicted_db: Vec, left: Vec, variance: Vec) -> None:
-    simd.store(taps.predicted_db, first, simd.clip(predicted_db, -200.0, 200.0))
-    simd.store(taps.std, first, _std(left, variance))
+def _store_prediction(
+    taps: Taps, first: int, is_linear: Vec, predicted: Vec, std: Vec, shift_db: float
+) -> None:
+    power = simd.clip(1 + predicted * (1 / _DB_PER_NAT), *_LINEAR_RANGE)
+    predicted_db = simd.if_less(0, is_linear, _DB_PER_NAT * simd.log(power), predicted)
+    simd.store(taps.predicted_db, first, simd.clip(predicted_db, -200.0, 200.0) + shift_db)
+    simd.store(taps.std, first, simd.if_less(0, is_linear, std / power, std))
 
 
 @inline

@@ -112,7 +112,9 @@ def learn(
         _learn_context(account, block, expected, error_db, model, work)
     if is_measured:
         level_db = block.pusch.level.value_db + expected.level_change_db + error_db
-        forecast.add_sinr(account.history, block.pusch, level_db, model, work.taps)
+        forecast.add_sinr(
+            account.history, block.pusch, level_db, expected.shape_db, model, work.taps
+        )
 
     was_lost = 0.0
     count = 0

@@ -19,6 +19,7 @@ class Level(Record):
 
     slot: int
     value_db: Annotated[float, np.float32]
+    shape_db: Annotated[float, np.float32]  # of a SINR: what its estimate had added to the level
     start_prb: Annotated[int, np.int16]
     end_prb: Annotated[int, np.int16]  # 0 for the whole band, or if that is not known
 
@@ -34,7 +35,6 @@ class SrsShape(Record):
     # and the mean of its partners'.
     own_ageing: float
     partner_ageing: float
-    hidden: float  # the channel's power that the mean of a PRG hides, over what it shows
 
 
 class Pusch(Record):

@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 from linkadapt.arrays import Record, Records, zeros
 from linkadapt.model.stored import Provenance, Stored
 
-NUM_HYPOTHESES = 32
+NUM_HYPOTHESES = 48
 
 
 class Fit(NamedTuple):
@@ -34,11 +34,11 @@ class EstimateTuning(Record):
     wiener_floor: float = _fit(1e-3, 1e-4, 4e-3)
     weak_bias: float = _fit(1.6, 0.8, 4.0)
     least_variance: float = _fit(0.02, 0.005, 0.2)
-    unseen_few: float = _fit(0.9, 0.02, 5.0)
-    unseen_weak: float = _fit(1.5, 0.02, 10.0)
-    noise_few: float = _fit(145, 3, 600)
-    noise_crowded: float = _fit(3.3, 0.1, 20.0)
-    bias_variance: float = _fit(2.6, 0.05, 15.0)
+    unseen_few: float = _fit(0.9, 0.2, 5.0)
+    unseen_weak: float = _fit(1.5, 0.3, 10.0)
+    noise_few: float = _fit(145, 20, 600)
+    noise_crowded: float = _fit(3.3, 0.6, 20.0)
+    bias_variance: float = _fit(2.6, 0.5, 15.0)
 
 
 class AgeingTuning(Record):
@@ -48,7 +48,6 @@ class AgeingTuning(Record):
     subband_power: float = _fit(1.0, 0.1, 5.0)  # of the SRS's correlation, for the part that stays
     share_power: float = _fit(0.8, 0.1, 5.0)
     shape_power: float = _fit(0.5, 0.01, 5.0)
-    hidden_scale: float = _fit(0.3, 0.01, 3.0)
     overlap_scale: float = _fit(1.3, 0.3, 3.0)
     subband_std_db: float = _fit(1.0, 0.05, 4.0)
     overlap_std: float = _fit(0.3, 0.02, 2.0)  # in dB for each dB of overlap
@@ -66,13 +65,12 @@ class ForecastTuning(Record):
 class EffectTuning(Record):
     """Of one effect in `learning.context`: the deviation of a cell's weights, before it learns."""
 
-    layers_std: float = _fit(0.3, 0.003, 3.0)
-    age_std: float = _fit(0.1, 0.003, 3.0)
-    place_std: float = _fit(0.1, 0.003, 3.0)
-    subband_std: float = _fit(0.3, 0.003, 3.0)
-    width_std: float = _fit(0.3, 0.003, 3.0)
-    gain_std: float = _fit(0.3, 0.003, 3.0)
-    other_std: float = _fit(0.3, 0.003, 3.0)  # of the feature that only this effect has
+    layers_std: float = _fit(0.5, 0.01, 3.0)
+    age_std: float = _fit(0.1, 0.01, 3.0)
+    place_std: float = _fit(0.1, 0.01, 3.0)
+    subband_std: float = _fit(0.5, 0.01, 3.0)
+    width_std: float = _fit(0.3, 0.01, 3.0)
+    gain_std: float = _fit(0.3, 0.01, 3.0)
     ue_share: float = _fit(0.5, 0.03, 3.0)  # the deviation of a UE's weights, over the cell's
     cell_over: float = _fit(5000, 300, 100_000)  # the transmissions over which a weight is kept
     ue_over: float = _fit(1000, 100, 20_000)
@@ -82,6 +80,8 @@ class ContextTuning(Record):
     sinr: EffectTuning
     spread: EffectTuning
     decoding: EffectTuning
+    spread_std: float = _fit(0.2, 0.02, 2.0)  # of the logarithm of every deviation
+    level_std_db: float = _fit(0.7, 0.05, 3.0)  # of the effect on decoding, for 10 dB more SINR
     detector_std_db: float = _fit(0.5, 0.2, 3.0)
     size_share: float = _fit(0.3, 0.02, 1.5)  # a weight drifts by this share of its own size
     trend_step: float = _fit(0.1, 0.01, 0.4)
@@ -142,12 +142,13 @@ class Tuning(Record):
 class FadingHypothesis(Stored):
     """How a UE's level moves. `learning.kriging` has the covariance that follows."""
 
+    is_linear: bool = False  # in the power, and not in dB
     doppler: float = Field(ge=0, le=0.5)  # in cycles a slot
     fading_slots: float = Field(ge=1, le=1e7)
     flat_share: float = Field(ge=0, le=1)  # of the fading, which all PRBs have in common
     interference_share: float = Field(ge=0, le=0.99)
     interference_slots: float = Field(ge=1, le=1e7)
-    noise_share: float = Field(ge=1e-4, le=0.99)  # of a measured SINR's variance
+    noise_share: float = Field(ge=1e-5, le=0.99)  # of a measured SINR's variance
     estimate_noise: float = Field(ge=1e-5, le=1e3)  # over the fading's variance
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from linkadapt.arrays import Records
 from linkadapt.configuration import Configuration
 from linkadapt.model.bundle.loading import PackedBundle
+from linkadapt.model.curves.table import probit
 from linkadapt.offline.runner import Result, Runner, generator
 from linkadapt.offline.tuning.faults import draw_mixed_faults, draw_plain_fault
 from linkadapt.offline.tuning.groups import draw_groups
@@ -24,6 +25,7 @@ _PER_MISPREDICTED_BLER = 0.3
 # and for each share that a flat link stays under this much of the best MCS's bits.
 _PER_SHORTFALL = 1.5
 _LEAST_SHARE = 0.92
+_UNSCORED_ROWS = 12  # of a UE, before which no forecast knows its bias
 
 
 class Family(NamedTuple):
@@ -101,3 +103,17 @@ class Score(NamedTuple):
     @classmethod
     def mean(cls, scores: Iterable[Sequence[float]]) -> "Score":
         return cls(*np.mean(list(scores), axis=0).tolist())
+
+
+def forecast_loss_db(cell: Replayable, played: Records[Played]) -> float:
+    """The quantile loss at 10%: the mean dB that a grant keeps in hand, where a dB too many costs as
+    much as 10 too few. Each UE gets the constant offset that suits it, as from an outer loop."""
+    rows = cell.trace.rows
+    spare_db = played["error_db"] + probit(0.1) * played["std_db"]
+    losses_db = []
+    for ue in np.unique(rows["ue"]).tolist():
+        of_ue_db = spare_db[(rows["ue"] == ue) & ~rows["is_lost"]][_UNSCORED_ROWS:]
+        if len(of_ue_db):
+            of_ue_db = of_ue_db - np.quantile(of_ue_db, 0.1)
+            losses_db.append(np.mean(of_ue_db - 10 * of_ue_db.clip(max=0)))
+    return float(np.mean(losses_db or [0.0]))

@@ -42,7 +42,8 @@ def draw_plain_fault(configuration: Configuration, size: float, rng: np.random.G
 
 
 def draw_mixed_faults(configuration: Configuration, size: float, rng: np.random.Generator) -> Trace:
-    """With a TDD pattern, and any of a bad slot, a step and a loss, which may start and stop. The
+    """With a TDD pattern, and any of a bad slot, a step and a loss, which may start and stop. Its
+    grants may be of two kinds, of which one is worse. The
     first quarter does not count. Half of the receivers report a biased SINR."""
     slots = uplink_slots(round(2400 * size), rng)
     rows = rows_without_srs(slots.tolist(), 0, _PRBS)
@@ -60,6 +61,13 @@ def draw_mixed_faults(configuration: Configuration, size: float, rng: np.random.
         period = rng.choice([10, 20, 40])
         is_bad = slots % period == rng.choice(slots) % period
         snr_db -= rng.uniform(3, 10) * is_bad * _spell(len(rows), rng)
+    if rng.random() < 0.3:
+        is_other = rng.random(len(rows)) < rng.uniform(0.2, 0.8)
+        snr_db -= rng.uniform(0, 4) * is_other
+        if rng.random() < 0.5:
+            rows["pusch"]["group_layers"][is_other] = 3
+        else:
+            rows["pusch"]["start_prb"][is_other] = _PRBS
     if rng.random() < 0.4:
         snr_db += rng.uniform(-6, 4) * _spell(len(rows), rng)
     if rng.random() < 0.4:

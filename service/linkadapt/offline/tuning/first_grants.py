@@ -37,9 +37,10 @@ _WIDTHS_PRBS = (2, 4, 4, 4, 8, 16, 24)
 # Rows, columns, whether they are dual polarised, and the layers.
 _ARRAYS = ((1, 2, False, 1), (1, 2, True, 1), (1, 2, True, 2), (1, 2, True, 4), (1, 8, False, 4),
            (1, 4, True, 2), (4, 4, False, 4), (1, 8, True, 8))  # fmt: skip
-_SINR_RANGE_DB = (3.0, 25.0)  # of a layer that keeps all the antennas that the others leave
+_SINR_RANGE_DB = (-1.0, 25.0)  # of a layer that keeps all the antennas that the others leave
 _POWER_SPREAD_DB = 3.0
 _NARROW_PRBS = 8
+_WEAK_DB = 8.0  # UEs under this SINR must keep to the goals by themselves, and so must the others.
 # For each target: its weight, and the BLER to stay under on fewer and on more PRBs than those. At
 # 10% that leaves room for other channels and receivers. At 1% late paths alone make nearly so much.
 _GOALS = {0.1: (1.0, 0.06, 0.04), 0.01: (0.5, 0.018, 0.018)}
@@ -115,16 +116,22 @@ class FirstGrants(NamedTuple):
         rows = self._estimated(EstimateLaw.of(numbers))
         model = model.with_tuning(as_record(numbers))
         is_narrow = rows["pusch"]["num_prbs"] < _NARROW_PRBS
+        is_weak = rows["by_order_db"][:, 2] < _WEAK_DB
+        classes = [
+            width & strength
+            for width in (is_narrow, ~is_narrow)
+            for strength in (is_weak, ~is_weak)
+        ]
         total = 0.0
         for target, cell in self.by_target.items():
             weight, *most_blers = _GOALS[target]
             played = replay(cell._replace(trace=cell.trace._replace(rows=rows)), model)[0]
             is_decodable = cell.best_bits > 1
             total += weight * np.mean(played["bits"][is_decodable] / cell.best_bits[is_decodable])
-            for is_alike, most_bler in zip((is_narrow, ~is_narrow), most_blers, strict=True):
+            for is_alike, most_bler in zip(classes, np.repeat(most_blers, 2), strict=True):
                 blers = played["bler"][is_alike & (played["predicted_bler"] <= target)]
                 excess = blers.sum() / max(len(blers), 1) - most_bler
-                total -= weight * _PER_EXCESS_BLER * max(excess, 0) / 2
+                total -= weight * _PER_EXCESS_BLER * max(excess, 0) / len(classes)
         return total
 
     def _estimated(self, law: EstimateLaw) -> Records[Recorded]:

@@ -1,7 +1,7 @@
-"""The job: the forecaster's hypotheses by their likelihood, and the numbers by goodput.
+"""The job: the forecaster's hypotheses by their likelihood, and then the numbers.
 
-The numbers are searched by CMA-ES in their logarithms, and in three stages that hardly bear on each
-other: those of first grants, of the outer loop, and the rest.
+The numbers are searched by CMA-ES in their logarithms, in three stages that hardly bear on each
+other: those of first grants, of the forecast, and of what CRCs teach.
 """
 
 import os
@@ -17,10 +17,10 @@ from linkadapt.arrays import Real
 from linkadapt.learning.context import MAX_PERIOD_SLOTS
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.model.tuning import NUM_HYPOTHESES, FadingHypothesis, as_record, ranges
-from linkadapt.offline.tuning.corpus import FAMILIES, Score
+from linkadapt.offline.tuning.corpus import FAMILIES, Score, forecast_loss_db
 from linkadapt.offline.tuning.first_grants import FirstGrants
 from linkadapt.offline.tuning.replay import Replayable, replay
-from linkadapt.offline.tuning.start import STILL
+from linkadapt.offline.tuning.start import LADDER, STILL
 
 Corpus = Mapping[str, Sequence[Replayable]]
 Report = Callable[[str], None]
@@ -36,18 +36,34 @@ _HYPOTHESIS_RANGES = {
     "noise_share": (5e-4, 0.95),
     "estimate_noise": (1e-4, 30.0),
 }
-_FIRST_DRAWS = 12  # times NUM_HYPOTHESES
+_FIRST_DRAWS = 8  # times NUM_HYPOTHESES
 _MUTATION_SHARE = 0.08  # of a range
 _FIRST_STEP = 0.08  # of the search, as a share of a range
-_POPULATION = 16
+_POPULATION = 14
 _AVERAGED_SHARE = 0.25  # of the last generations, whose means are averaged against the noise
-_STAGES = (
-    (("loop", "probe"), {"plain faults": 1.0, "mixed faults": 0.3, "sounded UEs": 0.3}),
-    (
-        ("ageing", "forecast", "context"),
-        {"groups": 1, "lone UEs": 1, "fast feedback": 0.3, "sounded UEs": 0.5, "mixed faults": 0.5},
-    ),
+# A number pays this much for the square of its move, as a share of its range. So one on which the
+# traces say nothing stays where it started.
+_PER_MOVE = 0.02
+_RATE_PER_DB = 0.06  # the share of its bits that a usual link gains
+# The numbers of each stage, by the starts of their names, and the weight of each family of traces.
+_OF_FORECASTS = ("ageing", "forecast", "context.sinr", "context.spread")
+_FORECAST_WEIGHTS = {
+    "groups": 3,
+    "lone UEs": 2,
+    "fast feedback": 0.3,
+    "sounded UEs": 2,
+    "mixed faults": 1,
+}
+_OF_CRCS = (
+    "loop",
+    "probe",
+    "context.decoding",
+    "context.level",
+    "context.size",
+    "context.trend",
+    "context.change",
 )
+_CRC_WEIGHTS = {"plain faults": 2, "mixed faults": 1.5, "sounded UEs": 1, "groups": 1}
 
 
 class Fitted(NamedTuple):
@@ -71,23 +87,38 @@ def fit_tuning(
         return first_grants.merit(tried, model)
 
     numbers = search_numbers(
-        numbers, ["estimate"], lambda: of_first_grants, 2 * generations, rng, report
+        numbers, ("estimate",), lambda: of_first_grants, 2 * generations, rng, report
     )
-    for parts, weights in _STAGES:
-        new_merit = partial(merit_on_half, corpus, weights, model, rng)
-        numbers = search_numbers(numbers, parts, new_merit, generations, rng, report)
+    unchosen = {name: [cell.without_crcs() for cell in corpus[name]] for name in _FORECAST_WEIGHTS}
+    new_merit = partial(_merit_on_half, unchosen, _FORECAST_WEIGHTS, _of_forecast, model, rng)
+    numbers = search_numbers(numbers, _OF_FORECASTS, new_merit, generations, rng, report)
+    new_merit = partial(_merit_on_half, corpus, _CRC_WEIGHTS, _of_goodput, model, rng)
+    numbers = search_numbers(numbers, _OF_CRCS, new_merit, generations, rng, report)
     return Fitted(numbers, hypotheses)
 
 
-def merit_on_half(
-    corpus: Corpus, weights: Mapping[str, float], model: LinkModel, rng: np.random.Generator
+def _of_forecast(family: str, cell: Replayable, model: LinkModel) -> float:
+    return -_RATE_PER_DB * forecast_loss_db(cell, replay(cell, model)[0])
+
+
+def _of_goodput(family: str, cell: Replayable, model: LinkModel) -> float:
+    return Score.of(cell, replay(cell, model)[0], FAMILIES[family].is_flat).merit
+
+
+def _merit_on_half(
+    corpus: Corpus,
+    weights: Mapping[str, float],
+    of_trace: Callable[[str, Replayable, LinkModel], float],
+    model: LinkModel,
+    rng: np.random.Generator,
 ) -> Merit:
     """The weighted merit of some families, on a random half of their traces."""
     half = {name: _half_of(corpus[name], rng) for name in weights}
 
     def merit(numbers: dict[str, float]) -> float:
-        scores = scores_of(half, model.with_tuning(as_record(numbers)))
-        return sum(weights[name] * scores[name].merit for name in half)
+        tried = model.with_tuning(as_record(numbers))
+        means = [np.mean([of_trace(name, cell, tried) for cell in half[name]]) for name in half]
+        return float(np.dot(list(weights.values()), means))
 
     return merit
 
@@ -111,33 +142,39 @@ def choose_hypotheses(
     scoring = numbers | {"forecast.score_over": 1000.0}
 
     def as_hypotheses(points: Real) -> list[FadingHypothesis]:
-        values = np.exp(lows + points * (highs - lows)).round(6).tolist()
+        values = np.exp(lows + points[:, :-1] * (highs - lows)).round(6).tolist()
         return [
-            FadingHypothesis(**dict(zip(_HYPOTHESIS_RANGES, row, strict=True))) for row in values
+            FadingHypothesis(is_linear=is_linear, **dict(zip(_HYPOTHESIS_RANGES, row, strict=True)))
+            for is_linear, row in zip((points[:, -1] > 0.5).tolist(), values, strict=True)
         ]
 
     def misfits_of(points: Real) -> Real:
         return _misfits(corpus, Fitted(scoring, as_hypotheses(points)).model)
 
-    points = np.empty((0, len(lows)))
+    fixed = [STILL, *LADDER]
+    of_fixed = _misfits(
+        corpus, Fitted(scoring, (fixed * NUM_HYPOTHESES)[:NUM_HYPOTHESES]).model
+    ).min(0)
+    points = np.empty((0, len(lows) + 1))  # The last column tells the domain.
     misfits: list[Real] = []
-    new = rng.random((min(_FIRST_DRAWS, rounds), NUM_HYPOTHESES, len(lows)))
+    new = rng.random((min(_FIRST_DRAWS, rounds), NUM_HYPOTHESES, points.shape[1]))
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        for _ in range(max(rounds // 2, 1)):
+        for _ in range(max(rounds // 3, 1)):
             points = np.concatenate([points, *new])
             misfits += pool.map(misfits_of, new)
-            chosen = _best_cover(table := np.concatenate(misfits), NUM_HYPOTHESES - 1)
+            table = np.minimum(np.concatenate(misfits), of_fixed)
+            chosen = _best_cover(table, NUM_HYPOTHESES - len(fixed))
             report(f"hypotheses: mean misfit {table[chosen].min(0).mean():.4f}")
             parents = points[rng.choice(chosen, (2, NUM_HYPOTHESES))]
             new = (parents + rng.normal(0, _MUTATION_SHARE, parents.shape)).clip(0, 1)
-    return [STILL, *as_hypotheses(points[chosen])]
+    return [*fixed, *as_hypotheses(points[chosen])]
 
 
 def _misfits(corpus: Corpus, model: LinkModel) -> Real:
     """The mean negative log-likelihood of each UE's levels, [hypotheses, UEs]."""
     columns = []
     for name, cells in corpus.items():
-        for cell in cells if name != "plain faults" else ():
+        for cell in cells if not FAMILIES[name].is_flat else cells[: len(cells) // 8]:
             histories = replay(cell, model)[1]
             for series in (histories["sinrs"], histories["estimates"][~histories["is_paired"]]):
                 scored = series[series["num_scored"] > 0]
@@ -160,17 +197,17 @@ def _best_cover(misfits: Real, count: int) -> list[int]:
 
 def search_numbers(
     start: dict[str, float],
-    parts: Sequence[str],
+    parts: tuple[str, ...],
     new_merit: Callable[[], Merit],
     generations: int,
     rng: np.random.Generator,
     report: Report,
 ) -> dict[str, float]:
-    """Those of these parts of `Tuning`. Each generation is judged by a `new_merit`."""
+    """Those whose names start so. Each generation is judged by a `new_merit`."""
     with warnings.catch_warnings(action="ignore"):
         import cma
 
-    fits = {name: fit for name, fit in ranges() if name.partition(".")[0] in parts}
+    fits = {name: fit for name, fit in ranges() if name.startswith(parts)}
     _, lows, highs = np.array(list(fits.values())).T
 
     def numbers_at(point: Real) -> dict[str, float]:
@@ -188,9 +225,9 @@ def search_numbers(
         for generation in range(generations):
             points = search.ask()
             merits = list(pool.map(new_merit(), map(numbers_at, points)))
-            search.tell(points, [-merit for merit in merits])
+            search.tell(points, list(_PER_MOVE * np.square(points - first).sum(1) - merits))
             means.append(search.result.xfavorite)
-            report(f"{', '.join(parts)}: generation {generation + 1} of {generations}")
+            report(f"{parts[0]}: generation {generation + 1} of {generations}")
     averaged = np.mean(means[-max(round(_AVERAGED_SHARE * generations), 1) :], axis=0)
     return numbers_at(averaged)
 

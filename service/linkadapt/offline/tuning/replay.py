@@ -48,6 +48,7 @@ from linkadapt.slot.batching import plan_of
 from linkadapt.slot.groups import read_group
 from linkadapt.values import Group, Ue
 
+_ORDER_EDGES_DB = (6.0, 13.0, 22.0)  # from QPSK to 16QAM, and so on
 _MODEL_STD_DB = 0.1  # about that of `lmmse`
 _BUDGET = dtype_of(SinrBudget)
 _BELIEF = dtype_of(Belief)
@@ -65,6 +66,9 @@ class Played(Record):
     bits: float  # these two as expected of the true SINR
     bler: float
     predicted_bler: float
+    # The effective SINR less its forecast, at the order that suits it, and that forecast's deviation.
+    error_db: float
+    std_db: float
 
 
 class Replayable(NamedTuple):
@@ -84,6 +88,12 @@ class Replayable(NamedTuple):
         places = starts[:, :1] + np.arange((starts[:, -1] - starts[:, 0]).max())
         candidates = plan.candidates[np.minimum(places, starts[:, -1:] - 1)]
         return cls(trace, candidates, sizes, _best_bits(trace.rows, candidates, sizes))
+
+    def without_crcs(self) -> "Replayable":
+        """No MCS then bears on what is learnt, so a score is a smooth function of the tuning."""
+        rows = self.trace.rows.copy()
+        rows["is_granted"][:] = False
+        return self._replace(trace=self.trace._replace(rows=rows))
 
 
 def replay(cell: Replayable, model: LinkModel) -> tuple[Records[Played], Records[History]]:
@@ -188,6 +198,11 @@ def _grant(
         room.curves[place].threshold_db = candidates[place].threshold_db
         room.curves[place].width_db = candidates[place].width_db
         room.curves[place].doubt_db = _MODEL_STD_DB
+    suited = 1
+    for edge_db in _ORDER_EDGES_DB:
+        suited += room.sinr_db[2] > edge_db
+    played.error_db = row.true_db[suited] - room.sinr_db[suited]
+    played.std_db = math.hypot(budget.forecast.std_db, budget.context.std_db)
     block.model_std_db = _MODEL_STD_DB
     std_db = with_tail(row.estimate_std_db, candidates[0].target_probit, tuning.estimate.tail_power)
     block.estimate_std_db = 0.0 if budget.is_measured else std_db

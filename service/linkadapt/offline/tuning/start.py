@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from linkadapt.model.bundle.loading import Bundle
 from linkadapt.model.stored import Provenance
 from linkadapt.model.tuning import NUM_HYPOTHESES, FadingHypothesis, StoredTuning, ranges
 
-# A level that never moves is always among the hypotheses, so that a UE which keeps still loses nothing.
+# A level that never moves is the first hypothesis, so that a UE which keeps still loses nothing.
 STILL = FadingHypothesis(
     doppler=0,
     fading_slots=1e7,
@@ -15,6 +17,20 @@ STILL = FadingHypothesis(
     interference_slots=3000,
     noise_share=0.01,
     estimate_noise=1e-5,
+)
+# The next are Rayleigh fading alone, whose power can be followed only at nearly the right Doppler.
+LADDER = tuple(
+    FadingHypothesis(
+        is_linear=True,
+        doppler=round(doppler, 5),
+        fading_slots=1e7,
+        flat_share=1,
+        interference_share=0,
+        interference_slots=1,
+        noise_share=3e-5,
+        estimate_noise=3e-5,
+    )
+    for doppler in np.geomspace(0.006, 0.2, 15).tolist()
 )
 
 
