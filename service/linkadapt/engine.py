@@ -144,7 +144,8 @@ class Engine(NamedTuple):
         )
 
     def _describe(self, cell: Cell, feedback: Sequence[FeedbackRequest]) -> Records[SentBlock]:
-        """The blocks of the entries that have no grant, but reports. Tells each where its own lies."""
+        """The blocks of the entries that have no grant, but reports. Tells each where its own
+        lies."""
         groups = sent_groups(feedback, cell, self.configuration)
         if not groups:
             return _NO_BLOCKS

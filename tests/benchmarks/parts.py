@@ -3,7 +3,8 @@
     python tests/benchmarks/parts.py
 
 The traces are of the kinds that `linkadapt tune` fits on, with another seed. A part is switched off
-by its numbers, and the others are not fitted again. Bits beyond the target BLER count as in the job.
+by its numbers, and the others are not fitted again. Bits beyond the target BLER count as in the
+job.
 """
 
 from pathlib import Path

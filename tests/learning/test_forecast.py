@@ -34,7 +34,9 @@ def test_kriging_equals_solving_the_normal_equations(bundle):
     values, is_measured = np.array([0.3, 0.1, -0.4, 0.2, 0.5]), np.array([1, 1, 1, 0, 0, 1])
     taps = zeros(kriging.Taps, 1)
     taps["count"], taps["is_measured"][0, :6] = 5, is_measured
-    taps["levels"][0, :6] = list(zip(slots, [*values, 0], [0] * 6, starts, starts + 16, strict=True))
+    taps["levels"][0, :6] = list(
+        zip(slots, [*values, 0], [0] * 6, starts, starts + 16, strict=True)
+    )
     predict(taps, kriging.Hypotheses.of(bundle.tuning.hypotheses))
     lags, overlaps = abs(slots[:, None] - slots), 1 - abs(starts[:, None] - starts) / 16
     for lane, one in enumerate(bundle.tuning.hypotheses):

@@ -182,8 +182,8 @@ def _find_unanswered_block(
 
 @inline
 def _take_latest_grant(status: UeStatus, entry: FeedbackRow, ring: Ring, room: _Room) -> None:
-    """With none, the UE is taken to be alone with one layer, on unknown PRBs. A measurement that names
-    neither its PRBs nor its MCS, as from Msg3, is taken to be at full power."""
+    """With none, the UE is taken to be alone with one layer, on unknown PRBs. A measurement that
+    names neither its PRBs nor its MCS, as from Msg3, is taken to be at full power."""
     place = NONE if status.has_grant else recent_grant_of(ring, entry.ue_id)
     if place != NONE:  # from before the UE had a row
         status.latest_grant = ring.grants[place].sent

@@ -1,4 +1,5 @@
-"""What a UE's SRS reports show over time: its spatial covariance, and how fast its channel moves."""
+"""What a UE's SRS reports show over time: its spatial covariance, and how fast its channel
+moves."""
 
 import cmath
 import math

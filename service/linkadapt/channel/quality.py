@@ -61,7 +61,7 @@ def take_timing_off(h: Complex, noise_share: float) -> None:
         energy += power(flat[at]) + power(flat[at + values])
     if lag_one == 0:
         return
-    coherence = min(2 * abs(lag_one) / (energy * max(1 - noise_share, 0.1)), 1.0)
+    coherence = min(float(2 * abs(lag_one) / (energy * max(1 - noise_share, 0.1))), 1.0)
     turn = cmath.phase(lag_one)
     excess = abs(turn) - _NATURAL_TURN * math.acos(coherence)
     if excess <= 0:

@@ -49,7 +49,8 @@ class LongTerm(NamedTuple):
 
     @property
     def ageing(self) -> float:
-        """The a with which the squared correlation falls as exp(−a × slots²), as J₀² does at first."""
+        """The a with which the squared correlation falls as exp(−a × slots²), as J₀² does at
+        first."""
         return -math.log(min(max(self.correlation, _LEAST_CORRELATION), 1.0)) / self.period_slots**2
 
 

@@ -29,7 +29,8 @@ class SinrBudget(Record):
     context: Term  # what this kind of grant does to the UE's link, against its usual kind
     outer_loop: Term  # what CRCs have shown beyond those
 
-    # The part of the forecast's deviation that is only assumed, so that CRCs may show it to be less.
+    # The part of the forecast's deviation that is only assumed, so that CRCs may show it to be
+    # less.
     assumed_std_db: float
     # The forecast is of measured SINRs, whose errors include those of the estimate,
     is_measured: bool

@@ -74,7 +74,8 @@ def find_sinrs_by_order(sinr_db: float, index: int, kept: float, by_order: Real)
 
 @inline
 def shift_bmdr(snrs_db: Real, weight: Real, order: int, shift_db: float, cumulative: Real) -> None:
-    """Adds what the shift is worth to `cumulative`, the running sum of the BMDR over the samples."""
+    """Adds what the shift is worth to `cumulative`, the running sum of the BMDR over the
+    samples."""
     if shift_db == 0:
         return
     gain = 0.0

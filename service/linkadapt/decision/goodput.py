@@ -46,7 +46,8 @@ class JudgedMcs(Record):
 
 
 class Curve(Record):
-    """A candidate's BLER against the effective SINR: normal, with the deviation √(width² + doubt²)."""
+    """A candidate's BLER against the effective SINR: normal, with the deviation √(width² +
+    doubt²)."""
 
     threshold_db: float
     width_db: float

@@ -90,7 +90,8 @@ def write_grant(
     budget: SinrBudget,
     prospect: Prospect,
 ) -> None:
-    """All but the receiver's loss and its reported SINR. The margin is whatever makes bmdr + bmdr_offset − margin − required_bmdr the surplus."""
+    """All but the receiver's loss and its reported SINR. The margin is whatever makes bmdr +
+    bmdr_offset − margin − required_bmdr the surplus."""
     grant.ue_id = ue.ue_id
     grant.num_layers = ue.num_layers
     grant.tpmi = ue.tpmi

@@ -138,8 +138,8 @@ def write_budget(
     budget: SinrBudget,
     belief: Belief,
 ) -> None:
-    """Fills a blank `budget`, and if that `has_belief`, the `belief`. `work` is as `expect` left it.
-    What the detector makes of the context is given with the outer loop."""
+    """Fills a blank `budget`, and if that `has_belief`, the `belief`. `work` is as `expect` left
+    it. What the detector makes of the context is given with the outer loop."""
     write_forecast(expected, budget)
     sinr_db = pusch.level.value_db + pusch.gain_db + expected.forecast_db + expected.context.mean
     decoding = decoding_effect(account, detector, sinr_db, model, work)

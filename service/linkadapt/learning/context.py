@@ -138,8 +138,8 @@ def _share_between(position: float, knots: Real) -> None:
 @helper
 def centre(features: Real, weights: Weights, centred: Real) -> None:
     """x − x̄. A new UE takes its cell's x̄ for the age, width, place and subband. For the rest its
-    first grant is its usual one, since `cell_prior` has those, unless it was handed an offset for the
-    detector."""
+    first grant is its usual one, since `cell_prior` has those, unless it was handed an offset for
+    the detector."""
     is_new = weights.ue[USUAL, CONSTANT] == 0
     usual = weights.cell[USUAL] if is_new else weights.ue[USUAL]
     for first in range(0, len(features), LANES):

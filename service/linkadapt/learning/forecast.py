@@ -76,7 +76,8 @@ def uses_sinrs(history: History, pusch: Pusch) -> bool:
 
 @inline
 def slot_of(history: History, pusch: Pusch) -> int:
-    """With no slot, a grant is as far ahead as usual, and feedback is for the slot after the last."""
+    """With no slot, a grant is as far ahead as usual, and feedback is for the slot after the
+    last."""
     if pusch.slot != NONE:
         return pusch.slot
     is_ahead = pusch.known_until == NOT_YET
@@ -126,7 +127,8 @@ def stand_in_for_estimate(history: History, block: Block) -> None:
 def forecast(
     history: History, pusch: Pusch, shape_db: float, model: LinkModel, taps: Taps
 ) -> Forecast:
-    """`shape_db` is as in `Level`. It leaves each hypothesis's own forecast in the taps, for `add_sinr`."""
+    """`shape_db` is as in `Level`. It leaves each hypothesis's own forecast in the taps, for
+    `add_sinr`."""
     taps.count = 0
     if uses_sinrs(history, pusch):
         series = history.sinrs
@@ -155,8 +157,8 @@ def forecast(
 
 @inline
 def stale_std_db(history: History, pusch: Pusch) -> float:
-    """For a newest level that is older than _FRESH_SLOTS and than its series is long. The UE's power
-    is then taken to wander, by up to MAX_STD_DB."""
+    """For a newest level that is older than _FRESH_SLOTS and than its series is long. The UE's
+    power is then taken to wander, by up to MAX_STD_DB."""
     series = history.sinrs if uses_sinrs(history, pusch) else history.estimates
     newest_slot = pusch.level.slot
     if uses_sinrs(history, pusch):
@@ -196,7 +198,8 @@ def has_sinr_of(history: History, slot: int) -> bool:
 def add_sinr(
     history: History, pusch: Pusch, level_db: float, shape_db: float, model: LinkModel, taps: Taps
 ) -> None:
-    """Keeps the level that a transmission's SINR shows. The taps are as its `forecast` left them."""
+    """Keeps the level that a transmission's SINR shows. The taps are as its `forecast` left
+    them."""
     series = history.sinrs
     slot = slot_of(history, pusch)
     if history.lead_slots == 0 or pusch.slot == NONE:
@@ -269,7 +272,8 @@ def _add_tap(level: Level, mean_db: float, is_measured: bool, taps: Taps) -> Non
 
 @inline
 def _add_estimate_taps(series: Series, newest: Level, slot: int, taps: Taps) -> None:
-    """An estimate, and the earlier ones of its PRBs. With no slot of its own it is of this `slot`."""
+    """An estimate, and the earlier ones of its PRBs. With no slot of its own it is of this
+    `slot`."""
     _add_tap(newest, _mean_with(series, newest), False, taps)
     added = taps.levels[taps.count - 1]
     if newest.slot == NONE:

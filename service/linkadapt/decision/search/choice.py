@@ -43,8 +43,9 @@ _FAR_SHORT_DB = 10.0  # more than any slack of the upper bounds
 def choose_for_ue(
     group: GroupView, ue: int, index: int, known: UeBmdr, scratch: Scratch, verdict: UeTrial
 ) -> None:
-    """The rule picks among the UE's candidates of all orders. If its pick has another order than the
-    one on trial, the UE takes the nearest of this one, and the upper bounds lead the search on."""
+    """The rule picks among the UE's candidates of all orders. If its pick has another order than
+    the one on trial, the UE takes the nearest of this one, and the upper bounds lead the search
+    on."""
     starts = group.ues[ue].candidate_starts
     candidates = group.candidates[starts[0] : starts[-1]]
     first = starts[index] - starts[0]
@@ -132,7 +133,8 @@ def _make_exact(
 def _find_usable_bmdrs(
     candidates: Records[McsCandidate], choice: Choice, outlook: Outlook, verdict: UeTrial
 ) -> None:
-    """So that the upper bounds find the rule's pick, and the MCS that a better channel would get."""
+    """So that the upper bounds find the rule's pick, and the MCS that a better channel would
+    get."""
     mcs = candidates[choice.pick]
     room_db = surplus_db(candidates, choice.pick, outlook)
     if choice.pick > choice.usual or room_db >= 0:

@@ -75,8 +75,8 @@ def judge(
 def _apply_budget(
     group: GroupView, ue: int, index: int, equivalent_db: Real, scratch: Scratch, verdict: UeTrial
 ) -> None:
-    """Moves `scratch.cumulative` by the UE's budget, and fills `scratch.by_order` with the effective
-    SINRs that follow."""
+    """Moves `scratch.cumulative` by the UE's budget, and fills `scratch.by_order` with the
+    effective SINRs that follow."""
     budget = group.budgets[ue]
     weight = group.weight
     order = ALL_ORDERS[index]

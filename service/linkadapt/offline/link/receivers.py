@@ -103,7 +103,8 @@ class _EstimatedSlots(NamedTuple):
 
 
 def lmmse_sinr_behind(reception: Reception) -> Real:
-    """The true SINR behind the LMMSE equaliser of a `PuschReceiver`, [slots × subcarriers, layers]."""
+    """The true SINR behind the LMMSE equaliser of a `PuschReceiver`, [slots × subcarriers,
+    layers]."""
     assert isinstance(reception, _EstimatedSlots)
     assumed, actual, gain, _ = reception
     identity = np.eye(assumed.shape[-1])

@@ -1,1 +1,2 @@
-"""Fits the numbers of `model.tuning`, by replaying simulated cells through the accounts of their UEs."""
+"""Fits the numbers of `model.tuning`, by replaying simulated cells through the accounts of their
+UEs."""

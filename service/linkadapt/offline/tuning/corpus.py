@@ -106,8 +106,8 @@ class Score(NamedTuple):
 
 
 def forecast_loss_db(cell: Replayable, played: Records[Played]) -> float:
-    """The quantile loss at 10%: the mean dB that a grant keeps in hand, where a dB too many costs as
-    much as 10 too few. Each UE gets the constant offset that suits it, as from an outer loop."""
+    """The quantile loss at 10%: the mean dB that a grant keeps in hand, where a dB too many costs
+    as much as 10 too few. Each UE gets the constant offset that suits it, as from an outer loop."""
     rows = cell.trace.rows
     spare_db = played["error_db"] + probit(0.1) * played["std_db"]
     losses_db = []

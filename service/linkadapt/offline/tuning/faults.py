@@ -1,4 +1,5 @@
-"""Traces of one UE on a flat channel, behind a receiver with one fault of a random size and time."""
+"""Traces of one UE on a flat channel, behind a receiver with one fault of a random size and
+time."""
 
 import numpy as np
 

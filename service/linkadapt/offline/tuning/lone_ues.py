@@ -1,4 +1,5 @@
-"""Traces of cells whose UEs send alone or in one pair, on Rayleigh channels with an exponential delay profile.
+"""Traces of cells whose UEs send alone or in one pair, on Rayleigh channels with an exponential
+delay profile.
 
 The TDD pattern, the traffic, the PRBs, the speeds, the interference and what the receiver reports
 are all drawn at random.

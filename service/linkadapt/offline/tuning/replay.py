@@ -66,7 +66,8 @@ class Played(Record):
     bits: float  # these two as expected of the true SINR
     bler: float
     predicted_bler: float
-    # The effective SINR less its forecast, at the order that suits it, and that forecast's deviation.
+    # The effective SINR less its forecast, at the order that suits it, and that forecast's
+    # deviation.
     error_db: float
     std_db: float
 
@@ -175,7 +176,8 @@ def _grant(
     room: Outlook,
     played: Played,
 ) -> None:
-    """Fills `played`, whose `mcs` is a guess. A UE of which nothing is known gets the lowest MCS."""
+    """Fills `played`, whose `mcs` is a guess. A UE of which nothing is known gets the lowest
+    MCS."""
     tuning = model.tuning[0]
     budget = room.budget
     block = played.block
