@@ -34,6 +34,7 @@ def _series(name: str) -> tuple[Field, ...]:
         Field(f"{name}.mean_db", "<f8", -FAR_DB, FAR_DB),
         Field(f"{name}.mean_shape_db", "<f8", -FAR_DB, FAR_DB),
         Field(f"{name}.spread_db", "<f8", 0, FAR_DB),
+        Field(f"{name}.excess_power", "<f8", 0, FAR_DB),
         Field(f"{name}.mean_weight", "<f8", 0, 1e5),
         Field(f"{name}.num_scored", "<f8", 0, 1e5),
         Field(f"{name}.scaled_error", "<f4", 0, 1e12, (NUM_PREDICTIONS,)),

@@ -63,6 +63,8 @@ class Expectation(NamedTuple):
     level_change_db: float  # the forecaster's part of that
     fading_db: float  # its deviation, as errors have shown it,
     assumed_std_db: float  # and a further one that none has
+    informed_db: float  # `forecast_db` and `fading_db` by the informed predictions alone
+    informed_fading_db: float
     shape_db: float  # as in `Level`
     aged_shape: float
     context: Reading  # of the SINR effect
@@ -86,7 +88,8 @@ def expect(account: Account, pusch: Pusch, model: LinkModel, work: Workspace) ->
     features, centred = features_of(account, work)
     context.describe(pusch, shape_db, model.period_slots, features)
     context.centre(features, account.weights, centred)
-    level = forecast(account.history, pusch, shape_db, model, work.taps)
+    of_sinr = context.read(account.weights, model.prior_variances, SINR, centred)
+    level = forecast(account.history, pusch, shape_db + of_sinr.mean, model, work.taps)
     level_change_db = level.level_db - pusch.level.value_db
     assumed_std_db = stale_std_db(account.history, pusch)
     spread = Reading(0.0, 0.0)
@@ -94,15 +97,17 @@ def expect(account: Account, pusch: Pusch, model: LinkModel, work: Workspace) ->
         spread = context.read(account.weights, model.prior_variances, SPREAD, centred)
     else:
         assumed_std_db = math.hypot(assumed_std_db, ageing.std_db)
-    of_sinr = context.read(account.weights, model.prior_variances, SINR, centred)
+    spread_scale = math.exp(min(max(spread.mean, -_MAX_SPREAD), _MAX_SPREAD))
     return Expectation(
         is_measured=is_measured,
         forecast_db=level_change_db + ageing.mean_db,
         level_change_db=level_change_db,
-        fading_db=level.std_db * math.exp(min(max(spread.mean, -_MAX_SPREAD), _MAX_SPREAD)),
+        fading_db=level.std_db * spread_scale,
         assumed_std_db=assumed_std_db,
-        shape_db=shape_db,
-        aged_shape=1 - (1 - ageing.aged_shape) * level.estimates_weight if is_measured else 0.0,
+        informed_db=level.informed_level_db - pusch.level.value_db + ageing.mean_db,
+        informed_fading_db=level.informed_std_db * spread_scale,
+        shape_db=shape_db + of_sinr.mean,
+        aged_shape=1 - (1 - ageing.aged_shape) * level.informed_weight if is_measured else 0.0,
         # With no SINRs its weights stay unknown, and those of the DECODING effect stand for both.
         context=Reading(of_sinr.mean, of_sinr.variance if is_measured else 0.0),
         spread_variance=spread.variance,

@@ -20,7 +20,7 @@ from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES
 from linkadapt.learning import kriging
-from linkadapt.learning.kriging import MAX_TAPS, NUM_PREDICTIONS, ByPrediction, Taps
+from linkadapt.learning.kriging import DB_PER_NAT, MAX_TAPS, NUM_PREDICTIONS, ByPrediction, Taps
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.learning.pusch import NOT_YET, Block, Level, Pusch
 from linkadapt.model.tuning import NUM_HYPOTHESES, ForecastTuning
@@ -50,6 +50,7 @@ class Series(Record):
     mean_db: float
     mean_shape_db: float
     spread_db: float  # the mean size of a level less the mean
+    excess_power: float  # the mean of their powers over the power of `mean_db`, less 1
     mean_weight: float  # the number of levels that the mean stands for
     num_scored: float
     scaled_error: ByPrediction  # the mean size of the error, over the hypothesis's deviation
@@ -66,7 +67,18 @@ class History(Record):
 class Forecast(NamedTuple):
     level_db: float
     std_db: float
-    estimates_weight: float  # that of the predictions which heed the estimates
+    # Those of the informed predictions alone, and their weight.
+    informed_level_db: float
+    informed_std_db: float
+    informed_weight: float
+
+
+class _Mixture(NamedTuple):
+    """Of some of the predictions."""
+
+    log_weight: float
+    level_db: float  # less the mean
+    mean_error_db: float
 
 
 @inline
@@ -140,18 +152,18 @@ def forecast(
                 taps.levels[taps.count - 1].shape_db -= series.mean_shape_db
         if pusch.has_estimate:
             _add_estimate_taps(history.estimates, pusch.level, slot, taps)
-        _predict(pusch.level, slot, shape_db - series.mean_shape_db, True, model, taps)
+        _predict(series, pusch.level, slot, shape_db - series.mean_shape_db, True, model, taps)
         if series.num_scored == 0:
             first_std_db = _STD_PER_MEAN_SIZE * model.tuning[0].forecast.first_error_db
-            return Forecast(np.float64(series.levels[0].value_db), first_std_db, 1.0)
+            return _as_it_is(series.levels[0], first_std_db)
         return _weighted(series, series.mean_db, model, taps)
 
     series = history.estimates
     is_ahead = pusch.has_estimate and NONE < pusch.level.slot < pusch.slot
     if not is_ahead or _keeps_still(series) or _is_jump(series, pusch.level):
-        return Forecast(np.float64(pusch.level.value_db), 0.0, 1.0)
+        return _as_it_is(pusch.level, 0.0)
     _add_estimate_taps(series, pusch.level, pusch.slot, taps)
-    _predict(pusch.level, pusch.slot, 0.0, False, model, taps)
+    _predict(series, pusch.level, pusch.slot, 0.0, False, model, taps)
     return _weighted(series, _mean_with(series, pusch.level), model, taps)
 
 
@@ -218,9 +230,12 @@ def add_sinr(
 
 @inline
 def shift_sinrs(history: History, shift_db: float) -> None:
+    """Moves dB from each shape to its level."""
     history.sinrs.mean_db += shift_db
+    history.sinrs.mean_shape_db -= shift_db
     for age in range(history.sinrs.count):
         history.sinrs.levels[age].value_db += shift_db
+        history.sinrs.levels[age].shape_db -= shift_db
 
 
 @inline
@@ -291,8 +306,15 @@ def _add_earlier_taps(series: Series, band: Level, last_slot: int, taps: Taps) -
 
 @inline
 def _predict(
-    band: Level, slot: int, shape_db: float, is_measured: bool, model: LinkModel, taps: Taps
+    series: Series,
+    band: Level,
+    slot: int,
+    shape_db: float,
+    is_measured: bool,
+    model: LinkModel,
+    taps: Taps,
 ) -> None:
+    taps.mean_power = 1 + series.excess_power
     taps.levels[taps.count] = band
     taps.levels[taps.count].slot = slot
     taps.levels[taps.count].shape_db = shape_db
@@ -310,7 +332,7 @@ def _score_estimate(
     if taps.count == 0 and series.count == DEPTH:
         _add_earlier_taps(series, level, series.levels[DEPTH // 2].slot, taps)
     if taps.count:
-        _predict(level, level.slot, 0.0, False, model, taps)
+        _predict(series, level, level.slot, 0.0, False, model, taps)
         _score(series, level.value_db - series.mean_db, True, model, taps)
 
 
@@ -343,6 +365,8 @@ def _keep(series: Series, band: Level, slot: int, value_db: float, tuning: Forec
     series.mean_db += stray_db / series.mean_weight
     if series.count:
         series.spread_db += (abs(stray_db) - series.spread_db) / series.mean_weight
+    nats = stray_db * (1 - 1 / series.mean_weight) / DB_PER_NAT
+    series.excess_power += (math.expm1(nats) - nats - series.excess_power) / series.mean_weight
     series.count = min(series.count + 1, DEPTH)
     for age in range(series.count - 1, 0, -1):
         series.levels[age] = series.levels[age - 1]
@@ -352,24 +376,50 @@ def _keep(series: Series, band: Level, slot: int, value_db: float, tuning: Forec
 
 
 @inline
+def _as_it_is(level: Level, std_db: float) -> Forecast:
+    level_db = np.float64(level.value_db)
+    return Forecast(level_db, std_db, level_db, std_db, 1.0)
+
+
+@inline
 def _weighted(series: Series, mean_db: float, model: LinkModel, taps: Taps) -> Forecast:
-    """A hypothesis counts by exp(−sharpness × num_scored × (ln scaled_error + log_std))."""
+    tuning = model.tuning[0].forecast
+    plain = _mixture(series, 0, tuning.sharpness, taps)
+    informed = _mixture(series, NUM_HYPOTHESES, tuning.sharpness, taps)
+    plain_odds = math.exp(min(plain.log_weight - informed.log_weight, 30.0)) / tuning.informed_odds
+    weight = 1 / (1 + plain_odds)
+    mean_error_db = weight * informed.mean_error_db + (1 - weight) * plain.mean_error_db
+    return Forecast(
+        level_db=mean_db + weight * informed.level_db + (1 - weight) * plain.level_db,
+        std_db=min(_STD_PER_MEAN_SIZE * mean_error_db, 2 * MAX_STD_DB),
+        informed_level_db=mean_db + informed.level_db,
+        informed_std_db=min(_STD_PER_MEAN_SIZE * informed.mean_error_db, 2 * MAX_STD_DB),
+        informed_weight=weight,
+    )
+
+
+@helper
+def _mixture(series: Series, start: int, sharpness: float, taps: Taps) -> _Mixture:
+    """Of one prediction for each hypothesis, from `start`. Each counts by
+
+    exp(−sharpness × num_scored × (ln scaled_error + log_std)).
+    """
+    per_misfit = -sharpness * series.num_scored
     least = simd.full(np.inf)
-    for first in range(0, NUM_PREDICTIONS, LANES):
+    for first in range(start, start + NUM_HYPOTHESES, LANES):
         least = simd.minimum(least, _misfit(series, first))
-    weights = heeding = levels_db = errors_db = simd.full(0.0)
-    for first in range(0, NUM_PREDICTIONS, LANES):
-        behind = (simd.least(least) - _misfit(series, first)) * series.num_scored
-        weight = simd.exp(simd.maximum(model.tuning[0].forecast.sharpness * behind, -30.0))
+    weights = levels_db = errors_db = simd.full(0.0)
+    for first in range(start, start + NUM_HYPOTHESES, LANES):
+        behind = _misfit(series, first) - simd.least(least)
+        weight = simd.exp(simd.maximum(per_misfit * behind, -30.0))
         weights += weight
-        if first >= NUM_HYPOTHESES:
-            heeding += weight
         levels_db += weight * simd.load(taps.predicted_db, first)
         errors_db += weight * simd.load(series.scaled_error, first) * simd.load(taps.std, first)
-    scale = 1 / simd.total(weights)
-    std_db = min(_STD_PER_MEAN_SIZE * scale * simd.total(errors_db), 2 * MAX_STD_DB)
-    return Forecast(
-        mean_db + scale * simd.total(levels_db), std_db, np.float64(scale * simd.total(heeding))
+    total = np.float64(simd.total(weights))
+    return _Mixture(
+        log_weight=per_misfit * simd.least(least) + math.log(total),
+        level_db=simd.total(levels_db) / total,
+        mean_error_db=simd.total(errors_db) / total,
     )
 
 

@@ -10,8 +10,9 @@ each times its share of the variance, and each level has noise of its own. J₀�
 autocorrelation of a Rayleigh channel's power. That power is band-limited and its logarithm is not,
 so some hypotheses predict the power itself. Those in dB suit noise and interference better.
 
-An estimate may say nothing of the SINR. So each hypothesis makes two predictions: one from the
-SINRs as they were measured, and one with all that the estimates say.
+Estimates and the context may say nothing of the SINR, and their noise would spoil a sharp filter. So
+each hypothesis makes two predictions: a plain one from the SINRs as they were measured, and an
+informed one with all that those two say.
 """
 
 import math
@@ -32,8 +33,8 @@ NUM_PREDICTIONS = 2 * NUM_HYPOTHESES
 _LAGS = 1024  # slots: half a second at 30 kHz, after which even a walker's fading is forgotten
 _TAPER_RADIANS = 40  # no real channel keeps J₀'s ripples for longer than this
 _LEAST_VARIANCE = 1e-5  # single precision tells no smaller share of a level's
-_DB_PER_NAT = 10 / math.log(10)
-_LINEAR_RANGE = (0.03, 100.0)  # of a power over its mean. Beyond it a prediction in dB must serve.
+DB_PER_NAT = 10 / math.log(10)
+_LINEAR_RANGE = (0.01, 100.0)  # of a power over its mean. Beyond it a prediction in dB must serve.
 _LEAST_EXPONENT = -30.0  # in bits. Smaller correlations would make slow denormal products.
 
 ByHypothesis = Annotated[Real, (np.float32, (NUM_HYPOTHESES,))]
@@ -82,6 +83,7 @@ class Taps(Record):
     """The known levels, less their means, with the measured ones first. Then the one to predict."""
 
     count: int  # of the known ones
+    mean_power: float  # over the power of the mean in dB
     levels: Annotated[Records[Level], (dtype_of(Level), (MAX_TAPS + 1,))]
     is_measured: Annotated[Bits, (np.uint8, (MAX_TAPS + 1,))]  # or else it is an estimate's
 
@@ -128,25 +130,25 @@ def predict(taps: Taps, hypotheses: Hypotheses) -> None:
                 break
             scale = 1 / _std(left, variance)
             simd.store(taps.lower, _at(row, row), scale)
-            surprise = _in_domain(level.value_db + level.shape_db, is_linear) - by_sinrs
+            surprise = _in_domain(taps, level.value_db + level.shape_db, is_linear) - by_sinrs
             simd.store(taps.whitened, row * LANES, scale * surprise)
-            surprise = _in_domain(level.value_db, is_linear) - predicted
+            surprise = _in_domain(taps, level.value_db, is_linear) - predicted
             simd.store(taps.whitened, (MAX_TAPS + row) * LANES, scale * surprise)
 
 
 @inline
-def _in_domain(value_db: float, is_linear: Vec) -> Vec:
+def _in_domain(taps: Taps, value_db: float, is_linear: Vec) -> Vec:
     """A power is scaled so that a small change of it counts as it would in dB."""
-    power = min(math.exp(min(value_db, 100.0) / _DB_PER_NAT), _LINEAR_RANGE[1])
-    return simd.if_less(0, is_linear, _DB_PER_NAT * (power - 1), value_db)
+    power = min(math.exp(min(value_db, 100.0) / DB_PER_NAT), _LINEAR_RANGE[1])
+    return simd.if_less(0, is_linear, DB_PER_NAT * (power - taps.mean_power), value_db)
 
 
 @inline
 def _store_prediction(
     taps: Taps, first: int, is_linear: Vec, predicted: Vec, std: Vec, shift_db: float
 ) -> None:
-    power = simd.clip(1 + predicted * (1 / _DB_PER_NAT), *_LINEAR_RANGE)
-    predicted_db = simd.if_less(0, is_linear, _DB_PER_NAT * simd.log(power), predicted)
+    power = simd.clip(taps.mean_power + predicted * (1 / DB_PER_NAT), *_LINEAR_RANGE)
+    predicted_db = simd.if_less(0, is_linear, DB_PER_NAT * simd.log(power), predicted)
     simd.store(taps.predicted_db, first, simd.clip(predicted_db, -200.0, 200.0) + shift_db)
     simd.store(taps.std, first, simd.if_less(0, is_linear, std / power, std))
 

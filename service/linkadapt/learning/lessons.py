@@ -179,12 +179,14 @@ def _learn_context(
     model: LinkModel,
     work: Workspace,
 ) -> None:
-    """From the error of a measured SINR's forecast."""
+    """From the error of a measured SINR's forecast. Its effect on the SINR bears only on the informed
+    predictions, so it learns from theirs."""
     centred = features_of(account, work)[1]
     tuning = model.tuning[0].context
-    noise = expected.fading_db**2 + expected.assumed_std_db**2 + _LEAST_NOISE_DB**2
-    std_db = math.sqrt(noise + expected.context.variance)
-    score = min(max(error_db / std_db, -_MAX_SCORE), _MAX_SCORE)
+    further_variance = expected.assumed_std_db**2 + expected.context.variance + _LEAST_NOISE_DB**2
+    std_db = math.sqrt(expected.informed_fading_db**2 + further_variance)
+    informed_error_db = error_db + expected.forecast_db - expected.informed_db
+    score = min(max(informed_error_db / std_db, -_MAX_SCORE), _MAX_SCORE)
     surprise = Surprise(score / std_db, 1 / std_db**2, score)
     context.learn(account.weights, model.prior_variances, SINR, centred, surprise, tuning)
 
@@ -192,6 +194,7 @@ def _learn_context(
     # whether an error fell below the quantile that a logistic law of it gives the target.
     share = min(max(block.target_bler, _SPREAD_QUANTILES[0]), _SPREAD_QUANTILES[1])
     log_odds = math.log((1 - share) / share)
+    std_db = math.sqrt(expected.fading_db**2 + further_variance)
     is_below = LOGISTIC_GAIN * error_db / std_db < -log_odds
     falls_per_unit = share * (1 - share) * log_odds  # as the logarithm of the deviation grows
     variance = share * (1 - share) + falls_per_unit**2 * expected.spread_variance

@@ -19,7 +19,7 @@ class Level(Record):
 
     slot: int
     value_db: Annotated[float, np.float32]
-    shape_db: Annotated[float, np.float32]  # of a SINR: what its estimate had added to the level
+    shape_db: Annotated[float, np.float32]  # of a SINR: what its estimate and its context added
     start_prb: Annotated[int, np.int16]
     end_prb: Annotated[int, np.int16]  # 0 for the whole band, or if that is not known
 

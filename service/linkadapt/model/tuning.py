@@ -59,6 +59,7 @@ class ForecastTuning(Record):
     mean_over: float = _fit(256, 20, 2000)  # values
     score_over: float = _fit(200, 20, 1000)  # forecasts
     sharpness: float = _fit(0.3, 0.03, 1.0)  # what one forecast is worth, since errors are alike
+    informed_odds: float = _fit(5, 1, 100)  # of the informed predictions, before any is scored
     first_error_db: float = _fit(0.8, 0.2, 3.0)  # its mean size, until one has been seen
 
 

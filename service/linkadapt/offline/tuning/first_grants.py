@@ -41,9 +41,10 @@ _SINR_RANGE_DB = (-1.0, 25.0)  # of a layer that keeps all the antennas that the
 _POWER_SPREAD_DB = 3.0
 _NARROW_PRBS = 8
 _WEAK_DB = 8.0  # UEs under this SINR must keep to the goals by themselves, and so must the others.
-# For each target: its weight, and the BLER to stay under on fewer and on more PRBs than those. At
-# 10% that leaves room for other channels and receivers. At 1% late paths alone make nearly so much.
-_GOALS = {0.1: (1.0, 0.06, 0.04), 0.01: (0.5, 0.018, 0.018)}
+# For each target: its weight, and the BLER to stay under for weak and strong UEs on fewer PRBs than
+# those, and then on more. At 10% that leaves room for a receiver that is not ours. A narrow grant
+# has such room in its own deviation. At 1% late paths alone make nearly so much for a strong UE.
+_GOALS = {0.1: (1.0, 0.05, 0.06, 0.015, 0.04), 0.01: (0.5, 0.012, 0.018, 0.006, 0.018)}
 _PER_EXCESS_BLER = 10.0
 
 
@@ -128,7 +129,7 @@ class FirstGrants(NamedTuple):
             played = replay(cell._replace(trace=cell.trace._replace(rows=rows)), model)[0]
             is_decodable = cell.best_bits > 1
             total += weight * np.mean(played["bits"][is_decodable] / cell.best_bits[is_decodable])
-            for is_alike, most_bler in zip(classes, np.repeat(most_blers, 2), strict=True):
+            for is_alike, most_bler in zip(classes, most_blers, strict=True):
                 blers = played["bler"][is_alike & (played["predicted_bler"] <= target)]
                 excess = blers.sum() / max(len(blers), 1) - most_bler
                 total -= weight * _PER_EXCESS_BLER * max(excess, 0) / len(classes)
