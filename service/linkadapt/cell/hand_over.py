@@ -187,7 +187,8 @@ def _move_to_offsets(cell: Cell, row: int, ue: LearntUe) -> None:
     for name, offset_db in ue.offsets_db.items():
         place = cell.detectors.index(name)
         column = weights[:, DETECTOR + place]
-        column[DECODING_VARIANCES] = column[DECODING_VARIANCES] or _SLIGHTLY_KNOWN
+        if name not in ue.context.by_detector:
+            column[DECODING_VARIANCES] = _SLIGHTLY_KNOWN
         more_db = offset_db - (ue.default_offset_db + float(by_detector_db[place]))
         column[DECODING_MEANS] += more_db
         outer_loop.move_anchor(loop, more_db * float(column[USUAL]))

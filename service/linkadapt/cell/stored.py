@@ -57,6 +57,7 @@ _LOOP = Layout(
     Field("loop.ceiling_share", "<f8", 0, 2),
     Field("loop.num_crcs", "<u4", 0, MAX_UINT32),
     Field("loop.is_measured", "u1", 0, 1),
+    Field("standing.missed_share", "<f8", 0, 1),
     Field("standing.has_settled", "u1", 0, 1),
     Field("standing.credit.nacks", "<f8", -MAX_DEBT, MAX_CREDIT),
     Field("standing.credit.probe_wait", "u1", 0, PROBE_GAP_GRANTS),

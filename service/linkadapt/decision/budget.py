@@ -36,6 +36,10 @@ class SinrBudget(Record):
     is_measured: bool
     # and then this share of what the estimate's unevenness costs has aged away.
     aged_shape: float
+    # With this weight the forecast is of the reported SINR itself, whatever the estimate says. Its
+    # term is then the rest from the SINR that is reported on the estimate.
+    plain_weight: float
+    reported_db: float
 
     # The rest are for a UE whose CRCs have made a `Belief`.
     has_belief: bool
@@ -57,6 +61,13 @@ class Budgets(NamedTuple):
         """For UEs of which nothing is known."""
         beliefs: Any = np.empty(num_ues, dtype_of(Belief))
         return cls(zeros(SinrBudget, num_detectors, num_ues), beliefs, zeros(Tuning, 1))
+
+
+@inline
+def refer_to(budget: SinrBudget, reported_db: float) -> None:
+    """Restates the forecast for a detector whose equaliser reports this SINR on the estimate."""
+    budget.forecast.mean_db += budget.plain_weight * (budget.reported_db - reported_db)
+    budget.reported_db = reported_db
 
 
 @inline

@@ -8,7 +8,7 @@ import numpy as np
 
 from linkadapt.arrays import Real, Record, Records, dtype_of
 from linkadapt.checks import MAX_DETECTORS
-from linkadapt.decision.belief import Belief
+from linkadapt.decision.belief import Belief, ByHypothesis
 from linkadapt.decision.budget import SinrBudget
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.learning import context, credit, outer_loop
@@ -33,6 +33,7 @@ class Standing(Record):
     has_loop: bool
     credit: Credit
     nacks: int  # that the loop has learnt from, up to MAX_NACKS
+    missed_share: float  # of its blocks, whose SINRs show that they were never sent
     has_settled: bool  # and told its cell
     num_strays: int  # the latest SINRs in a row that were far from their forecasts
 
@@ -48,6 +49,8 @@ class Account(NamedTuple):
 class Workspace(Record):
     taps: Taps
     sums: Sums
+    belief: Belief
+    failures: ByHypothesis
     features: Annotated[Real, (np.float32, (_MAX_FEATURES,))]  # x and x − x̄, as in `context`
     centred: Annotated[Real, (np.float32, (_MAX_FEATURES,))]
 
@@ -63,10 +66,12 @@ class Expectation(NamedTuple):
     level_change_db: float  # the forecaster's part of that
     fading_db: float  # its deviation, as errors have shown it,
     assumed_std_db: float  # and a further one that none has
-    informed_db: float  # `forecast_db` and `fading_db` by the informed predictions alone
-    informed_fading_db: float
+    smooth_db: float  # the like of `forecast_db`, from the `smooth_level_db`
+    smooth_std_db: float
     shape_db: float  # as in `Level`
-    aged_shape: float
+    aged_shape: float  # these three as in `SinrBudget`
+    plain_weight: float
+    reported_db: float
     context: Reading  # of the SINR effect
     spread_variance: float  # of the SPREAD effect, which is in `fading_db`
 
@@ -79,8 +84,11 @@ def features_of(account: Account, work: Workspace) -> tuple[Real, Real]:
 
 
 @helper
-def expect(account: Account, pusch: Pusch, model: LinkModel, work: Workspace) -> Expectation:
-    """It leaves the features and the forecaster's taps in `work`."""
+def expect(
+    account: Account, pusch: Pusch, detector_db: float, model: LinkModel, work: Workspace
+) -> Expectation:
+    """`detector_db` is what the detector's equaliser reports on the estimate, over what LMMSE does.
+    It leaves the features and the forecaster's taps in `work`."""
     is_measured = uses_sinrs(account.history, pusch)
     ageing = ageing_of(pusch.shape, model.tuning[0].ageing)
     shared_db = power_db(pusch.full_power_prbs, pusch.num_prbs) + layer_split_db(pusch.num_layers)
@@ -89,7 +97,8 @@ def expect(account: Account, pusch: Pusch, model: LinkModel, work: Workspace) ->
     context.describe(pusch, shape_db, model.period_slots, features)
     context.centre(features, account.weights, centred)
     of_sinr = context.read(account.weights, model.prior_variances, SINR, centred)
-    level = forecast(account.history, pusch, shape_db + of_sinr.mean, model, work.taps)
+    shape_db += of_sinr.mean + detector_db
+    level = forecast(account.history, pusch, shape_db, model, work.taps)
     level_change_db = level.level_db - pusch.level.value_db
     assumed_std_db = stale_std_db(account.history, pusch)
     spread = Reading(0.0, 0.0)
@@ -104,10 +113,12 @@ def expect(account: Account, pusch: Pusch, model: LinkModel, work: Workspace) ->
         level_change_db=level_change_db,
         fading_db=level.std_db * spread_scale,
         assumed_std_db=assumed_std_db,
-        informed_db=level.informed_level_db - pusch.level.value_db + ageing.mean_db,
-        informed_fading_db=level.informed_std_db * spread_scale,
-        shape_db=shape_db + of_sinr.mean,
+        smooth_db=level.smooth_level_db - pusch.level.value_db + ageing.mean_db,
+        smooth_std_db=level.smooth_std_db,
+        shape_db=shape_db,
         aged_shape=1 - (1 - ageing.aged_shape) * level.informed_weight if is_measured else 0.0,
+        plain_weight=1 - level.informed_weight if is_measured else 0.0,
+        reported_db=pusch.level.value_db + pusch.gain_db + detector_db,
         # With no SINRs its weights stay unknown, and those of the DECODING effect stand for both.
         context=Reading(of_sinr.mean, of_sinr.variance if is_measured else 0.0),
         spread_variance=spread.variance,
@@ -146,7 +157,7 @@ def write_budget(
     """Fills a blank `budget`, and if that `has_belief`, the `belief`. `work` is as `expect` left
     it. What the detector makes of the context is given with the outer loop."""
     write_forecast(expected, budget)
-    sinr_db = pusch.level.value_db + pusch.gain_db + expected.forecast_db + expected.context.mean
+    sinr_db = expected.reported_db + expected.forecast_db + expected.context.mean
     decoding = decoding_effect(account, detector, sinr_db, model, work)
     of_detector_db = context.of_detectors(account.weights, features_of(account, work)[1])
     budget.context.mean_db += decoding.mean - of_detector_db
@@ -157,7 +168,8 @@ def write_budget(
         budget.outer_loop.std_db = loop.std_db
         budget.has_belief = True
         budget.belief_mean_db = loop.mean_db
-        budget.unmendable_bler = outer_loop.read_belief(loop, belief)
+        heard = (1 - outer_loop.read_belief(loop, belief)) * (1 - account.standing.missed_share)
+        budget.unmendable_bler = 1 - heard
         budget.allowance = credit.allowance(account.standing.credit)
         budget.probe_credit = credit.for_probes(account.standing.credit)
     elif expected.is_measured or is_known(account.priors, False, detector, pusch):
@@ -176,5 +188,7 @@ def write_forecast(expected: Expectation, budget: SinrBudget) -> None:
     budget.assumed_std_db = expected.assumed_std_db
     budget.is_measured = expected.is_measured
     budget.aged_shape = expected.aged_shape
+    budget.plain_weight = expected.plain_weight
+    budget.reported_db = expected.reported_db
     budget.context.mean_db = expected.context.mean
     budget.context.std_db = math.sqrt(expected.context.variance)

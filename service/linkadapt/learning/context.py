@@ -7,7 +7,7 @@ Each effect is linear in the grant's features x, against the UE's usual ones x̄
 
 So a UE whose grants are all alike has none, and no weight competes with its outer loop. A weight
 has a normal belief of its own, and learns by a Kalman step. One that is pushed the same way again
-and again has changed, and is opened up.
+and again has changed: it takes a step that way, and is opened up.
 """
 
 import math
@@ -46,7 +46,8 @@ _LAYERS = 3
 _AGE = 9  # 4, 8, 16, 32 and 64 slots
 _WIDTH = 14  # 1, 6, 36 and 216 PRBs
 _PLACE = 18
-_SUBBAND = _PLACE + MAX_PERIOD_SLOTS
+_SHORT_PLACE = _PLACE + MAX_PERIOD_SLOTS  # in a quarter of the period, where that is whole slots
+_SUBBAND = _SHORT_PLACE + MAX_PERIOD_SLOTS // 4
 DETECTOR = _SUBBAND + 35  # and one for each of the cell's detectors
 
 _GAIN_UNIT_DB = 4.0
@@ -73,7 +74,9 @@ class Surprise(NamedTuple):
 
     slope: float
     curvature: float  # with its sign turned, so not negative
-    score: float  # its error in deviations, within limits
+    # Its error and the variance of that, in deviations for a SINR and in ACKs for a CRC.
+    error: float
+    variance: float
 
 
 def num_features(num_detectors: int) -> int:
@@ -115,6 +118,8 @@ def describe(pusch: Pusch, shape_db: float, period_slots: int, features: Real) -
     features[layers_feature(pusch.group_layers)] = 1
     if pusch.slot != NONE:
         features[_PLACE + pusch.slot % period_slots] = 1
+        if period_slots % 4 == 0:
+            features[_SHORT_PLACE + pusch.slot % (period_slots // 4)] = 1
         if pusch.level.slot != NONE:
             age_slots = max(abs(pusch.slot - pusch.level.slot), 1)
             _share_between(math.log2(age_slots / 4), features[_AGE:_WIDTH])
@@ -193,10 +198,14 @@ def learn(
         m += v x g,   v −= (v x)² h.
 
     It also drifts, as far as it is in use: m towards 0, and v towards its prior + (share × m)².
+    Its trend is a leaky sum of x times the errors. It leaks by their variance and not by their
+    number, so that a few NACKs which all fall on one kind of grant count however rare they are.
     """
     of_effect = (tuning.sinr, tuning.spread, tuning.decoding)[effect]
-    # An unpushed trend has the variance 1 / (2 × step). The spread is a ratio, and never jumps.
-    limit = np.inf if effect == SPREAD else tuning.trend_limit / math.sqrt(2 * tuning.trend_step)
+    change = tuning.sinr_change if effect == SINR else tuning.decoding_change
+    # Chance alone gives a trend the variance trend_over / 2.
+    limit = change.trend_limit * math.sqrt(change.trend_over / 2)
+    leak = surprise.variance / change.trend_over
     for level in range(2):
         rows = weights[level]
         means = rows[_row(effect, _MEAN)]
@@ -213,10 +222,11 @@ def learn(
             variance -= simd.minimum(lever * lever * surprise.curvature, 0.9 * variance)
             variance += 2 * drift * use * (prior + tuning.size_share**2 * mean * mean - variance)
 
-            trend = simd.load(trends, first) * (1 - tuning.trend_step * use)
-            trend += simd.clip(x, -1.0, 1.0) * simd.if_less(0, prior, surprise.score, 0)
+            push = simd.if_less(0, prior, simd.clip(x, -1.0, 1.0), 0)
+            trend = simd.load(trends, first) * (1 - leak * use * use) + push * surprise.error
             size = simd.absolute(trend)
-            opened = simd.maximum(variance, tuning.change_std_db**2)
+            mean += simd.if_less(limit, size, trend * (change.step_db / limit), 0)
+            opened = simd.maximum(variance, change.std_db**2)
             variance = simd.if_less(limit, size, opened, variance)
             simd.store(trends, first, simd.if_less(limit, size, 0, trend))
             simd.store(means, first, simd.clip(mean, -_MAX_WEIGHT, _MAX_WEIGHT))

@@ -29,6 +29,7 @@ DEPTH = 20  # a filter's taps, and the newer levels that a grant did not know ye
 _ESTIMATES_BESIDE_SINRS = 3  # taps
 _MAX_STRAY_DB = 10.0  # a level further from a settled mean moves it no more than this one would
 _LEAST_ERROR_DB = 1e-4
+_STILL = NUM_HYPOTHESES  # the informed prediction of hypothesis 0
 _STILL_ERROR_DB = 2e-3
 _LEAST_JUMP_DB = 1.5
 _JUMP_SPREADS = 6.0  # Fading seldom strays further from the mean than so many.
@@ -67,10 +68,10 @@ class History(Record):
 class Forecast(NamedTuple):
     level_db: float
     std_db: float
-    # Those of the informed predictions alone, and their weight.
-    informed_level_db: float
-    informed_std_db: float
     informed_weight: float
+    # The informed prediction of hypothesis 0, which is a running mean, and its deviation.
+    smooth_level_db: float
+    smooth_std_db: float
 
 
 class _Mixture(NamedTuple):
@@ -241,7 +242,7 @@ def shift_sinrs(history: History, shift_db: float) -> None:
 @inline
 def _keeps_still(series: Series) -> bool:
     """Whether each estimate has been like the last one of its PRBs. Hypothesis 0 says so."""
-    mean_error_db = series.scaled_error[NUM_HYPOTHESES] * math.exp(series.log_std[NUM_HYPOTHESES])
+    mean_error_db = series.scaled_error[_STILL] * math.exp(series.log_std[_STILL])
     return series.num_scored == 0 or mean_error_db < _STILL_ERROR_DB
 
 
@@ -378,7 +379,7 @@ def _keep(series: Series, band: Level, slot: int, value_db: float, tuning: Forec
 @inline
 def _as_it_is(level: Level, std_db: float) -> Forecast:
     level_db = np.float64(level.value_db)
-    return Forecast(level_db, std_db, level_db, std_db, 1.0)
+    return Forecast(level_db, std_db, 1.0, level_db, std_db)
 
 
 @inline
@@ -392,9 +393,11 @@ def _weighted(series: Series, mean_db: float, model: LinkModel, taps: Taps) -> F
     return Forecast(
         level_db=mean_db + weight * informed.level_db + (1 - weight) * plain.level_db,
         std_db=min(_STD_PER_MEAN_SIZE * mean_error_db, 2 * MAX_STD_DB),
-        informed_level_db=mean_db + informed.level_db,
-        informed_std_db=min(_STD_PER_MEAN_SIZE * informed.mean_error_db, 2 * MAX_STD_DB),
         informed_weight=weight,
+        smooth_level_db=mean_db + taps.predicted_db[_STILL],
+        smooth_std_db=_STD_PER_MEAN_SIZE
+        * np.float64(series.scaled_error[_STILL])
+        * taps.std[_STILL],
     )
 
 

@@ -10,8 +10,8 @@ each times its share of the variance, and each level has noise of its own. Jâ‚€Â
 autocorrelation of a Rayleigh channel's power. That power is band-limited and its logarithm is not,
 so some hypotheses predict the power itself. Those in dB suit noise and interference better.
 
-Estimates and the context may say nothing of the SINR, and their noise would spoil a sharp filter. So
-each hypothesis makes two predictions: a plain one from the SINRs as they were measured, and an
+Estimates and the context may say nothing of the SINR, and their noise would spoil a sharp filter.
+So each hypothesis makes two predictions: a plain one from the SINRs as they were measured, and an
 informed one with all that those two say.
 """
 

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from linkadapt.arrays import Record, Records
-from linkadapt.decision.belief import LOGISTIC_GAIN, Link, total_std_db
+from linkadapt.decision.belief import LOGISTIC_GAIN, Link, mendable_bler, total_std_db
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.learning import context, credit, forecast, outer_loop
 from linkadapt.learning.account import (
@@ -26,7 +26,6 @@ from linkadapt.learning.context import DECODING, SINR, SPREAD, Surprise
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.learning.outer_loop import LOST, Prior, Verdict
 from linkadapt.learning.pusch import NEVER_RECEIVED_DB, OURS, UNKNOWN, Block
-from linkadapt.model.curves.table import probit
 
 MAX_NACKS = 1000  # counted
 # A SINR is a stray if it misses its forecast by so many deviations and dB. A PHY reports such for
@@ -38,11 +37,9 @@ _UNDECODABLE_DB = -7.0  # below MCS 0. A SINR there is a stray from a third of t
 _MAX_SCORE = 3.0  # an error counts as at most so many deviations
 _LEAST_NOISE_DB = 0.05
 _SPREAD_QUANTILES = (0.01, 0.2)  # the deviation is made to fit at the target, within these
-_LEAST_CRC_VARIANCE = 0.1  # for a score, so that one unlikely NACK is no trend
 _CERTAIN_DB = 3.0  # a CRC this far and 3 deviations from its threshold was to be expected
 _SETTLED_CRCS = 32  # after so many, and a NACK to bound it from above, an offset is worth telling
 _SETTLED_SHARE = 0.3  # unless a ceiling or a loss is this likely
-_FAR_DB = 1000.0
 
 
 class Result(Record):
@@ -76,7 +73,8 @@ def learn(
     observations: Records[CellObservation],
 ) -> Learnt:
     """`observations` is room for two."""
-    expected = expect(account, block.pusch, model, work)
+    detector_db = block.reported_db - (block.pusch.level.value_db + block.pusch.gain_db)
+    expected = expect(account, block.pusch, detector_db, model, work)
     change_db = expected.forecast_db + expected.context.mean
     error_db = result.sinr_db - (block.reported_db + change_db)
     is_stray = (
@@ -105,7 +103,7 @@ def learn(
             doubt_db=block.model_std_db,
         )
     is_ours = result.chooser == OURS or (
-        result.chooser == UNKNOWN and _might_have_chosen(account, block, as_forecast)
+        result.chooser == UNKNOWN and _might_have_chosen(account, block, as_forecast, work)
     )
 
     if result.has_sinr and expected.is_measured and result.sinr_db > _UNDECODABLE_DB:
@@ -116,10 +114,15 @@ def learn(
             account.history, block.pusch, level_db, expected.shape_db, model, work.taps
         )
 
-    was_lost = 0.0
     count = 0
     is_of_sinr = is_measured or expected.is_measured
-    if result.has_crc and _needs_new_loop(account, block, link, is_of_sinr, result, model):
+    was_missed = is_stray and not result.ack
+    was_lost = 1.0 if was_missed else 0.0
+    has_crc = result.has_crc and not was_missed
+    if result.has_crc:
+        step = 1 / model.tuning[0].loop.lost_over
+        account.standing.missed_share += step * (was_missed - account.standing.missed_share)
+    if has_crc and _needs_new_loop(account, block, link, is_of_sinr, result, model):
         if not account.standing.has_loop and not expected.is_measured:
             _observe_first_crc(block, as_forecast, False, result.ack, observations[count])
             count += 1
@@ -128,8 +131,8 @@ def learn(
             count += 1
         _start_loop(account, block, link, is_of_sinr, model, work)
         is_ours = False  # No credit paid for it.
-    if result.has_crc and has_belief(account, is_of_sinr):
-        was_lost = _learn_from_crc(account, block, link, result.ack, is_stray, model, work)
+    if has_crc and has_belief(account, is_of_sinr):
+        was_lost = _learn_from_crc(account, block, link, result.ack, model, work)
         if is_ours:
             mendable_nacks = 0.0 if result.ack else 1 - was_lost
             credit.settle(
@@ -145,7 +148,7 @@ def learn(
     sinr_shift_db, decoding_shift_db = context.note_usual(features, centred, account.weights)
     forecast.shift_sinrs(account.history, sinr_shift_db)
     outer_loop.move_anchor(account.loop, decoding_shift_db + (0.0 if is_of_sinr else sinr_shift_db))
-    had_db = NEVER_RECEIVED_DB if is_stray and not result.ack else link.sinr_db + offset_db
+    had_db = NEVER_RECEIVED_DB if was_missed else link.sinr_db + offset_db
     std_db = math.sqrt(link.fading_db**2 + link.doubt_db**2 + account.loop.std_db**2)
     return Learnt(was_lost, count, had_db, std_db)
 
@@ -162,12 +165,20 @@ def _is_stray(account: Account, expected: Expectation, result: Result, error_db:
 
 
 @inline
-def _might_have_chosen(account: Account, block: Block, link: Link) -> bool:
-    """Whether the block's BLER was to be within what any grant of ours may have."""
-    loop = account.loop
-    headroom_db = link.sinr_db + loop.anchor_db + loop.mean_db - link.threshold_db
-    most_bler = min(credit.MAX_ALLOWANCE * block.target_bler, 0.99)
-    return headroom_db > probit(most_bler) * total_std_db(link) - loop.std_db
+def _might_have_chosen(account: Account, block: Block, link: Link, work: Workspace) -> bool:
+    """Whether the block's BLER was to be within what a grant of ours may have. That was chosen some
+    CRCs ago, so it may seem twice as high by now."""
+    if not account.standing.has_loop:
+        return False
+    outer_loop.read_belief(account.loop, work.belief)
+    bler = mendable_bler(work.belief, _anchored(account, link), work.failures)
+    return bler < 2 * credit.MAX_ALLOWANCE * block.target_bler
+
+
+@inline
+def _anchored(account: Account, link: Link) -> Link:
+    sinr_db = link.sinr_db + account.loop.anchor_db
+    return Link(sinr_db, link.threshold_db, link.width_db, link.fading_db, link.doubt_db)
 
 
 @inline
@@ -179,15 +190,16 @@ def _learn_context(
     model: LinkModel,
     work: Workspace,
 ) -> None:
-    """From the error of a measured SINR's forecast. Its effect on the SINR bears only on the informed
-    predictions, so it learns from theirs."""
+    """From the error of a measured SINR's forecast. Its effect on the SINR learns from the error of
+    a running mean instead: a sharp filter can turn the sign of an error that recurs with the TDD
+    pattern, and the weights would run away."""
     centred = features_of(account, work)[1]
     tuning = model.tuning[0].context
     further_variance = expected.assumed_std_db**2 + expected.context.variance + _LEAST_NOISE_DB**2
-    std_db = math.sqrt(expected.informed_fading_db**2 + further_variance)
-    informed_error_db = error_db + expected.forecast_db - expected.informed_db
-    score = min(max(informed_error_db / std_db, -_MAX_SCORE), _MAX_SCORE)
-    surprise = Surprise(score / std_db, 1 / std_db**2, score)
+    std_db = math.sqrt(expected.smooth_std_db**2 + further_variance)
+    smooth_error_db = error_db + expected.forecast_db - expected.smooth_db
+    score = min(max(smooth_error_db / std_db, -_MAX_SCORE), _MAX_SCORE)
+    surprise = Surprise(score / std_db, 1 / std_db**2, score, 1.0)
     context.learn(account.weights, model.prior_variances, SINR, centred, surprise, tuning)
 
     # Errors are seldom normal, and only their lower tail costs blocks. So the deviation learns from
@@ -199,7 +211,7 @@ def _learn_context(
     falls_per_unit = share * (1 - share) * log_odds  # as the logarithm of the deviation grows
     variance = share * (1 - share) + falls_per_unit**2 * expected.spread_variance
     slope = falls_per_unit * (is_below - share) / variance
-    surprise = Surprise(slope, falls_per_unit**2 / variance, 0.0)
+    surprise = Surprise(slope, falls_per_unit**2 / variance, 0.0, 0.0)
     context.learn(account.weights, model.prior_variances, SPREAD, centred, surprise, tuning)
 
 
@@ -241,43 +253,31 @@ def _learn_from_crc(
     block: Block,
     link: Link,
     ack: bool,
-    is_stray: bool,
     model: LinkModel,
     work: Workspace,
 ) -> float:
-    """Returns the probability that no MCS would have decoded. A failure with a stray SINR was such
-    a one, and counts as that of an MCS which cannot fail."""
-    was_missed = is_stray and not ack
-    anchored = Link(
-        sinr_db=link.sinr_db + account.loop.anchor_db,
-        threshold_db=-_FAR_DB if was_missed else link.threshold_db,
-        width_db=link.width_db,
-        fading_db=link.fading_db,
-        doubt_db=link.doubt_db,
-    )
+    """Returns the probability that no MCS would have decoded."""
     tuning = model.tuning[0]
     verdict = outer_loop.learn(
-        account.loop, anchored, ack, block.target_bler, tuning.loop, work.sums
+        account.loop, _anchored(account, link), ack, block.target_bler, tuning.loop, work.sums
     )
     account.standing.nacks = min(account.standing.nacks + (not ack), MAX_NACKS)
-    if not was_missed:
-        centred = features_of(account, work)[1]
-        surprise = _surprise_of_crc(verdict, ack)
-        context.learn(
-            account.weights, model.prior_variances, DECODING, centred, surprise, tuning.context
-        )
+    centred = features_of(account, work)[1]
+    surprise = _surprise_of_crc(verdict, ack, tuning.context.least_odds_per_db)
+    context.learn(
+        account.weights, model.prior_variances, DECODING, centred, surprise, tuning.context
+    )
     return verdict.was_lost
 
 
 @inline
-def _surprise_of_crc(verdict: Verdict, ack: bool) -> Surprise:
+def _surprise_of_crc(verdict: Verdict, ack: bool, least_odds_per_db: float) -> Surprise:
+    """Blocks that the loop takes for lost may only have been of a bad kind. So the logarithm of the
+    odds of an ACK is taken to rise with the SINR by at least so much."""
     variance = max(verdict.bler * (1 - verdict.bler), 1e-9)
+    odds_per_db = max(verdict.acks_per_db / variance, least_odds_per_db)
     more_acks = verdict.bler - (not ack)
-    return Surprise(
-        slope=verdict.acks_per_db * more_acks / variance,
-        curvature=verdict.acks_per_db**2 / variance,
-        score=more_acks / math.sqrt(variance + _LEAST_CRC_VARIANCE),
-    )
+    return Surprise(odds_per_db * more_acks, odds_per_db**2 * variance, more_acks, variance)
 
 
 @inline

@@ -77,17 +77,26 @@ class EffectTuning(Record):
     ue_over: float = _fit(1000, 100, 20_000)
 
 
+class ChangeTuning(Record):
+    """How a weight of one effect is found to have changed."""
+
+    trend_over: float = _fit(10, 2, 100)  # the variance of the errors that a trend adds up
+    trend_limit: float = _fit(4, 2.5, 10.0)  # in deviations of the trend
+    step_db: float = _fit(1.0, 0.1, 4.0)  # by which a weight moves once its trend has passed that,
+    std_db: float = _fit(1.5, 0.3, 6.0)  # and its deviation then
+
+
 class ContextTuning(Record):
     sinr: EffectTuning
     spread: EffectTuning
     decoding: EffectTuning
+    sinr_change: ChangeTuning
+    decoding_change: ChangeTuning
     spread_std: float = _fit(0.2, 0.02, 2.0)  # of the logarithm of every deviation
     level_std_db: float = _fit(0.7, 0.05, 3.0)  # of the effect on decoding, for 10 dB more SINR
     detector_std_db: float = _fit(0.5, 0.2, 3.0)
     size_share: float = _fit(0.3, 0.02, 1.5)  # a weight drifts by this share of its own size
-    trend_step: float = _fit(0.1, 0.01, 0.4)
-    trend_limit: float = _fit(4.5, 2.5, 10.0)  # in deviations of the trend
-    change_std_db: float = _fit(2.0, 0.3, 6.0)  # of a weight whose trend has passed that
+    least_odds_per_db: float = _fit(1.0, 0.05, 3.0)  # of an ACK, in nats
 
 
 class LoopTuning(Record):

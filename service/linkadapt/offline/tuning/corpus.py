@@ -40,7 +40,7 @@ FAMILIES = {
     "fast feedback": Family(draw_fast_feedback, 40, False),
     "sounded UEs": Family(draw_sounded_ues, 36, False),
     "plain faults": Family(draw_plain_fault, 90, True),
-    "mixed faults": Family(draw_mixed_faults, 40, True),
+    "mixed faults": Family(draw_mixed_faults, 70, True),
 }
 
 

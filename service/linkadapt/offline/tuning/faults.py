@@ -44,8 +44,8 @@ def draw_plain_fault(configuration: Configuration, size: float, rng: np.random.G
 
 def draw_mixed_faults(configuration: Configuration, size: float, rng: np.random.Generator) -> Trace:
     """With a TDD pattern, and any of a bad slot, a step and a loss, which may start and stop. Its
-    grants may be of two kinds, of which one is worse. The
-    first quarter does not count. Half of the receivers report a biased SINR."""
+    grants may be of two kinds, of which one is worse. The first quarter does not count. Half
+    of the receivers report a biased SINR."""
     slots = uplink_slots(round(2400 * size), rng)
     rows = rows_without_srs(slots.tolist(), 0, _PRBS)
     blocks = np.arange(len(rows))
@@ -58,8 +58,8 @@ def draw_mixed_faults(configuration: Configuration, size: float, rng: np.random.
         estimate_db += swing_db
     elif has_sinr and rng.random() < 0.25:  # The estimate is of no use.
         estimate_db += rng.normal(0, 2, len(rows))
-    if rng.random() < 0.5:
-        period = rng.choice([10, 20, 40])
+    if rng.random() < 0.6:
+        period = rng.choice([10, 10, 20, 20, 40])
         is_bad = slots % period == rng.choice(slots) % period
         snr_db -= rng.uniform(3, 10) * is_bad * _spell(len(rows), rng)
     if rng.random() < 0.3:

@@ -42,10 +42,13 @@ _FIRST_STEP = 0.08  # of the search, as a share of a range
 _POPULATION = 14
 _AVERAGED_SHARE = 0.25  # of the last generations, whose means are averaged against the noise
 # A number pays this much for the square of its move, as a share of its range. So one on which the
-# traces say nothing stays where it started.
+# traces say nothing stays where it started. Those of first grants must also hold for receivers that
+# the traces lack, so they pay more.
 _PER_MOVE = 0.02
+_PER_ESTIMATE_MOVE = 0.2
 _RATE_PER_DB = 0.06  # the share of its bits that a usual link gains
 # The numbers of each stage, by the starts of their names, and the weight of each family of traces.
+_OF_ESTIMATES = ("estimate",)
 _OF_FORECASTS = ("ageing", "forecast", "context.sinr", "context.spread")
 _FORECAST_WEIGHTS = {
     "groups": 3,
@@ -60,8 +63,7 @@ _OF_CRCS = (
     "context.decoding",
     "context.level",
     "context.size",
-    "context.trend",
-    "context.change",
+    "context.least",
 )
 _CRC_WEIGHTS = {"plain faults": 2, "mixed faults": 1.5, "sounded UEs": 1, "groups": 1}
 
@@ -87,7 +89,7 @@ def fit_tuning(
         return first_grants.merit(tried, model)
 
     numbers = search_numbers(
-        numbers, ("estimate",), lambda: of_first_grants, 2 * generations, rng, report
+        numbers, _OF_ESTIMATES, lambda: of_first_grants, 2 * generations, rng, report
     )
     unchosen = {name: [cell.without_crcs() for cell in corpus[name]] for name in _FORECAST_WEIGHTS}
     new_merit = partial(_merit_on_half, unchosen, _FORECAST_WEIGHTS, _of_forecast, model, rng)
@@ -220,12 +222,13 @@ def search_numbers(
     search = cma.CMAEvolutionStrategy(
         first, _FIRST_STEP, options | {"seed": int(rng.integers(1, 2**31))}
     )
+    per_move = _PER_ESTIMATE_MOVE if parts == _OF_ESTIMATES else _PER_MOVE
     means = []
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         for generation in range(generations):
             points = search.ask()
             merits = list(pool.map(new_merit(), map(numbers_at, points)))
-            search.tell(points, list(_PER_MOVE * np.square(points - first).sum(1) - merits))
+            search.tell(points, list(per_move * np.square(points - first).sum(1) - merits))
             means.append(search.result.xfavorite)
             report(f"{parts[0]}: generation {generation + 1} of {generations}")
     averaged = np.mean(means[-max(round(_AVERAGED_SHARE * generations), 1) :], axis=0)

@@ -191,7 +191,14 @@ def _grant(
         forecast.stand_in_for_estimate(account.history, block)
     is_granted = row.is_granted and (pusch.has_estimate or account.history.sinrs.count > 0)
     write_budget(
-        account, pusch, expect(account, pusch, model, work), 0, model, work, budget, room.belief
+        account,
+        pusch,
+        expect(account, pusch, 0.0, model, work),
+        0,
+        model,
+        work,
+        budget,
+        room.belief,
     )
     for order in range(len(ALL_ORDERS)):
         shape_db = (1 - budget.aged_shape) * (row.by_order_db[order] - by_weight_db)
