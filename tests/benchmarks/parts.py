@@ -31,7 +31,9 @@ PARTS = {
     **{f"Context: {feature}": context(features=[feature]) for feature in FEATURES},
     "Context: level": {"context.level_std_db": 0.0},
     "Context: a UE's own weights": {f"context.{effect}.ue_share": 0.0 for effect in EFFECTS},
-    "Context: opening a weight": {"context.trend_limit": 1e9},
+    "Context: finding a change": {
+        f"context.{effect}_change.trend_limit": 1e9 for effect in ("sinr", "decoding")
+    },
     "Outer loop: losses": {"loop.loss_rate": 0.0, "loop.first_loss_share": 0.0},
     "Outer loop: outages": {"loop.outage_rate": 0.0},
     "Outer loop: ceilings": {"loop.ceiling_odds": 0.0},

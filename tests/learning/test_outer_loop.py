@@ -111,7 +111,8 @@ def test_a_ceiling_holds_at_any_estimate_above_it_and_costs_nothing_below_it(lmm
 def test_only_a_probe_is_far_above_the_target_and_probes_are_few(lmmse):
     grants = play(lmmse, Script(1500, 300), 12).grants
     assert 0 < np.mean([grant.is_probe for grant in grants]) < 0.04
-    assert max(grant.predicted_bler for grant in grants if not grant.is_probe) < 0.16
+    usual = [grant for grant in grants if not grant.is_probe]
+    assert max(grant.predicted_bler - grant.unmendable_bler for grant in usual) <= 0.15
     for one in grants:
         assert one.target_met == (one.bmdr + one.bmdr_offset - one.margin >= one.required_bmdr)
 

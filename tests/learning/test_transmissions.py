@@ -87,23 +87,29 @@ def test_a_ue_that_we_never_granted_is_learnt_at_its_own_layers_and_power(loop):
 
 
 @pytest.mark.parametrize("how", ["no id", "used_mcs", "fixed_mcs"])
-def test_failures_of_an_mcs_that_we_did_not_choose_teach_and_spend_no_credit(loop, how):
+def test_an_mcs_that_we_did_not_choose_teaches_and_its_failures_spend_no_credit(loop, how):
     channel = ChannelEstimate(flat(12), 1.0)
 
     def ask(slot, **ue):
         return loop.select_mcs(channel, ALLOCATION, [Ue(1, **ue)], slot=slot)
 
-    for slot in range(8):
-        loop.report_feedback([Feedback(ask(slot).decision_id, 1, "ack", slot=slot)])
-    before, unsure_db = credit_of(loop), ask(8, fixed_mcs=0).grants[0].offset_std_db
-    for slot in range(10, 40):
-        decision_id = ask(slot, fixed_mcs=26).decision_id if how == "fixed_mcs" else 0
-        if how == "used_mcs":
-            decision_id = ask(slot, max_mcs=15).decision_id
-        told = {"used_mcs": 26, "used_allocation": ALLOCATION}
-        assert loop.report_feedback([Feedback(decision_id, 1, "nack", slot=slot, **told)]) == 1
+    def send(slots, mcs, outcome):
+        for slot in slots:
+            decision_id = ask(slot, fixed_mcs=mcs).decision_id if how == "fixed_mcs" else 0
+            if how == "used_mcs":
+                decision_id = ask(slot, max_mcs=15).decision_id
+            told = {"used_mcs": mcs, "used_allocation": ALLOCATION, "slot": slot}
+            assert loop.report_feedback([Feedback(decision_id, 1, outcome, **told)]) == 1
+
+    for slot in range(60):
+        decision = ask(slot)
+        outcome = "ack" if on_awgn(12)[1][decision.grants[0].mcs_index] < 0.5 else "nack"
+        loop.report_feedback([Feedback(decision.decision_id, 1, outcome, slot=slot)])
+    before = credit_of(loop)
+    send(range(60, 90), 24, "nack")
     assert credit_of(loop) >= before - 0.5
-    assert ask(40, fixed_mcs=0).grants[0].offset_std_db < unsure_db
+    send(range(90, 120), 24, "ack")
+    assert ask(120).grants[0].mcs_index >= 23
 
 
 @pytest.mark.parametrize("names", ["its own grant", "the first round's", "no grant"])

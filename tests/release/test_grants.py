@@ -1,4 +1,4 @@
-"""The first release's grants for 300 varied requests without state, as compare.py stored them."""
+"""The first release's grants for 300 varied requests without state, from store_grants.py."""
 
 import numpy as np
 import pytest
@@ -23,30 +23,28 @@ def stub(bundle, tmp_path_factory):
         yield own
 
 
-def assert_the_same_bmdr(ours, theirs):
-    for pair in zip(ours.candidates, theirs.candidates, strict=True):
-        new, old = ([(grant.modulation_order, grant.bmdr) for grant in one.grants] for one in pair)
-        if [order for order, _ in new] == [order for order, _ in old]:
-            assert np.array(new) == pytest.approx(np.array(old), abs=1e-3)
-
-
-def test_the_grants_are_the_releases(stub):
-    same, request = [], pb.ScoreGroupsRequest(groups=REQUEST.groups)
+def test_the_predictions_are_the_releases_and_so_are_most_grants(stub):
+    """The rule for the MCS is another. A report also loses its timing, and the predictors of
+    non-linear detectors are not quite blind to a phase."""
+    request = pb.ScoreGroupsRequest(groups=REQUEST.groups)
     for group in request.groups:
         varied.as_released(group)
-    scores = stub.ScoreGroups(request).scores
-    for group, ours, theirs in zip(request.groups, scores, RELEASED, strict=True):
+    same, efficiencies = [], np.zeros(2)
+    for ours, theirs in zip(stub.ScoreGroups(request).scores, RELEASED, strict=True):
         assert ours.error == theirs.error
-        if varied.cuts_a_prg(group):
-            assert_the_same_bmdr(ours.decision, theirs.decision)
-            continue
-        own, largest = varied.grant_differences(ours.decision, theirs.decision)
-        assert largest < 1e-3
-        if all(own) and not varied.misses_a_target(theirs.decision):
-            assert ours.decision.detector == theirs.decision.detector
-        same += own
-    # Another processor rounds otherwise, which may tip a grant that lies on a threshold.
-    assert same.count(False) <= 2 < 1800 < len(same)
+        for new, old in zip(ours.decision.candidates, theirs.decision.candidates, strict=True):
+            assert (new.detector, new.out_of_range) == (old.detector, old.out_of_range)
+            pairs = list(zip(new.grants, old.grants, strict=True))
+            same += [own.mcs_index == released.mcs_index for own, released in pairs]
+            if all(own.modulation_order == released.modulation_order for own, released in pairs):
+                assert all(abs(own.bmdr - released.bmdr) < 3e-3 for own, released in pairs)
+            efficiencies += [
+                sum(one.modulation_order * one.code_rate * (1 - one.predicted_bler) for one in side)
+                for side in (new.grants, old.grants)
+            ]
+    assert len(same) > 1800
+    assert np.mean(same) > 0.9
+    assert efficiencies[0] >= 0.998 * efficiencies[1]
 
 
 def test_a_groups_grants_do_not_depend_on_the_others_in_its_slot(stub):

@@ -13,7 +13,6 @@ from serving import srs_report, tensor
 
 MCS_TABLES = {"mine": [[6, 700], [2, 100], [4, 512.5], [8, 900], [2, 640]]}
 DETECTORS = ["lmmse", "kbest32", "kbest32-plain", "ep", "ep-common"]
-RELEASED_FIELDS = [field.name for field in pb.Grant.DESCRIPTOR.fields if field.number <= 15]
 PRECODED_PRBS = (1, 2, 3, 4, 5, 6, 8, 9, 10, 12, 15, 16, 18, 20, 24)
 
 
@@ -42,13 +41,6 @@ def as_released(group):
     if not group.channel.HasField("h"):
         group.channel.error_power = 0
     return group
-
-
-def cuts_a_prg(group):
-    """The first release then took each PRB for a sample of its own, and so had a smaller margin."""
-    sizes = {ue.srs.report.prg_size for ue in group.ues if ue.srs.HasField("report")}
-    edges = group.allocation.start_prb, group.allocation.num_prbs
-    return len(sizes) > 1 or any(edge % size for size in sizes for edge in edges)
 
 
 def varied_ue(rng, ue_id, layers, may_precode):
@@ -123,25 +115,3 @@ def stateless_request(rng, most_samples=48):
     request, h = varied_group(rng, range(count), layers.tolist(), most_samples)
     (give_channel if rng.random() < 0.7 else give_reports)(rng, request, h)
     return request
-
-
-def grant_differences(ours, theirs):
-    """For two `SelectMcsResponse`s: whether each grant of each candidate has the same MCS and
-    verdict, and the largest difference in any number of the candidates whose grants all do."""
-    assert [(one.detector, one.out_of_range) for one in ours.candidates] == [
-        (one.detector, one.out_of_range) for one in theirs.candidates
-    ]
-    same, largest = [], 0.0
-    for a, b in zip(ours.candidates, theirs.candidates, strict=True):
-        pairs = list(zip(a.grants, b.grants, strict=True))
-        own = [(x.mcs_index, x.target_met) == (y.mcs_index, y.target_met) for x, y in pairs]
-        same += own
-        for x, y in pairs if all(own) else ():
-            errors = [abs(getattr(x, name) - getattr(y, name)) for name in RELEASED_FIELDS]
-            largest = max(largest, *errors)
-    return same, largest
-
-
-def misses_a_target(reply):
-    """Only then may the detector differ from the first release's, which counted such a rate."""
-    return not all(grant.target_met for one in reply.candidates for grant in one.grants)

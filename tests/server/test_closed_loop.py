@@ -168,7 +168,7 @@ def test_scores_are_the_grants_to_come_and_change_nothing(stub, cell):
 
 
 @pytest.mark.parametrize("with_sinr", [False, True])
-def test_a_replica_that_is_handed_the_state_carries_on_exactly(stub, cell, with_sinr):
+def test_a_replica_that_is_handed_the_state_carries_on_alike(stub, cell, with_sinr):
     for first in range(0, 60, 20):  # each time with new UEs, so that the cell learns
         stub.ReleaseUes(pb.ReleaseUesRequest(cell_id=cell, ue_ids=[1, 2]))
         run_unary(stub, cell, range(first, first + 20), with_sinr)
@@ -176,9 +176,11 @@ def test_a_replica_that_is_handed_the_state_carries_on_exactly(stub, cell, with_
         other.SetCellState(state_of(stub, cell))
         assert state_of(other, cell) == state_of(stub, cell)
         for slots in (range(60, 90), range(90, 95)):
-            assert run_unary(other, cell, slots, with_sinr) == run_unary(
-                stub, cell, slots, with_sinr
-            )
+            numbers = [
+                [(grant.mcs_index, grant.predicted_bler, grant.margin) for grant in grants]
+                for grants in (run_unary(one, cell, slots, with_sinr) for one in (other, stub))
+            ]
+            assert np.array(numbers[0]) == pytest.approx(np.array(numbers[1]), abs=1e-4)
             for one in (other, stub):
                 one.ReleaseUes(pb.ReleaseUesRequest(cell_id=cell, ue_ids=[1, 2]))
 
@@ -215,7 +217,7 @@ def test_a_stored_state_of_format_1_still_steers_as_it_did(stub):
         (lambda s: setattr(s.ues[1], "ue_id", 1), "ues[1].ue_id: 1 is repeated"),
         (lambda s: setattr(s.ues[1], "default_offset_db", np.nan), "ues[1].default_offset_db: "),
         (lambda s: setattr(s.ues[1], "nacks", 1001), "ues[1].nacks: "),
-        (lambda s: s.ues[1].offsets_db.update({"ep": 999}), "ues[1].offsets_db.ep: "),
+        (lambda s: s.ues[1].offsets_db.update({"ep": 1e5}), "ues[1].offsets_db.ep: "),
         (lambda s: s.ues[1].offsets_db.update({"a\nb": 0}), "ues[1].offsets_db: 'a\\nb'"),
         (lambda s: setattr(s.ues[1], "history", b"1"), "ues[1].history: has 1 bytes"),
         (

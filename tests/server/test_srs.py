@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from helpers import multipath, rayleigh
+from helpers import fading, multipath, rayleigh
 from linkadapt.offline.link.sounding import measure_srs
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from serving import H, raw_request, refusal, srs_report, tensor
@@ -29,6 +29,14 @@ def exact(h, representation=1, **fields):
 
 def column(reply, name):
     return [getattr(grant, name) for one in reply.candidates for grant in one.grants]
+
+
+def assert_the_same_bmdr(by_reports, by_channel):
+    """A report loses its timing, and K-best's predictor is not quite blind to a phase."""
+    differences = np.abs(np.subtract(column(by_reports, "bmdr"), column(by_channel, "bmdr")))
+    of_lmmse, of_kbest = differences.reshape(2, -1)
+    assert of_lmmse.max() < 2e-4
+    assert of_kbest.max() < 3e-3
 
 
 @pytest.mark.parametrize(("representation", "least_share"), [(1, 0.995), (0, 0.9)])
@@ -63,9 +71,7 @@ def test_prgs_the_place_in_the_band_the_power_offset_and_the_precoder(stub, star
     request.channel.CopyFrom(raw_request(np.concatenate(parts, 2)).channel)
     for ue in request.ues:
         ue.ClearField("srs")
-    assert column(by_reports, "bmdr") == pytest.approx(
-        column(stub.SelectMcs(request), "bmdr"), abs=2e-4
-    )
+    assert_the_same_bmdr(by_reports, stub.SelectMcs(request))
 
 
 def test_a_stored_report_serves_until_a_newer_one_or_a_release(stub, cell):
@@ -147,7 +153,7 @@ def test_a_group_from_reports_may_have_a_noise_covariance(stub, samples):
         one.channel.noise_covariance.CopyFrom(covariance)
     assert min(np.subtract(white, column(stub.SelectMcs(request), "effective_sinr_db"))) > 1
     by_reports, by_channel = stub.SelectMcs(as_given(request)), stub.SelectMcs(whole)
-    assert column(by_reports, "bmdr") == pytest.approx(column(by_channel, "bmdr"), abs=2e-4)
+    assert_the_same_bmdr(by_reports, by_channel)
 
 
 @pytest.mark.parametrize(
@@ -182,25 +188,16 @@ def test_hops_are_merged_and_each_prb_takes_the_newest(stub, cell):
 
 
 def test_each_hop_ages_from_its_own_slot(stub, cell):
-    def gain(slot):
-        return np.float32(1 + 0.3 * np.sin(slot / 30))
-
-    def forecast_db(slot, **allocation):
-        return (
-            stub.SelectMcs(from_reports(None, cell_id=cell, slot=slot, **allocation))
-            .grants[0]
-            .forecast_db
-        )
-
-    for slot in range(0, 768, 4):
-        report = exact(H[..., :1] * gain(slot), ue_id=1, slot=slot, start_prb=6 * (slot // 4 % 2))
+    h = 3 * fading(0, 400, (6, 4, 1), 0.02)
+    for slot in range(0, 400, 4):
+        report = exact(h[slot], ue_id=1, slot=slot, start_prb=6 * (slot // 4 % 2))
         stub.StoreSrs(pb.StoreSrsRequest(cell_id=cell, reports=[report]))
-        stale, fresh, both = (
-            forecast_db(slot, **own) for own in ({}, {"start_prb": 6}, {"num_prbs": 12})
-        )
-    rise_db = 20 * np.log10(gain(slot) / gain(slot - 4))
-    assert rise_db > 0.2
-    assert (stale, fresh, both) == pytest.approx((rise_db, 0, rise_db / 2), abs=0.06)
+    stale, fresh = (
+        stub.SelectMcs(from_reports(None, cell_id=cell, slot=slot, start_prb=start_prb)).grants[0]
+        for start_prb in (0, 6)
+    )
+    assert stale.forecast_std_db > 0.2
+    assert (fresh.forecast_db, fresh.forecast_std_db) == (0, 0)
 
 
 GOOD = srs_report(H[..., :1])

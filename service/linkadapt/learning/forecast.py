@@ -366,7 +366,8 @@ def _keep(series: Series, band: Level, slot: int, value_db: float, tuning: Forec
     series.mean_db += stray_db / series.mean_weight
     if series.count:
         series.spread_db += (abs(stray_db) - series.spread_db) / series.mean_weight
-    nats = stray_db * (1 - 1 / series.mean_weight) / DB_PER_NAT
+    from_new_mean_db = stray_db * (1 - 1 / series.mean_weight)
+    nats = min(max(from_new_mean_db, -_MAX_STRAY_DB), _MAX_STRAY_DB) / DB_PER_NAT
     series.excess_power += (math.expm1(nats) - nats - series.excess_power) / series.mean_weight
     series.count = min(series.count + 1, DEPTH)
     for age in range(series.count - 1, 0, -1):

@@ -53,7 +53,7 @@ def test_calibrating_again_gives_a_format_1_bundle_its_tails(bundle_copy, here):
     options = ("--detector", "ep", "--out", bundle_copy, "--size", "quick", *here)
     assert run_cli("models", "calibrate", *options) == 0
     after = load_bundle(bundle_copy).manifest
-    assert after.format_version == 2
+    assert after.format_version == 3
     assert "models calibrate" in after.detectors["ep"].calibration_provenance.command
     for old, new in zip(before.networks, after.detectors["ep"].networks, strict=True):
         assert (new.sha256, new.link) == (old.sha256, old.link)
