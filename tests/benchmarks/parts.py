@@ -17,7 +17,7 @@ from linkadapt.offline.tuning.fit import scores_of
 from linkadapt.server.settings import Settings
 
 EFFECTS = ("sinr", "spread", "decoding")
-FEATURES = ("layers", "age", "place", "subband", "width", "gain")
+FEATURES = ("layers", "age", "place", "subband", "width")
 
 
 def context(effects=EFFECTS, features=FEATURES):

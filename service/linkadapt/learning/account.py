@@ -92,12 +92,11 @@ def expect(
     is_measured = uses_sinrs(account.history, pusch)
     ageing = ageing_of(pusch.shape, model.tuning[0].ageing)
     shared_db = power_db(pusch.full_power_prbs, pusch.num_prbs) + layer_split_db(pusch.num_layers)
-    shape_db = pusch.gain_db + ageing.mean_db - shared_db
     features, centred = features_of(account, work)
-    context.describe(pusch, shape_db, model.period_slots, features)
+    context.describe(pusch, model.period_slots, features)
     context.centre(features, account.weights, centred)
     of_sinr = context.read(account.weights, model.prior_variances, SINR, centred)
-    shape_db += of_sinr.mean + detector_db
+    shape_db = pusch.gain_db + detector_db - shared_db + ageing.mean_db + of_sinr.mean
     level = forecast(account.history, pusch, shape_db, model, work.taps)
     level_change_db = level.level_db - pusch.level.value_db
     assumed_std_db = stale_std_db(account.history, pusch)

@@ -40,17 +40,15 @@ _LAYER_CLASSES = np.array([0, 0, 1, 2, 3, 4, 4, 5])  # by the group's layers, up
 _SUBBAND_PRBS = 8
 # Where each kind of feature starts. One of those of a kind is 1, or they share that.
 CONSTANT = 0  # It is never centred, so its entry in x̄ counts the transmissions of that mean.
-_GAIN = 1  # what the estimate's subband, precoder and partners add to its level, in _GAIN_UNIT_DB
-LEVEL = 2  # the SINR itself, in tens of dB
-_LAYERS = 3
-_AGE = 9  # 4, 8, 16, 32 and 64 slots
-_WIDTH = 14  # 1, 6, 36 and 216 PRBs
-_PLACE = 18
+LEVEL = 1  # the SINR itself, in tens of dB
+_LAYERS = 2
+_AGE = 8  # 4, 8, 16, 32 and 64 slots
+_WIDTH = 13  # 1, 6, 36 and 216 PRBs
+_PLACE = 17
 _SHORT_PLACE = _PLACE + MAX_PERIOD_SLOTS  # in a quarter of the period, where that is whole slots
 _SUBBAND = _SHORT_PLACE + MAX_PERIOD_SLOTS // 4
 DETECTOR = _SUBBAND + 35  # and one for each of the cell's detectors
 
-_GAIN_UNIT_DB = 4.0
 _USUAL_OVER = 200  # transmissions
 _LEAST_USUAL = 1e-4  # less counts as never, since it would decay into slow denormal numbers
 _MAX_WEIGHT = 30.0
@@ -88,7 +86,6 @@ def prior_variances(tuning: ContextTuning, num_detectors: int) -> Singles3D:
     stds = np.zeros((2, 3, num_features(num_detectors)), np.float32)
     for effect, of_effect in enumerate((tuning.sinr, tuning.spread, tuning.decoding)):
         of_cell = stds[CELL, effect]
-        of_cell[_GAIN] = of_effect.gain_std
         of_cell[_LAYERS:_AGE] = of_effect.layers_std
         of_cell[_AGE:_WIDTH] = of_effect.age_std
         of_cell[_WIDTH:_PLACE] = of_effect.width_std
@@ -109,12 +106,11 @@ def layers_feature(group_layers: int) -> int:
 
 
 @helper
-def describe(pusch: Pusch, shape_db: float, period_slots: int, features: Real) -> None:
+def describe(pusch: Pusch, period_slots: int, features: Real) -> None:
     """Fills `features` but for the LEVEL and the DETECTOR."""
     for first in range(0, len(features), LANES):
         simd.store(features, first, simd.full(0.0))
     features[CONSTANT] = 1
-    features[_GAIN] = min(max(shape_db / _GAIN_UNIT_DB, -8.0), 8.0)
     features[layers_feature(pusch.group_layers)] = 1
     if pusch.slot != NONE:
         features[_PLACE + pusch.slot % period_slots] = 1

@@ -58,7 +58,7 @@ class ForecastTuning(Record):
 
     mean_over: float = _fit(256, 20, 2000)  # values
     score_over: float = _fit(200, 20, 1000)  # forecasts
-    sharpness: float = _fit(0.3, 0.03, 1.0)  # what one forecast is worth, since errors are alike
+    sharpness: float = _fit(0.45, 0.03, 1.0)  # what one forecast is worth, since errors are alike
     informed_odds: float = _fit(5, 1, 100)  # of the informed predictions, before any is scored
     first_error_db: float = _fit(0.8, 0.2, 3.0)  # its mean size, until one has been seen
 
@@ -68,10 +68,9 @@ class EffectTuning(Record):
 
     layers_std: float = _fit(0.5, 0.01, 3.0)
     age_std: float = _fit(0.1, 0.01, 3.0)
-    place_std: float = _fit(0.1, 0.01, 3.0)
+    place_std: float = _fit(0.06, 0.01, 3.0)
     subband_std: float = _fit(0.5, 0.01, 3.0)
     width_std: float = _fit(0.3, 0.01, 3.0)
-    gain_std: float = _fit(0.3, 0.01, 3.0)
     ue_share: float = _fit(0.5, 0.03, 3.0)  # the deviation of a UE's weights, over the cell's
     cell_over: float = _fit(5000, 300, 100_000)  # the transmissions over which a weight is kept
     ue_over: float = _fit(1000, 100, 20_000)
@@ -80,10 +79,10 @@ class EffectTuning(Record):
 class ChangeTuning(Record):
     """How a weight of one effect is found to have changed."""
 
-    trend_over: float = _fit(10, 2, 100)  # the variance of the errors that a trend adds up
-    trend_limit: float = _fit(4, 2.5, 10.0)  # in deviations of the trend
-    step_db: float = _fit(1.0, 0.1, 4.0)  # by which a weight moves once its trend has passed that,
-    std_db: float = _fit(1.5, 0.3, 6.0)  # and its deviation then
+    trend_over: float = _fit(14, 2, 100)  # the variance of the errors that a trend adds up
+    trend_limit: float = _fit(4.3, 2.5, 10.0)  # in deviations of the trend
+    step_db: float = _fit(0.8, 0.1, 4.0)  # by which a weight moves once its trend has passed that,
+    std_db: float = _fit(2.0, 0.3, 6.0)  # and its deviation then
 
 
 class ContextTuning(Record):
@@ -95,8 +94,8 @@ class ContextTuning(Record):
     spread_std: float = _fit(0.2, 0.02, 2.0)  # of the logarithm of every deviation
     level_std_db: float = _fit(0.7, 0.05, 3.0)  # of the effect on decoding, for 10 dB more SINR
     detector_std_db: float = _fit(0.5, 0.2, 3.0)
-    size_share: float = _fit(0.3, 0.02, 1.5)  # a weight drifts by this share of its own size
-    least_odds_per_db: float = _fit(1.0, 0.05, 3.0)  # of an ACK, in nats
+    size_share: float = _fit(0.45, 0.02, 1.5)  # a weight drifts by this share of its own size
+    least_odds_per_db: float = _fit(1.3, 0.05, 3.0)  # of an ACK, in nats
 
 
 class LoopTuning(Record):

@@ -14,9 +14,9 @@ _RECOVERY_BLOCKS = 300  # that count after a step or an outage
 
 
 def draw_plain_fault(configuration: Configuration, size: float, rng: np.random.Generator) -> Trace:
-    """With a constant estimate, no slots and CRCs alone."""
+    """With no slots and CRCs alone. The estimate is constant, but may swing above a ceiling."""
     fault = rng.choice(
-        ["bias", "bias", "start", "step", "step", "outage", "loss", "ceiling", "low"]
+        ["bias", "bias", "start", "step", "step", "step", "outage", "loss", "ceiling", "low"]
     )
     count = {"start": 100, "step": 900, "outage": 1000, "low": 4000}.get(fault, 1600)
     rows = rows_without_srs([NONE] * round(count * size), 0, _PRBS)
@@ -33,7 +33,7 @@ def draw_plain_fault(configuration: Configuration, size: float, rng: np.random.G
     elif fault == "loss":
         rows["is_lost"][:] = _losses(len(rows), rng.choice([0, len(rows) // 3]), rng)
     elif fault == "ceiling":
-        estimate_db = snr_db + rng.uniform(15, 35)
+        estimate_db = snr_db + rng.uniform(15, 35) * rng.uniform(rng.integers(2), 1, len(rows))
     if fault in ("step", "outage"):
         rows["is_counted"][:] = blocks >= event
     _set_estimates(rows, estimate_db)
@@ -45,7 +45,7 @@ def draw_plain_fault(configuration: Configuration, size: float, rng: np.random.G
 def draw_mixed_faults(configuration: Configuration, size: float, rng: np.random.Generator) -> Trace:
     """With a TDD pattern, and any of a bad slot, a step and a loss, which may start and stop. Its
     grants may be of two kinds, of which one is worse. The first quarter does not count. Half
-    of the receivers report a biased SINR."""
+    of the receivers report a biased SINR, which may swing more or less than the true one."""
     slots = uplink_slots(round(2400 * size), rng)
     rows = rows_without_srs(slots.tolist(), 0, _PRBS)
     blocks = np.arange(len(rows))
@@ -62,13 +62,16 @@ def draw_mixed_faults(configuration: Configuration, size: float, rng: np.random.
         period = rng.choice([10, 10, 20, 20, 40])
         is_bad = slots % period == rng.choice(slots) % period
         snr_db -= rng.uniform(3, 10) * is_bad * _spell(len(rows), rng)
-    if rng.random() < 0.3:
+    if rng.random() < 0.35:
         is_other = rng.random(len(rows)) < rng.uniform(0.2, 0.8)
         snr_db -= rng.uniform(0, 4) * is_other
-        if rng.random() < 0.5:
+        kind = rng.choice(["layers", "subband", "age"])
+        if kind == "layers":
             rows["pusch"]["group_layers"][is_other] = 3
-        else:
+        elif kind == "subband":
             rows["pusch"]["start_prb"][is_other] = _PRBS
+        else:
+            rows["pusch"]["level"]["slot"] = np.maximum(slots - np.where(is_other, 40, 4), 0)
     if rng.random() < 0.4:
         snr_db += rng.uniform(-6, 4) * _spell(len(rows), rng)
     if rng.random() < 0.4:
@@ -77,7 +80,8 @@ def draw_mixed_faults(configuration: Configuration, size: float, rng: np.random.
         _set_estimates(rows, estimate_db)
     rows["true_db"][:] = snr_db[:, None]
     rows["has_sinr"][:] = has_sinr
-    rows["sinr_db"][:] = snr_db + rng.normal(rng.uniform(-2, 2), 0.3, len(rows))
+    excess_db = rng.choice([0, rng.uniform(-0.3, 0.5)]) * (snr_db - snr_db.mean())
+    rows["sinr_db"][:] = snr_db + excess_db + rng.normal(rng.uniform(-2, 2), 0.3, len(rows))
     if rng.random() < 0.5:  # A lost block was one that the UE never sent.
         rows["sinr_db"][rows["is_lost"]] = -20
     rows["is_counted"][:] = blocks >= len(rows) // 4

@@ -42,10 +42,9 @@ _FIRST_STEP = 0.08  # of the search, as a share of a range
 _POPULATION = 14
 _AVERAGED_SHARE = 0.25  # of the last generations, whose means are averaged against the noise
 # A number pays this much for the square of its move, as a share of its range. So one on which the
-# traces say nothing stays where it started. Those of first grants must also hold for receivers that
-# the traces lack, so they pay more.
-_PER_MOVE = 0.02
-_PER_ESTIMATE_MOVE = 0.2
+# traces say nothing stays where it started. It pays less where the merit is smooth, and not noisy.
+_PER_MOVE = 0.2
+_PER_FORECAST_MOVE = 0.02
 _RATE_PER_DB = 0.06  # the share of its bits that a usual link gains
 # The numbers of each stage, by the starts of their names, and the weight of each family of traces.
 _OF_ESTIMATES = ("estimate",)
@@ -222,7 +221,7 @@ def search_numbers(
     search = cma.CMAEvolutionStrategy(
         first, _FIRST_STEP, options | {"seed": int(rng.integers(1, 2**31))}
     )
-    per_move = _PER_ESTIMATE_MOVE if parts == _OF_ESTIMATES else _PER_MOVE
+    per_move = _PER_FORECAST_MOVE if parts == _OF_FORECASTS else _PER_MOVE
     means = []
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         for generation in range(generations):
