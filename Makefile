@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(abspath $(VENV))/lowest
 STUBS_OUT ?= service
+CHECKED := PYTHONPATH=$(LOWEST) NUMBA_BOUNDSCHECK=1
+PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 # Modules are compiled to bytecode at their first import, and not all of them at the install.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -13,13 +15,15 @@ demo: $(VENV)/.serving
 	@BIN=$(BIN) bash examples/demo.sh
 
 test: $(VENV)/.developing
-	$(BIN)/pytest -q
+	$(BIN)/python -m linkadapt.server.warm_up
+	$(PYTEST)
 
 # The request path again, with numba checking every index and every argument's type, and with the
-# lowest versions of the serving dependencies.
+# lowest versions of the serving dependencies. Long runs that reach no further code are left out.
 test-bounds: $(VENV)/.developing $(VENV)/.lowest
-	PYTHONPATH=$(LOWEST) NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q tests/channel tests/decision \
-		tests/cell tests/learning tests/variants tests/server tests/model tests/release/test_grants.py
+	$(CHECKED) $(BIN)/python -m linkadapt.server.warm_up
+	$(CHECKED) $(PYTEST) -m "not long" tests/channel tests/decision tests/cell tests/learning \
+		tests/variants tests/server tests/model tests/release/test_grants.py
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

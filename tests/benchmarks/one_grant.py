@@ -31,9 +31,7 @@ if __name__ == "__main__":
         "outer loop": (grant.offset_db, grant.offset_std_db),
     }
     means_db, stds_db = np.array(list(terms.values())).T
-    print(
-        f"UE {ue}: {air.snr_db[ue]:.1f} dB an antenna, full power on {air.full_power_prbs[ue]:.1f} PRBs"
-    )
+    print(f"UE {ue}: {air.snr_db[ue]:.1f} dB, full power on {air.full_power_prbs[ue]:.1f} PRBs")
     print(f"the receiver's loss, within the estimate: {grant.receiver_loss_db:.2f} dB")
     for name, (mean_db, std_db) in terms.items():
         print(f"{name}: {mean_db:+.2f} dB ± {std_db:.2f}")

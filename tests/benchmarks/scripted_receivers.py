@@ -14,7 +14,7 @@ from scripted import SCRIPTS, play
 SNRS_DB = (3.1, 4.9, 6.8, 8.6, 10.3, 12.0, 13.7, 15.0)
 
 if __name__ == "__main__":
-    adapter = LinkAdapter()
+    adapter = LinkAdapter(detectors=["lmmse"])
     for name, script in SCRIPTS.items():
         runs = [play(adapter, script, snr_db, seed) for seed, snr_db in enumerate(SNRS_DB)]
         shares, blers, predicted = np.transpose([run[:3] for run in runs])

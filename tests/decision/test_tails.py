@@ -32,6 +32,7 @@ def test_a_tail_raises_rare_error_rates_and_leaves_common_ones(bundle_copy):
 
 
 @pytest.mark.parametrize(("freedom", "tail"), [(7, 1 / 7), (1e6, 0)])
+@pytest.mark.long
 def test_the_fit_finds_the_tail_under_the_labels_noise(freedom, tail):
     rng, count = np.random.default_rng(0), 8000
     std = rng.uniform(0.002, 0.01, count)

@@ -92,6 +92,7 @@ def test_the_forecast_beats_the_stale_estimate_and_knows_its_error(
 
 
 @pytest.mark.parametrize("target", [0.1, 0.01])
+@pytest.mark.long
 def test_the_margin_alone_keeps_an_ageing_channel_near_its_target(ageing, adapter, target):
     h, stale = 1.5 * fading(2, 3004, (4, 8, 1), 0.05), np.arange(3000) // 10 * 10
 

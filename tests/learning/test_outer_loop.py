@@ -68,6 +68,7 @@ def nacks(loop, slots, snr_db, actual_db, target=0.1, detectors=("lmmse",)):
         ("300 blocks after a step of +4 dB", 0.88),
     ],
 )
+@pytest.mark.long
 def test_it_delivers_nearly_what_the_best_fixed_mcs_does(lmmse, name, least):
     runs = [play(lmmse, SCRIPTS[name], snr_db) for snr_db in (5.5, 9.7, 13.3)]
     share, bler, predicted = np.mean([run[:3] for run in runs], 0)
@@ -77,6 +78,7 @@ def test_it_delivers_nearly_what_the_best_fixed_mcs_does(lmmse, name, least):
 
 
 @pytest.mark.parametrize("target", [0.01, 0.001])
+@pytest.mark.long
 def test_a_low_target_is_kept_with_a_worse_receiver(lmmse, target):
     run = play(lmmse, Script(round(8 / target), hidden_db=lambda _: -3, target=target), 12)
     assert run.bler <= target

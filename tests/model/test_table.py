@@ -34,6 +34,7 @@ def test_every_decodable_curve_is_simulated_down_to_1e_3_and_follows_its_counts(
     assert np.sqrt(np.mean(np.square(misfits))) < 1.5
 
 
+@pytest.mark.long
 def test_the_table_agrees_with_direct_simulation_off_its_grid(bundle, tmp_path):
     with Runner(tmp_path, workers=0) as runner:
         rows = check_table(runner, bundle.table, 6, seed=2)

@@ -104,6 +104,7 @@ def test_a_long_message_that_is_malformed_is_refused(connection, cut):
 
 
 @pytest.mark.usefixtures("server")  # so that the cache is warm
+@pytest.mark.long
 def test_floods_stay_within_the_memory_of_a_pod_and_the_stream_goes_on():
     calls = [
         ("StreamSlots", nested(6, b"") * (15 << 20)),
