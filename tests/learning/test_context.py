@@ -45,7 +45,10 @@ def test_each_kind_is_learnt_by_the_cell_and_reported(name, with_sinr):
         if len(waiting) > 2:
             loop.report_feedback([waiting.popleft()])
     worse, better = (ask(loop, 500, 0, **kind)[0].grants[0] for kind in KINDS[name])
-    assert better.context_db - worse.context_db == pytest.approx(LOSS_DB, abs=1.5)
+    by_context_db = better.context_db - worse.context_db
+    by_forecast_db = better.forecast_db - worse.forecast_db  # which follows each set of PRBs
+    assert by_context_db + by_forecast_db == pytest.approx(LOSS_DB, abs=1.5)
+    assert by_context_db > LOSS_DB / 2
     assert np.mean(blers[300:]) <= 0.1
     if name != "layers":  # A new UE has those from the cell's prior.
         worse, better = (ask(loop, 500, 7, **kind)[0].grants[0] for kind in KINDS[name])

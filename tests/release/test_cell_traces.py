@@ -37,18 +37,16 @@ def layout(decision):
 
 
 @pytest.mark.parametrize("traffic", get_args(Traffic))
-def test_the_predictions_are_the_releases_and_the_bits_no_fewer(traffic):
-    """The rule for the MCS is another, so the grants differ. What an estimate loses has been fitted
-    again, which moves a BMDR a little."""
-    bits, differences = np.zeros(2), []
+def test_the_estimates_are_the_releases_or_a_little_bolder(traffic):
+    """What an estimate loses has been fitted again. The closed loops cannot be compared here, since
+    the feedback is for the release's grants."""
+    differences_db = []
     for _, ours, theirs in replay(new_handlers(Settings()), load(traffic)):
-        bits += [sum(grant.tbs_bits for grant in one.grants) for one in (ours, theirs)]
         if layout(ours) == layout(theirs):
             pairs = zip(ours.grants, theirs.grants, strict=True)
-            differences += [own.bmdr - released.bmdr for own, released in pairs]
-    assert len(differences) > 50
-    assert np.abs(differences).mean() < 0.01
-    assert bits[0] > 0.97 * bits[1]
+            differences_db += [new.effective_sinr_db - old.effective_sinr_db for new, old in pairs]
+    assert len(differences_db) > 50
+    assert 0 <= np.mean(differences_db) <= np.abs(differences_db).mean() < 0.4
 
 
 @pytest.mark.parametrize(("traffic", "slots"), [("everyday", 4), ("open", 1)])

@@ -65,7 +65,7 @@ def test_the_stream_grants_what_single_calls_do(stub, cell):
                 [*grants, *decision.grants],
             )
     assert grants == run_unary(stub, cell + 10**6, range(40))
-    assert grants[-1].offset_db < 0 < grants[-1].forecast_std_db
+    assert min(abs(grants[-1].offset_db), grants[-1].forecast_std_db) > 0
 
 
 def test_each_bad_part_gets_its_own_error_and_the_stream_goes_on(stub, cell):

@@ -102,7 +102,7 @@ def learn(
             fading_db=math.sqrt(decoding.variance),
             doubt_db=block.model_std_db,
         )
-    is_ours = result.chooser == OURS or (
+    is_ours = (result.chooser == OURS and block.had_belief) or (
         result.chooser == UNKNOWN and _might_have_chosen(account, block, as_forecast, work)
     )
 
@@ -130,7 +130,6 @@ def learn(
             _observe_first_crc(block, link, True, result.ack, observations[count])
             count += 1
         _start_loop(account, block, link, is_of_sinr, model, work)
-        is_ours = False  # No credit paid for it.
     if has_crc and has_belief(account, is_of_sinr):
         was_lost = _learn_from_crc(account, block, link, result.ack, model, work)
         if is_ours:

@@ -67,6 +67,7 @@ class Block(Record):
     threshold_db: float  # these two as in `Link`
     width_db: float
     target_bler: float
+    had_belief: bool  # when its MCS was chosen. Credit pays for no other block.
 
 
 class SentBlock(Record):

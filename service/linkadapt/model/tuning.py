@@ -112,8 +112,8 @@ class LoopTuning(Record):
     usual_drift: float = _fit(0.01, 2e-4, 0.2)
     wide_drift: float = _fit(0.08, 2e-4, 0.3)
     jump_rate: float = _fit(6e-4, 2e-5, 1e-2)
-    shown_jump_share: float = _fit(0.2, 0.01, 1.0)  # that is left where SINRs or NACKs show them
-    jump_db: float = _fit(2.0, 1.0, 6.0)  # its mean size
+    shown_jump_share: float = _fit(0.5, 0.01, 1.0)  # that is left where SINRs or NACKs show them
+    jump_db: float = _fit(2.2, 1.0, 6.0)  # its mean size
     jump_up_odds: float = _fit(3.0, 0.5, 10.0)  # above 1, since only probes show such a jump
     other_spread_rate: float = _fit(8e-4, 2e-5, 1e-2)
     outage_rate: float = _fit(5e-5, 1e-5, 1e-3)
@@ -135,8 +135,8 @@ class ProbeTuning(Record):
     """See `decision.goodput`."""
 
     horizon_blocks: float = _fit(400, 50, 3000)  # over which a probe's lesson pays
-    least_cost: float = _fit(0.25, 0.03, 1.0)  # in blocks, since it also spends some of the target
-    clarity_power: float = _fit(2.4, 1.0, 5.0)  # above 1: on a fading link any grant teaches
+    least_cost: float = _fit(0.18, 0.03, 1.0)  # in blocks, since it also spends some of the target
+    clarity_power: float = _fit(2.2, 1.0, 5.0)  # above 1: on a fading link any grant teaches
 
 
 class Tuning(Record):

@@ -23,8 +23,8 @@ _PER_EXCESS_BLER = 3.0
 # for each share by which its predicted BLER is off, beyond what chance explains,
 _PER_MISPREDICTED_BLER = 0.3
 # and for each share that a flat link stays under this much of the best MCS's bits.
-_PER_SHORTFALL = 1.5
-_LEAST_SHARE = 0.92
+_PER_SHORTFALL = 2.0
+_LEAST_SHARE = 0.95
 _UNSCORED_ROWS = 12  # of a UE, before which no forecast knows its bias
 
 

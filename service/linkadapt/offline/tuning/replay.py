@@ -232,6 +232,7 @@ def _grant(
     block.threshold_db = mcs.threshold_db
     block.width_db = mcs.width_db
     block.target_bler = mcs.target_bler
+    block.had_belief = budget.has_belief
     forecast.note_grant(account.history, pusch, model, work.taps)
 
     result = played.result
