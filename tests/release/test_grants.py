@@ -24,25 +24,29 @@ def stub(bundle, tmp_path_factory):
 
 
 def test_the_predictions_are_the_releases_and_so_are_most_grants(stub):
-    """The rule for the MCS is another. A report also loses its timing, and the predictors of
-    non-linear detectors are not quite blind to a phase."""
+    """The rule for the MCS is another. A report also loses its timing, which turns the phases
+    between UEs, and those bear on a non-linear detector."""
     request = pb.ScoreGroupsRequest(groups=REQUEST.groups)
     for group in request.groups:
         varied.as_released(group)
-    same, efficiencies = [], np.zeros(2)
-    for ours, theirs in zip(stub.ScoreGroups(request).scores, RELEASED, strict=True):
+    same, efficiencies, differences = [], np.zeros(2), {False: [], True: []}
+    scores = stub.ScoreGroups(request).scores
+    for group, ours, theirs in zip(request.groups, scores, RELEASED, strict=True):
         assert ours.error == theirs.error
         for new, old in zip(ours.decision.candidates, theirs.decision.candidates, strict=True):
             assert (new.detector, new.out_of_range) == (old.detector, old.out_of_range)
             pairs = list(zip(new.grants, old.grants, strict=True))
             same += [own.mcs_index == released.mcs_index for own, released in pairs]
             if all(own.modulation_order == released.modulation_order for own, released in pairs):
-                assert all(abs(own.bmdr - released.bmdr) < 3e-3 for own, released in pairs)
+                is_turned = new.detector != "lmmse" and not group.channel.HasField("h")
+                differences[is_turned] += [abs(own.bmdr - released.bmdr) for own, released in pairs]
             efficiencies += [
                 sum(one.modulation_order * one.code_rate * (1 - one.predicted_bler) for one in side)
                 for side in (new.grants, old.grants)
             ]
     assert len(same) > 1800
+    assert max(differences[False]) < 1e-3
+    assert np.mean(differences[True]) < 2e-3
     assert np.mean(same) > 0.9
     assert efficiencies[0] >= 0.998 * efficiencies[1]
 
