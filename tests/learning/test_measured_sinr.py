@@ -84,9 +84,10 @@ def test_interference_that_only_the_measurement_shows_is_followed():
     assert with_sinr[0] > 0.9 > without[0]
 
 
-@pytest.mark.parametrize("target", [0.1, 0.01])
-def test_fast_fading_keeps_the_target_and_fails_as_often_as_predicted(target):
-    true_db = fading_db(0.15, 4000)
+@pytest.mark.long
+@pytest.mark.parametrize(("target", "slots"), [(0.1, 4000), (0.01, 12_000)])
+def test_fast_fading_keeps_the_target_and_fails_as_often_as_predicted(target, slots):
+    true_db = fading_db(0.15, slots)
     _, bler, predicted = follow(true_db, true_db, target=target)
     assert bler <= 1.1 * target
     assert bler == pytest.approx(predicted, rel=0.5)
