@@ -4,22 +4,18 @@ python tests/benchmarks/one_grant.py
 """
 
 import numpy as np
+from live_cell import new_engine
 
-from linkadapt.cell.cells import Cells
-from linkadapt.engine import Engine
 from linkadapt.offline.live_cell.air import Drop, draw_air
 from linkadapt.offline.live_cell.ours import Ours
 from linkadapt.offline.live_cell.receiver import waterfalls
 from linkadapt.offline.live_cell.run import run
-from linkadapt.server.settings import Settings
 
 if __name__ == "__main__":
-    settings = Settings(detectors=("lmmse",))
     air = draw_air(Drop(seed=1, uplink_slots=600))
-    engine = Engine(settings.configuration(), Cells(settings.state_limits()))
     *_, sent = (
         one
-        for one in run(air, Ours(air, engine, None))
+        for one in run(air, Ours(air, new_engine(), None))
         if len(one.group.ues) == 3 and one.harq_round == 0 and air.speed_kmh[one.grant.ue] > 10
     )
     ue, curves = sent.grant.ue, waterfalls(sent.group.num_prbs)

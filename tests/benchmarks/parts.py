@@ -14,6 +14,7 @@ from linkadapt.model.tuning import NUM_HYPOTHESES, as_record
 from linkadapt.offline.runner import Runner
 from linkadapt.offline.tuning.corpus import draw_corpus
 from linkadapt.offline.tuning.fit import scores_of
+from linkadapt.offline.tuning.start import LADDER
 from linkadapt.server.settings import Settings
 
 EFFECTS = ("sinr", "spread", "decoding")
@@ -26,13 +27,13 @@ def context(effects=EFFECTS, features=FEATURES):
 
 PARTS = {
     "Fading towards the covariance": {"ageing.subband_power": 0.0, "ageing.share_power": 0.0},
-    "Fading of the unevenness": {"ageing.shape_power": 0.0},
     **{f"Context: effect on {effect}": context([effect]) for effect in EFFECTS},
     **{f"Context: {feature}": context(features=[feature]) for feature in FEATURES},
     "Context: level": {"context.level_std_db": 0.0},
     "Context: a UE's own weights": {f"context.{effect}.ue_share": 0.0 for effect in EFFECTS},
-    "Context: finding a change": {
-        f"context.{effect}_change.trend_limit": 1e9 for effect in ("sinr", "decoding")
+    "Context: a change in SINRs": {"context.sinr_change.trend_limit": 1e9},
+    "Context: a change in CRCs": {
+        f"context.decoding_change.{way}_rate": 0.0 for way in ("worse", "better")
     },
     "Outer loop: losses": {"loop.loss_rate": 0.0, "loop.first_loss_share": 0.0},
     "Outer loop: outages": {"loop.outage_rate": 0.0},
@@ -45,9 +46,15 @@ if __name__ == "__main__":
     with Runner(Path(".linkadapt-work")) as runner:
         corpus = draw_corpus(runner, configuration, 1.0, seed=2)
     tuning, model = configuration.bundle.tuning, configuration.link_model
-    first = tuning.hypotheses[16:17] * NUM_HYPOTHESES  # the one that serves all UEs best
+    by_hypotheses = {
+        # The first that the job chose is the one that serves all UEs best.
+        "Forecast: all hypotheses but one": tuning.hypotheses[1 + len(LADDER) :][:1]
+        * NUM_HYPOTHESES,
+        "Forecast: steps": [one.model_copy(update={"step_db": 1e3}) for one in tuning.hypotheses],
+    }
     models = {
-        "Forecast: all hypotheses but one": LinkModel.of(model.tuning, first, model.period_slots)
+        name: LinkModel.of(model.tuning, hypotheses, model.period_slots)
+        for name, hypotheses in by_hypotheses.items()
     }
     models |= {
         name: model.with_tuning(as_record(tuning.numbers | off)) for name, off in PARTS.items()

@@ -31,14 +31,13 @@ def test_kriging_equals_solving_the_normal_equations(bundle):
         kriging.predict(taps[0], hypotheses)
 
     slots, starts = np.array([100, 97, 90, 96, 76, 104]), np.array([0, 8, 0, 0, 0, 4])
-    values, is_measured = np.array([0.3, 0.1, -0.4, 0.2, 0.5]), np.array([1, 1, 1, 0, 0, 1])
+    values, is_measured = np.array([0.3, 0.1, -2.9, 0.2, 0.5]), np.array([1, 1, 1, 0, 0, 1])
     taps = zeros(kriging.Taps, 1)
     taps["count"], taps["is_measured"][0, :6] = 5, is_measured
-    taps["levels"][0, :6] = list(
-        zip(slots, [*values, 0], [0] * 6, starts, starts + 16, strict=True)
-    )
+    taps["levels"][0, :6] = list(zip(slots, [*values, 0], starts, starts + 16, strict=True))
     predict(taps, kriging.Hypotheses.of(bundle.tuning.hypotheses))
     lags, overlaps = abs(slots[:, None] - slots), 1 - abs(starts[:, None] - starts) / 16
+    compared = set()
     for lane, one in enumerate(bundle.tuning.hypotheses):
         if one.is_linear:  # The closed-loop tests below cover those.
             continue
@@ -51,28 +50,16 @@ def test_kriging_equals_solving_the_normal_equations(bundle):
         )
         diagonal = np.where(is_measured, 1, covariance.diagonal() * (1 + one.estimate_noise))
         np.fill_diagonal(covariance, diagonal)
-        for place, known in ((lane, slice(3)), (lane + len(bundle.tuning.hypotheses), slice(5))):
-            if np.linalg.cond(covariance[known, known]) < 1e3:  # or single precision tells little
-                weights = np.linalg.solve(covariance[known, known], covariance[5, known])
-                expected = weights @ values[known], 1 - weights @ covariance[5, known]
-                found = taps["predicted_db"][0, place], taps["std"][0, place] ** 2
-                assert found == pytest.approx(expected, abs=0.03)
-
-
-def test_a_static_ue_loses_nothing_whatever_its_phase_partners_and_subband(ageing):
-    adapter = LinkAdapter()
-    ues, rng = rayleigh(0, 12, 8, 6, 5), np.random.default_rng(0)
-    for slot in range(4, 300):
-        group, first = (
-            [0, *rng.permutation(np.arange(1, 6))[: slot % 3].tolist()],
-            6 * rng.integers(2),
-        )
-        h = ues[first : first + 6, :, group] * np.exp(2j * np.pi * rng.random(len(group))).astype(
-            "c8"
-        )
-        with_slots = grant(ageing, h, (slot - 4) // 5 * 5, slot, group, first)
-        assert with_slots.mcs_index == grant(adapter, h, None, None, group).mcs_index
-        assert max(abs(with_slots.forecast_db), with_slots.forecast_std_db) < 1e-3
+        if np.linalg.cond(covariance[:5, :5]) < 1e3:  # or single precision tells little
+            has_stepped = one.step_db < 3  # from the third SINR to the second
+            compared.add(has_stepped)
+            weights = np.linalg.solve(covariance[:5, :5], covariance[5, :5])
+            known = values + has_stepped * np.array([0, 0, 3, 0, 0])
+            found = taps["predicted_db"][0, lane], taps["std"][0, lane] ** 2
+            assert found == pytest.approx(
+                (weights @ known, 1 - weights @ covariance[5, :5]), abs=0.03
+            )
+    assert compared == {False, True}
 
 
 @pytest.mark.parametrize(

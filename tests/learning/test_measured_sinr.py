@@ -98,11 +98,8 @@ def test_fast_fading_keeps_the_target(target):
     assert in_fast_fading(target)[0] <= 1.1 * target
 
 
-DEEP_FADES = pytest.mark.xfail(reason="it predicts 0.6% where 1.0% fail", strict=True)
-
-
 @pytest.mark.long
-@pytest.mark.parametrize("target", [0.1, pytest.param(0.01, marks=DEEP_FADES)])
+@pytest.mark.parametrize("target", [0.1, 0.01])
 def test_fast_fading_fails_as_often_as_predicted(target):
     bler, predicted = in_fast_fading(target)
     assert bler == pytest.approx(predicted, rel=0.5)

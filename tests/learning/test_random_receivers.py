@@ -1,5 +1,7 @@
+from dataclasses import replace
 from functools import cache
 
+import numpy as np
 import pytest
 
 from linkadapt import LinkAdapter
@@ -7,8 +9,6 @@ from random_receivers import RandomReceiver, play
 
 pytestmark = pytest.mark.long
 SEEDS = range(8)
-# From CRCs alone, with every other slot 7 dB worse and a loss too, its good slots stay 1.5 dB low.
-TOO_CAUTIOUS = pytest.param(2, marks=pytest.mark.xfail(reason="it gets 0.84", strict=True))
 
 
 @cache
@@ -16,7 +16,7 @@ def settled(seed):
     return play(LinkAdapter(detectors=["lmmse"]), RandomReceiver.draw(seed))
 
 
-@pytest.mark.parametrize("seed", [TOO_CAUTIOUS if seed == 2 else seed for seed in SEEDS])
+@pytest.mark.parametrize("seed", SEEDS)
 def test_each_gets_nine_tenths_of_the_best_mcs_for_its_slots(seed):
     assert settled(seed).share >= 0.9
 
@@ -25,3 +25,17 @@ def test_each_gets_nine_tenths_of_the_best_mcs_for_its_slots(seed):
 def test_none_collapses_or_misses_its_target(seed):
     assert settled(seed).share >= 0.8
     assert settled(seed).bler <= 0.1
+
+
+def test_good_slots_are_found_beside_bad_ones_that_were_there_from_the_start():
+    """Only a probe of the good slots can show them, and the loss makes its CRC unsure."""
+    rng, slots = np.random.default_rng(0), np.add.outer(10 * np.arange(800), [48, 49]).ravel()
+    receiver = replace(
+        RandomReceiver.draw(0),
+        slots=slots,
+        snr_db=np.where(slots % 10 == 8, 7.5, 15.0),
+        is_lost=rng.random(len(slots)) < 0.15,
+        estimate_db=8.0,
+        sinr_bias_db=None,
+    )
+    assert play(LinkAdapter(detectors=["lmmse"]), receiver).share >= 0.9

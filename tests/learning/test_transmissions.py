@@ -205,3 +205,18 @@ def test_a_bad_field_is_named_and_nothing_is_learnt(loop, fields, message):
     with pytest.raises(InvalidInputError, match=re.escape(f"feedback[1].{message}")):
         loop.report_feedback([good, Feedback(0, 1, "ack", sinr_db=10.0, slot=2, **fields)])
     assert loop.report_feedback([good]) == 1
+
+
+def test_a_grant_that_cannot_meet_its_target_spends_no_credit(loop):
+    def send(snr_db, outcome):
+        decision = loop.select_mcs(ChannelEstimate(flat(snr_db), 1.0), ALLOCATION, [Ue(1)])
+        loop.report_feedback([Feedback(decision.decision_id, 1, outcome)])
+        return decision.grants[0]
+
+    for _ in range(5):
+        send(12, "ack")
+    before = credit_of(loop)
+    assert not any(send(-12, "nack").target_met for _ in range(10))
+    assert credit_of(loop) == before
+    assert send(12, "nack").target_met
+    assert credit_of(loop) < before

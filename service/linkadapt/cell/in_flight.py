@@ -210,7 +210,7 @@ def _describe(batch: Granted, index: int, place: int, sent: SentBlock) -> None:
     block.threshold_db = grant.threshold_db
     block.width_db = grant.width_db
     block.target_bler = grant.target_bler
-    block.had_belief = budget.has_belief
+    block.is_on_credit = budget.has_belief and grant.target_met
 
     sent.table = ue.table
     sent.mcs_index = grant.mcs_index

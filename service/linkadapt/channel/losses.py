@@ -21,7 +21,7 @@ from linkadapt.arrays import (
     dtype_of,
 )
 from linkadapt.channel import blocks
-from linkadapt.channel.batch import MAX_STD_DB, GroupSpan, LayerLoss, samples_of
+from linkadapt.channel.batch import DB_PER_NAT, MAX_STD_DB, GroupSpan, LayerLoss, samples_of
 from linkadapt.channel.blocks import Block
 from linkadapt.channel.estimation_error import (
     EstimateLaw,
@@ -51,7 +51,6 @@ _LOST_IN_NOISE = 2.0  # a direction with this many times the estimate's noise co
 _ZERO_FORCING_LOADING = 0.7  # how much of its estimate's noise regularises zero forcing
 _MAX_BIAS_SHARE = 2.0
 _FURTHER_FLOOR = 1.8  # dB² for each dB that a floor beyond Wiener's takes
-_DB_PER_NAT = 10 / math.log(10)
 _TINY = 1e-12  # share of a matrix's diagonal that is added to it, so that it can be inverted
 
 
@@ -313,21 +312,21 @@ def _report(
         layer = layers[i]
         loss = losses[i]
         known = max(math.expm1(layer.nats_known), LEAST_POWER)
-        loss.loss_db = _DB_PER_NAT * math.log(known / max(math.expm1(layer.nats_real), LEAST_POWER))
+        loss.loss_db = DB_PER_NAT * math.log(known / max(math.expm1(layer.nats_real), LEAST_POWER))
         variance = _variance(
             law,
             layer.nats_known,
             unseen,
             qualities[i].noise / (layer.snr * group.num_antennas),
             _kept(group, layers) * qualities[i].noise / known,
-            _DB_PER_NAT * math.log1p(floor_noise + layer.further_floor_share * known),
+            DB_PER_NAT * math.log1p(floor_noise + layer.further_floor_share * known),
             samples,
             len(layers),
         )
         loss.std_db = min(math.sqrt(variance), MAX_STD_DB)
         loss.zero_forcing_loading = loading / (1 + loading)
         exposure = slopes + qualities[i].selectivity * known
-        loss.floor_exposure = exposure * math.exp(-loss.loss_db / _DB_PER_NAT)
+        loss.floor_exposure = exposure * math.exp(-loss.loss_db / DB_PER_NAT)
 
 
 @inline

@@ -8,7 +8,7 @@ from linkadapt.cli import options
 from linkadapt.cli.output import note, print_table
 
 # The share of the full traces, and the generations of each search.
-_SIZES = {"quick": (0.02, 1), "full": (1.0, 15)}
+_SIZES = {"quick": (0.02, 1), "full": (1.0, 30)}
 
 
 def tune(

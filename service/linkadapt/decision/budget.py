@@ -32,14 +32,7 @@ class SinrBudget(Record):
     # The part of the forecast's deviation that is only assumed, so that CRCs may show it to be
     # less.
     assumed_std_db: float
-    # The forecast is of measured SINRs, whose errors include those of the estimate,
-    is_measured: bool
-    # and then this share of what the estimate's unevenness costs has aged away.
-    aged_shape: float
-    # With this weight the forecast is of the reported SINR itself, whatever the estimate says. Its
-    # term is then the rest from the SINR that is reported on the estimate.
-    plain_weight: float
-    reported_db: float
+    is_measured: bool  # The forecast is of measured SINRs, whose errors include the estimate's.
 
     # The rest are for a UE whose CRCs have made a `Belief`.
     has_belief: bool
@@ -47,6 +40,7 @@ class SinrBudget(Record):
     unmendable_bler: float
     allowance: float  # the highest BLER that a grant may have now, over the target
     probe_credit: float  # the highest that a probe may have
+    odds_of_better: float  # as in `learning.changes`
 
 
 class Budgets(NamedTuple):
@@ -61,13 +55,6 @@ class Budgets(NamedTuple):
         """For UEs of which nothing is known."""
         beliefs: Any = np.empty(num_ues, dtype_of(Belief))
         return cls(zeros(SinrBudget, num_detectors, num_ues), beliefs, zeros(Tuning, 1))
-
-
-@inline
-def refer_to(budget: SinrBudget, reported_db: float) -> None:
-    """Restates the forecast for a detector whose equaliser reports this SINR on the estimate."""
-    budget.forecast.mean_db += budget.plain_weight * (budget.reported_db - reported_db)
-    budget.reported_db = reported_db
 
 
 @inline

@@ -16,6 +16,7 @@ from linkadapt.model.curves.awgn import bmdr_at, bmdr_at_each_order, snr_db_at
 from linkadapt.nr.mcs import ALL_ORDERS
 
 _SATURATED_BMDR = 0.98  # above this, a BMDR no longer tells how high the SNR is
+_LEAST_SINR = 1e-4  # −40 dB, where the AWGN curves start
 _PREDICTION_SLACK = 0.003  # a BMDR this close to the LMMSE formula's counts as reaching it
 
 
@@ -58,18 +59,17 @@ def find_mean_bmdrs(snrs_db: Real, weight: Real, shift_db: float, by_order: Real
 
 
 @inline
-def find_sinrs_by_order(sinr_db: float, index: int, kept: float, by_order: Real) -> None:
+def find_sinrs_by_order(sinr_db: float, index: int, by_order: Real) -> None:
     """Turns `by_order` from mean BMDRs into effective SINRs, with `sinr_db` at `index`.
 
-    On a selective channel a higher order has a higher one, of which the share `kept` counts. A
-    saturated BMDR does not tell.
+    On a selective channel a higher order has a higher one. A saturated BMDR does not tell.
     """
     bmdr = by_order[index]
     awgn_db = snr_db_at(ALL_ORDERS[index], bmdr)
     for other in range(len(ALL_ORDERS)):
         tells = bmdr < _SATURATED_BMDR and by_order[other] < _SATURATED_BMDR
         step_db = snr_db_at(ALL_ORDERS[other], by_order[other]) - awgn_db if tells else 0.0
-        by_order[other] = sinr_db + kept * step_db
+        by_order[other] = sinr_db + step_db
 
 
 @inline
@@ -94,15 +94,18 @@ def reported_sinr_db(
     """The one SINR that a receiver would report for these layers of a group.
 
     Equalisers report the SINR of their mean error, which the weakest PRBs set. A fade moves on
-    before the UE transmits, so that counts only by its weight, beside the mean in dB.
+    before the UE transmits, so that counts only by its weight, beside the SINR of the mean
+    capacity.
     """
     samples = samples_of(channels.groups[group])
-    mean_db = 0.0
+    nats = 0.0
     error = 0.0
     for sample in range(samples.start, samples.stop):
         share = channels.weight[sample] / (layers.stop - layers.start)
         for layer in range(layers.start, layers.stop):
-            mean_db += share * channels.lmmse_sinr_db[sample, layer]
-            error += share * channels.error_covariance[sample, layer, layer].real
-    of_error_db = 10 * math.log10(max(1 / max(error, 1e-30) - 1, 1e-4))
-    return mean_db + mean_error_weight * (of_error_db - mean_db)
+            of_sample = max(channels.error_covariance[sample, layer, layer].real, 1e-30)
+            nats -= share * math.log(of_sample)
+            error += share * of_sample
+    of_capacity_db = 10 * math.log10(max(math.expm1(nats), _LEAST_SINR))
+    of_error_db = 10 * math.log10(max(1 / error - 1, _LEAST_SINR))
+    return of_capacity_db + mean_error_weight * (of_error_db - of_capacity_db)

@@ -231,8 +231,11 @@ def _worth_of_probe(
     The gain is what a block would win if it were known under which hypotheses the bolder MCS is
     better and within the target. The clarity is the share of its CRC's variance that is due to
     not knowing that, and not to chance. The cost is the goodput that the probe gives up.
+
+    That this kind of grant alone has become better is one more hypothesis, with a gain and a
+    clarity of its own. Under it the bolder MCS fails as seldom as the usual one does now.
     """
-    expected_bler(candidates, usual_index, outlook)
+    usual_bler = expected_bler(candidates, usual_index, outlook)
     bler = expected_bler(candidates, index, outlook)
     usual = candidates[usual_index]
     of_usual = outlook.judged[usual_index % KEPT_JUDGED].failures
@@ -251,5 +254,9 @@ def _worth_of_probe(
     scale = 1 / simd.total(heard)
     clarity = max(scale * simd.total(squared) - bler**2, 0.0) / max(bler * (1 - bler), 1e-9)
     cost = max(-scale * simd.total(more_bits), tuning.least_cost * usual.tbs_bits)
-    lesson = tuning.horizon_blocks * scale * simd.total(gain) * clarity**tuning.clarity_power
-    return float(lesson - cost)
+    lesson = scale * simd.total(gain) * clarity**tuning.clarity_power
+    if bolder.threshold_db - usual.threshold_db <= tuning.context_db:
+        context_gain = outlook.budget.odds_of_better * (bolder.tbs_bits - usual.tbs_bits)
+        context_clarity = (bler - usual_bler) ** 2
+        lesson += context_gain * context_clarity**tuning.clarity_power
+    return float(tuning.horizon_blocks * lesson - cost)

@@ -48,6 +48,11 @@ def clip(a: Vec, low: Vec, high: Vec) -> Vec:
 
 
 @inline
+def greatest(a: Vec) -> float:
+    return -float(least(0 - a))
+
+
+@inline
 def exp(a: Vec) -> Vec:
     """e^a to about 3e-6, saturating at e^±80."""
     a = clip(a, -80.0, 80.0)

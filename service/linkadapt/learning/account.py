@@ -11,7 +11,7 @@ from linkadapt.checks import MAX_DETECTORS
 from linkadapt.decision.belief import Belief, ByHypothesis
 from linkadapt.decision.budget import SinrBudget
 from linkadapt.kernels.compiler import helper, inline
-from linkadapt.learning import context, credit, outer_loop
+from linkadapt.learning import changes, context, credit, outer_loop
 from linkadapt.learning.ageing import ageing_of
 from linkadapt.learning.cell_prior import is_known, prior_of
 from linkadapt.learning.context import DECODING, DETECTOR, LEVEL, SINR, SPREAD, Reading, Weights
@@ -20,7 +20,7 @@ from linkadapt.learning.forecast import History, forecast, stale_std_db, uses_si
 from linkadapt.learning.kriging import Taps
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.learning.outer_loop import OuterLoop, Sums
-from linkadapt.learning.pusch import Pusch, layer_split_db, power_db
+from linkadapt.learning.pusch import Pusch
 from linkadapt.learning.receiver_table import CellLoss
 
 _MAX_SPREAD = 2.5  # the logarithm of the most by which the context scales a deviation
@@ -66,12 +66,8 @@ class Expectation(NamedTuple):
     level_change_db: float  # the forecaster's part of that
     fading_db: float  # its deviation, as errors have shown it,
     assumed_std_db: float  # and a further one that none has
-    smooth_db: float  # the like of `forecast_db`, from the `smooth_level_db`
-    smooth_std_db: float
-    shape_db: float  # as in `Level`
-    aged_shape: float  # these three as in `SinrBudget`
-    plain_weight: float
-    reported_db: float
+    running_db: float  # the like of `forecast_db`, by a running mean,
+    running_std_db: float  # and its deviation
     context: Reading  # of the SINR effect
     spread_variance: float  # of the SPREAD effect, which is in `fading_db`
 
@@ -84,20 +80,15 @@ def features_of(account: Account, work: Workspace) -> tuple[Real, Real]:
 
 
 @helper
-def expect(
-    account: Account, pusch: Pusch, detector_db: float, model: LinkModel, work: Workspace
-) -> Expectation:
-    """`detector_db` is what the detector's equaliser reports on the estimate, over what LMMSE does.
-    It leaves the features and the forecaster's taps in `work`."""
+def expect(account: Account, pusch: Pusch, model: LinkModel, work: Workspace) -> Expectation:
+    """It leaves the features and the forecaster's taps in `work`."""
     is_measured = uses_sinrs(account.history, pusch)
     ageing = ageing_of(pusch.shape, model.tuning[0].ageing)
-    shared_db = power_db(pusch.full_power_prbs, pusch.num_prbs) + layer_split_db(pusch.num_layers)
     features, centred = features_of(account, work)
     context.describe(pusch, model.period_slots, features)
     context.centre(features, account.weights, centred)
     of_sinr = context.read(account.weights, model.prior_variances, SINR, centred)
-    shape_db = pusch.gain_db + detector_db - shared_db + ageing.mean_db + of_sinr.mean
-    level = forecast(account.history, pusch, shape_db, model, work.taps)
+    level = forecast(account.history, pusch, model, work.taps)
     level_change_db = level.level_db - pusch.level.value_db
     assumed_std_db = stale_std_db(account.history, pusch)
     spread = Reading(0.0, 0.0)
@@ -112,12 +103,8 @@ def expect(
         level_change_db=level_change_db,
         fading_db=level.std_db * spread_scale,
         assumed_std_db=assumed_std_db,
-        smooth_db=level.smooth_level_db - pusch.level.value_db + ageing.mean_db,
-        smooth_std_db=level.smooth_std_db,
-        shape_db=shape_db,
-        aged_shape=1 - (1 - ageing.aged_shape) * level.informed_weight if is_measured else 0.0,
-        plain_weight=1 - level.informed_weight if is_measured else 0.0,
-        reported_db=pusch.level.value_db + pusch.gain_db + detector_db,
+        running_db=level.running_mean_db - pusch.level.value_db + ageing.mean_db,
+        running_std_db=level.running_std_db,
         # With no SINRs its weights stay unknown, and those of the DECODING effect stand for both.
         context=Reading(of_sinr.mean, of_sinr.variance if is_measured else 0.0),
         spread_variance=spread.variance,
@@ -156,7 +143,7 @@ def write_budget(
     """Fills a blank `budget`, and if that `has_belief`, the `belief`. `work` is as `expect` left
     it. What the detector makes of the context is given with the outer loop."""
     write_forecast(expected, budget)
-    sinr_db = expected.reported_db + expected.forecast_db + expected.context.mean
+    sinr_db = pusch.level.value_db + pusch.gain_db + expected.forecast_db + expected.context.mean
     decoding = decoding_effect(account, detector, sinr_db, model, work)
     of_detector_db = context.of_detectors(account.weights, features_of(account, work)[1])
     budget.context.mean_db += decoding.mean - of_detector_db
@@ -170,6 +157,9 @@ def write_budget(
         heard = (1 - outer_loop.read_belief(loop, belief)) * (1 - account.standing.missed_share)
         budget.unmendable_bler = 1 - heard
         budget.allowance = credit.allowance(account.standing.credit)
+        budget.odds_of_better = changes.odds_of_better(
+            account.weights, features_of(account, work)[0]
+        )
         budget.probe_credit = credit.for_probes(account.standing.credit)
     elif expected.is_measured or is_known(account.priors, False, detector, pusch):
         prior = prior_of(
@@ -186,8 +176,5 @@ def write_forecast(expected: Expectation, budget: SinrBudget) -> None:
     budget.forecast.std_db = math.hypot(expected.fading_db, expected.assumed_std_db)
     budget.assumed_std_db = expected.assumed_std_db
     budget.is_measured = expected.is_measured
-    budget.aged_shape = expected.aged_shape
-    budget.plain_weight = expected.plain_weight
-    budget.reported_db = expected.reported_db
     budget.context.mean_db = expected.context.mean
     budget.context.std_db = math.sqrt(expected.context.variance)

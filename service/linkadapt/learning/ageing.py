@@ -15,7 +15,6 @@ from linkadapt.model.tuning import AgeingTuning
 class Ageing(NamedTuple):
     mean_db: float
     std_db: float
-    aged_shape: float  # as in `SinrBudget`
 
 
 @inline
@@ -34,5 +33,4 @@ def ageing_of(shape: SrsShape, tuning: AgeingTuning) -> Ageing:
         mean_db=(subband_kept - 1) * shape.subband_db
         + (1 - share_kept) * (long_term_db - shape.share_db),
         std_db=math.sqrt(subband_variance + share_variance),
-        aged_shape=-math.expm1(-tuning.shape_power * group_ageing),
     )

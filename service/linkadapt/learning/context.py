@@ -6,8 +6,7 @@ Each effect is linear in the grant's features x, against the UE's usual ones x̄
     effect = (the cell's weights + the UE's weights) · (x − x̄).
 
 So a UE whose grants are all alike has none, and no weight competes with its outer loop. A weight
-has a normal belief of its own, and learns by a Kalman step. One that is pushed the same way again
-and again has changed: it takes a step that way, and is opened up.
+has a normal belief of its own, and learns by a Kalman step. `changes` finds one that has jumped.
 """
 
 import math
@@ -27,13 +26,15 @@ from linkadapt.model.tuning import ContextTuning
 # that decides the CRC beyond what is measured.
 SINR, SPREAD, DECODING = range(3)
 CELL, UE = range(2)
-# The rows of a cell's or a UE's weights [ROWS, features]: x̄, and then three for each effect. They
-# are part of `CellState`, like the features. All 0 is the state before anything is learnt.
+# The rows of a cell's or a UE's weights [ROWS, features]: x̄, two for each effect, and three for
+# `changes`. They are part of `CellState`, like the features. All 0 is the state before anything is
+# learnt.
 USUAL = 0
-_MEAN, _EXCESS_VARIANCE, _TREND = range(3)
+_MEAN, _EXCESS_VARIANCE = range(2)  # over the prior one
+SINR_TREND, ODDS_OF_WORSE, ODDS_OF_BETTER = range(7, 10)
 ROWS = 10
-DECODING_MEANS = 1 + 3 * DECODING + _MEAN
-DECODING_VARIANCES = 1 + 3 * DECODING + _EXCESS_VARIANCE
+DECODING_MEANS = 1 + 2 * DECODING + _MEAN
+DECODING_VARIANCES = 1 + 2 * DECODING + _EXCESS_VARIANCE
 
 MAX_PERIOD_SLOTS = 40  # 20 ms at 30 kHz, which every TDD pattern divides (TS 38.213 clause 11.1)
 _LAYER_CLASSES = np.array([0, 0, 1, 2, 3, 4, 4, 5])  # by the group's layers, up to 7 and more
@@ -41,7 +42,7 @@ _SUBBAND_PRBS = 8
 # Where each kind of feature starts. One of those of a kind is 1, or they share that.
 CONSTANT = 0  # It is never centred, so its entry in x̄ counts the transmissions of that mean.
 LEVEL = 1  # the SINR itself, in tens of dB
-_LAYERS = 2
+LAYERS = 2
 _AGE = 8  # 4, 8, 16, 32 and 64 slots
 _WIDTH = 13  # 1, 6, 36 and 216 PRBs
 _PLACE = 17
@@ -49,6 +50,7 @@ _SHORT_PLACE = _PLACE + MAX_PERIOD_SLOTS  # in a quarter of the period, where th
 _SUBBAND = _SHORT_PLACE + MAX_PERIOD_SLOTS // 4
 DETECTOR = _SUBBAND + 35  # and one for each of the cell's detectors
 
+_DETECTOR_STD_DB = 0.5  # about one MCS, by which a user's detector may differ from its predictor
 _USUAL_OVER = 200  # transmissions
 _LEAST_USUAL = 1e-4  # less counts as never, since it would decay into slow denormal numbers
 _MAX_WEIGHT = 30.0
@@ -67,14 +69,11 @@ class Reading(NamedTuple):
 
 
 class Surprise(NamedTuple):
-    """What an observation says of an effect. The first two are the derivatives of its
-    log-likelihood, with the effect's own variance counted as noise."""
+    """What an observation says of an effect: the derivatives of its log-likelihood, with the
+    effect's own variance counted as noise."""
 
     slope: float
     curvature: float  # with its sign turned, so not negative
-    # Its error and the variance of that, in deviations for a SINR and in ACKs for a CRC.
-    error: float
-    variance: float
 
 
 def num_features(num_detectors: int) -> int:
@@ -86,7 +85,7 @@ def prior_variances(tuning: ContextTuning, num_detectors: int) -> Singles3D:
     stds = np.zeros((2, 3, num_features(num_detectors)), np.float32)
     for effect, of_effect in enumerate((tuning.sinr, tuning.spread, tuning.decoding)):
         of_cell = stds[CELL, effect]
-        of_cell[_LAYERS:_AGE] = of_effect.layers_std
+        of_cell[LAYERS:_AGE] = of_effect.layers_std
         of_cell[_AGE:_WIDTH] = of_effect.age_std
         of_cell[_WIDTH:_PLACE] = of_effect.width_std
         of_cell[_PLACE:_SUBBAND] = of_effect.place_std
@@ -95,14 +94,14 @@ def prior_variances(tuning: ContextTuning, num_detectors: int) -> Singles3D:
             of_cell[CONSTANT] = tuning.spread_std
         elif effect == DECODING:
             of_cell[LEVEL] = tuning.level_std_db
-            of_cell[DETECTOR:] = tuning.detector_std_db
+            of_cell[DETECTOR:] = _DETECTOR_STD_DB
         stds[UE, effect] = of_effect.ue_share * of_cell
     return stds**2
 
 
 @inline
 def layers_feature(group_layers: int) -> int:
-    return int(_LAYERS + _LAYER_CLASSES[min(group_layers, len(_LAYER_CLASSES) - 1)])
+    return int(LAYERS + _LAYER_CLASSES[min(group_layers, len(_LAYER_CLASSES) - 1)])
 
 
 @helper
@@ -162,9 +161,9 @@ def read(weights: Weights, priors: Real, effect: int, centred: Real) -> Reading:
     mean = variance = simd.full(0.0)
     for first in range(0, len(centred), LANES):
         x = simd.load(centred, first)
-        for level in range(2):
-            rows = weights[level]
-            prior = simd.load(priors[level, effect], first)
+        for owner in (CELL, UE):
+            rows = weights[owner]
+            prior = simd.load(priors[owner, effect], first)
             mean += x * simd.load(rows[_row(effect, _MEAN)], first)
             variance += x * x * _variance(rows, effect, prior, first)
     return Reading(np.float64(simd.total(mean)), np.float64(simd.total(variance)))
@@ -194,39 +193,42 @@ def learn(
         m += v x g,   v −= (v x)² h.
 
     It also drifts, as far as it is in use: m towards 0, and v towards its prior + (share × m)².
-    Its trend is a leaky sum of x times the errors. It leaks by their variance and not by their
-    number, so that a few NACKs which all fall on one kind of grant count however rare they are.
     """
     of_effect = (tuning.sinr, tuning.spread, tuning.decoding)[effect]
-    change = tuning.sinr_change if effect == SINR else tuning.decoding_change
-    # Chance alone gives a trend the variance trend_over / 2.
-    limit = change.trend_limit * math.sqrt(change.trend_over / 2)
-    leak = surprise.variance / change.trend_over
-    for level in range(2):
-        rows = weights[level]
+    for owner in (CELL, UE):
+        rows = weights[owner]
         means = rows[_row(effect, _MEAN)]
-        trends = rows[_row(effect, _TREND)]
-        drift = 1 / (of_effect.cell_over if level == CELL else of_effect.ue_over)
+        drift = 1 / (of_effect.cell_over if owner == CELL else of_effect.ue_over)
         for first in range(0, len(centred), LANES):
             x = simd.load(centred, first)
             use = simd.minimum(simd.absolute(x), 1.0)
-            prior = simd.load(priors[level, effect], first)
+            prior = simd.load(priors[owner, effect], first)
             mean = simd.load(means, first)
             variance = _variance(rows, effect, prior, first)
             lever = variance * x
             mean += lever * surprise.slope - drift * use * mean
             variance -= simd.minimum(lever * lever * surprise.curvature, 0.9 * variance)
             variance += 2 * drift * use * (prior + tuning.size_share**2 * mean * mean - variance)
-
-            push = simd.if_less(0, prior, simd.clip(x, -1.0, 1.0), 0)
-            trend = simd.load(trends, first) * (1 - leak * use * use) + push * surprise.error
-            size = simd.absolute(trend)
-            mean += simd.if_less(limit, size, trend * (change.step_db / limit), 0)
-            opened = simd.maximum(variance, change.std_db**2)
-            variance = simd.if_less(limit, size, opened, variance)
-            simd.store(trends, first, simd.if_less(limit, size, 0, trend))
             simd.store(means, first, simd.clip(mean, -_MAX_WEIGHT, _MAX_WEIGHT))
             simd.store(rows[_row(effect, _EXCESS_VARIANCE)], first, variance - prior)
+
+
+@inline
+def reopen(
+    weights: Weights,
+    priors: Real,
+    owner: int,
+    effect: int,
+    feature: int,
+    step_db: float,
+    std_db: float,
+) -> None:
+    """Moves one weight of the CELL or the UE, and gives it at least this deviation."""
+    means = weights[owner][_row(effect, _MEAN)]
+    excess_variances = weights[owner][_row(effect, _EXCESS_VARIANCE)]
+    means[feature] = min(max(means[feature] + step_db, -_MAX_WEIGHT), _MAX_WEIGHT)
+    least_excess = std_db**2 - priors[owner, effect, feature]
+    excess_variances[feature] = max(excess_variances[feature], least_excess)
 
 
 @helper
@@ -240,8 +242,8 @@ def note_usual(features: Real, centred: Real, weights: Weights) -> tuple[float, 
     step = _move_usual(weights.ue[USUAL], features)
     of_sinr = of_decoding = simd.full(0.0)
     for first in range(0, len(centred), LANES):
-        for level in range(2):
-            rows = weights[level]
+        for owner in (CELL, UE):
+            rows = weights[owner]
             of_sinr += simd.load(centred, first) * simd.load(rows[_row(SINR, _MEAN)], first)
             of_decoding += simd.load(centred, first) * simd.load(rows[DECODING_MEANS], first)
     return step * simd.total(of_sinr), step * simd.total(of_decoding)
@@ -266,4 +268,4 @@ def _variance(rows: Real, effect: int, prior: simd.Vec, first: int) -> simd.Vec:
 
 @inline
 def _row(effect: int, moment: int) -> int:
-    return 1 + 3 * effect + moment
+    return 1 + 2 * effect + moment

@@ -1,5 +1,6 @@
 """The target as a ceiling on a UE's BLER over time. Each CRC of an MCS that we chose earns nearly
-the target as credit, and each NACK that a lower MCS would have mended costs 1."""
+the target as credit, and each NACK that a lower MCS would have mended costs 1. A grant that said it
+could not meet the target does neither."""
 
 import math
 
@@ -11,7 +12,7 @@ _FIRST_BLOCKS = 60  # what so many blocks earn is there from the start
 MAX_CREDIT = 6.0
 MAX_DEBT = 10.0
 # One grant may have this many times the target's BLER at full credit, and in full debt.
-MAX_ALLOWANCE = 1.5
+MAX_ALLOWANCE = 2.0
 _LEAST_ALLOWANCE = 1 / 6
 PROBE_GAP_GRANTS = 48  # after a probe, unless its feedback comes sooner
 

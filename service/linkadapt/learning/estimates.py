@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Ints, Real, Records, dtype_of
-from linkadapt.channel.batch import ChannelBatch, samples_of
+from linkadapt.channel.batch import DB_PER_NAT, ChannelBatch, samples_of
 from linkadapt.channel.precoding import bands_of, common_prbs, prg_of
 from linkadapt.channel.receiving import ChannelSources
 from linkadapt.channel.soundings import SrsBand
@@ -21,7 +21,6 @@ from linkadapt.model.tuning import Tuning
 from linkadapt.slices import layers_of, ues_of
 
 _PUSCH = dtype_of(Pusch)
-_DB_PER_NAT = 10 / math.log(10)
 _LEAST_SHARE = 0.03  # that one other layer leaves, since a long-term covariance is never of rank 1
 _MOST_AGEING = 10.0  # Nothing of an SRS is left then.
 
@@ -92,9 +91,8 @@ def _describe(
     exposure = 0.0
     for layer in range(layers.start, layers.stop):
         exposure += channels.losses[index, layer].floor_exposure / pusch.num_layers
-        for sample in range(samples.start, samples.stop):
-            share_db = channels.lmmse_sinr_db[sample, layer] - channels.snr_db[sample, layer]
-            pusch.shape.share_db += channels.weight[sample] * share_db / pusch.num_layers
+    sinr = _flat_power(channels.lmmse_sinr_db[samples, layers], channels.weight[samples], nats)
+    pusch.shape.share_db = 10 * math.log10(sinr / group.snr[ue])
     pusch.exposure_knot = knot_of(exposure)
 
 
@@ -192,7 +190,7 @@ def _flat_power(snr_db: Real, weight: Real, nats: Real) -> float:
         for sample in range(samples):
             nats[sample] = snr_db[sample, layer]
         for at in range(0, samples, LANES):
-            simd.store(nats, at, simd.log(1 + simd.exp(simd.load(nats, at) * (1 / _DB_PER_NAT))))
+            simd.store(nats, at, simd.log(1 + simd.exp(simd.load(nats, at) * (1 / DB_PER_NAT))))
         for sample in range(samples):
             total += weight[sample] * nats[sample]
     return max(math.expm1(total / layers), 1e-12)

@@ -10,9 +10,9 @@ each times its share of the variance, and each level has noise of its own. J₀�
 autocorrelation of a Rayleigh channel's power. That power is band-limited and its logarithm is not,
 so some hypotheses predict the power itself. Those in dB suit noise and interference better.
 
-Estimates and the context may say nothing of the SINR, and their noise would spoil a sharp filter.
-So each hypothesis makes two predictions: a plain one from the SINRs as they were measured, and an
-informed one with all that those two say.
+When interference starts or stops, the fading goes on around another level. So a hypothesis in dB
+takes a change of more than `step_db` from one measured SINR to the next for such a step, and moves
+the older SINRs with it.
 """
 
 import math
@@ -22,6 +22,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Bits, Real, Record, Records, Singles2D, dtype_of, zeros
+from linkadapt.channel.batch import DB_PER_NAT
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES, Vec
@@ -29,16 +30,13 @@ from linkadapt.learning.pusch import Level
 from linkadapt.model.tuning import NUM_HYPOTHESES, FadingHypothesis
 
 MAX_TAPS = 10
-NUM_PREDICTIONS = 2 * NUM_HYPOTHESES
 _LAGS = 1024  # slots: half a second at 30 kHz, after which even a walker's fading is forgotten
 _TAPER_RADIANS = 40  # no real channel keeps J₀'s ripples for longer than this
 _LEAST_VARIANCE = 1e-5  # single precision tells no smaller share of a level's
-DB_PER_NAT = 10 / math.log(10)
 _LINEAR_RANGE = (0.01, 100.0)  # of a power over its mean. Beyond it a prediction in dB must serve.
 _LEAST_EXPONENT = -30.0  # in bits. Smaller correlations would make slow denormal products.
 
 ByHypothesis = Annotated[Real, (np.float32, (NUM_HYPOTHESES,))]
-ByPrediction = Annotated[Real, (np.float32, (NUM_PREDICTIONS,))]
 
 
 class _Parts(Record):
@@ -51,6 +49,7 @@ class _Parts(Record):
     interference_variance: ByHypothesis
     interference_per_slot: ByHypothesis
     estimate_variance: ByHypothesis
+    step_db: ByHypothesis
 
 
 class Hypotheses(NamedTuple):
@@ -72,6 +71,7 @@ class Hypotheses(NamedTuple):
         parts["interference_variance"][:] = signal - fading
         parts["interference_per_slot"][:] = math.log2(math.e) / column("interference_slots")
         parts["estimate_variance"][:] = fading * (1 + column("estimate_noise"))
+        parts["step_db"][:] = column("step_db")
         phases = 2 * np.pi * np.arange(_LAGS)[:, None] * column("doppler")
         # J₀(x) is the mean of cos(x sin θ) over a quarter turn.
         bessel = np.cos(phases[..., None] * np.sin((np.arange(32) + 0.5) * np.pi / 64)).mean(-1)
@@ -80,7 +80,7 @@ class Hypotheses(NamedTuple):
 
 
 class Taps(Record):
-    """The known levels, less their means, with the measured ones first. Then the one to predict."""
+    """The known levels, less their means, and then the one to predict."""
 
     count: int  # of the known ones
     mean_power: float  # over the power of the mean in dB
@@ -88,13 +88,12 @@ class Taps(Record):
     is_measured: Annotated[Bits, (np.uint8, (MAX_TAPS + 1,))]  # or else it is an estimate's
 
     # `predict` fills these: the level less its mean, and the deviation of its error on some scale.
-    predicted_db: ByPrediction
-    std: ByPrediction
+    predicted_db: ByHypothesis
+    std: ByHypothesis
 
-    # Their covariance is L Lᵀ. `predict` keeps L here, with the inverses on its diagonal, and L⁻¹x
-    # for both predictions.
+    # Their covariance is L Lᵀ. `predict` keeps L here, with the inverses on its diagonal, and L⁻¹x.
     lower: Annotated[Real, (np.float32, (MAX_TAPS + 1, MAX_TAPS + 1, LANES))]
-    whitened: Annotated[Real, (np.float32, (2, MAX_TAPS, LANES))]
+    whitened: Annotated[Real, (np.float32, (MAX_TAPS, LANES))]
 
 
 @helper
@@ -104,12 +103,13 @@ def predict(taps: Taps, hypotheses: Hypotheses) -> None:
     parts = hypotheses.parts[0]
     for first in range(0, NUM_HYPOTHESES, LANES):
         is_linear = simd.load(parts.is_linear, first)
+        steps_db = simd.full(0.0)
         for row in range(taps.count + 1):
             variance = simd.full(1.0)
             if not taps.is_measured[row]:
                 variance = simd.load(parts.estimate_variance, first)
-            left = left_by_sinrs = variance
-            predicted = by_sinrs = simd.full(0.0)
+            left = variance
+            predicted = simd.full(0.0)
             for column in range(row):
                 entry = _covariance(taps, row, column, hypotheses, first)
                 for inner in range(column):
@@ -117,46 +117,37 @@ def predict(taps: Taps, hypotheses: Hypotheses) -> None:
                 entry *= _lower(taps, column, column)
                 simd.store(taps.lower, _at(row, column), entry)
                 left -= entry * entry
-                predicted += entry * simd.load(taps.whitened, (MAX_TAPS + column) * LANES)
-                if taps.is_measured[column]:
-                    left_by_sinrs = left
-                    by_sinrs += entry * simd.load(taps.whitened, column * LANES)
-            level = taps.levels[row]
+                predicted += entry * simd.load(taps.whitened, column * LANES)
+            std = simd.sqrt(simd.maximum(left, _LEAST_VARIANCE * variance))
             if row == taps.count:
-                std = _std(left_by_sinrs, variance)
-                _store_prediction(taps, first, is_linear, by_sinrs, std, -level.shape_db)
-                std = _std(left, variance)
-                _store_prediction(taps, NUM_HYPOTHESES + first, is_linear, predicted, std, 0.0)
+                _store_prediction(taps, first, is_linear, predicted, std)
                 break
-            scale = 1 / _std(left, variance)
+            scale = 1 / std
             simd.store(taps.lower, _at(row, row), scale)
-            surprise = _in_domain(taps, level.value_db + level.shape_db, is_linear) - by_sinrs
+            value_db = taps.levels[row].value_db
+            if row > 0 and taps.is_measured[row]:
+                change_db = taps.levels[row - 1].value_db - value_db
+                steps_db += simd.if_less(
+                    simd.load(parts.step_db, first), abs(change_db), change_db, 0
+                )
+            value = simd.if_less(0, is_linear, _as_power(taps, value_db), value_db + steps_db)
+            surprise = value - predicted
             simd.store(taps.whitened, row * LANES, scale * surprise)
-            surprise = _in_domain(taps, level.value_db, is_linear) - predicted
-            simd.store(taps.whitened, (MAX_TAPS + row) * LANES, scale * surprise)
 
 
 @inline
-def _in_domain(taps: Taps, value_db: float, is_linear: Vec) -> Vec:
-    """A power is scaled so that a small change of it counts as it would in dB."""
+def _as_power(taps: Taps, value_db: float) -> float:
+    """Less the mean power, and scaled so that a small change of it counts as it would in dB."""
     power = min(math.exp(min(value_db, 100.0) / DB_PER_NAT), _LINEAR_RANGE[1])
-    return simd.if_less(0, is_linear, DB_PER_NAT * (power - taps.mean_power), value_db)
+    return DB_PER_NAT * (power - taps.mean_power)
 
 
 @inline
-def _store_prediction(
-    taps: Taps, first: int, is_linear: Vec, predicted: Vec, std: Vec, shift_db: float
-) -> None:
+def _store_prediction(taps: Taps, first: int, is_linear: Vec, predicted: Vec, std: Vec) -> None:
     power = simd.clip(taps.mean_power + predicted * (1 / DB_PER_NAT), *_LINEAR_RANGE)
     predicted_db = simd.if_less(0, is_linear, DB_PER_NAT * simd.log(power), predicted)
-    simd.store(taps.predicted_db, first, simd.clip(predicted_db, -200.0, 200.0) + shift_db)
+    simd.store(taps.predicted_db, first, simd.clip(predicted_db, -200.0, 200.0))
     simd.store(taps.std, first, simd.if_less(0, is_linear, std / power, std))
-
-
-@inline
-def _std(left: Vec, variance: Vec) -> Vec:
-    """From what is `left` of a level's `variance`."""
-    return simd.sqrt(simd.maximum(left, _LEAST_VARIANCE * variance))
 
 
 @inline

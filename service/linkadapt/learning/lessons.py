@@ -11,7 +11,7 @@ from typing import NamedTuple
 from linkadapt.arrays import Record, Records
 from linkadapt.decision.belief import LOGISTIC_GAIN, Link, mendable_bler, total_std_db
 from linkadapt.kernels.compiler import helper, inline
-from linkadapt.learning import context, credit, forecast, outer_loop
+from linkadapt.learning import changes, context, credit, forecast, outer_loop
 from linkadapt.learning.account import (
     Account,
     Expectation,
@@ -34,6 +34,7 @@ _STRAY_STDS = 3.5
 _STRAY_DB = 12.0
 _STRAYS_IN_A_ROW = 3
 _UNDECODABLE_DB = -7.0  # below MCS 0. A SINR there is a stray from a third of those dB on.
+_OURS_UP_TO = 3.0  # times the target. A grant may have twice, and was chosen some CRCs ago.
 _MAX_SCORE = 3.0  # an error counts as at most so many deviations
 _LEAST_NOISE_DB = 0.05
 _SPREAD_QUANTILES = (0.01, 0.2)  # the deviation is made to fit at the target, within these
@@ -73,8 +74,7 @@ def learn(
     observations: Records[CellObservation],
 ) -> Learnt:
     """`observations` is room for two."""
-    detector_db = block.reported_db - (block.pusch.level.value_db + block.pusch.gain_db)
-    expected = expect(account, block.pusch, detector_db, model, work)
+    expected = expect(account, block.pusch, model, work)
     change_db = expected.forecast_db + expected.context.mean
     error_db = result.sinr_db - (block.reported_db + change_db)
     is_stray = (
@@ -102,17 +102,15 @@ def learn(
             fading_db=math.sqrt(decoding.variance),
             doubt_db=block.model_std_db,
         )
-    is_ours = (result.chooser == OURS and block.had_belief) or (
-        result.chooser == UNKNOWN and _might_have_chosen(account, block, as_forecast, work)
-    )
+    is_on_credit = result.chooser == OURS and block.is_on_credit
+    if result.chooser == UNKNOWN and result.has_crc:
+        is_on_credit = _might_have_chosen(account, block, as_forecast, work)
 
     if result.has_sinr and expected.is_measured and result.sinr_db > _UNDECODABLE_DB:
         _learn_context(account, block, expected, error_db, model, work)
     if is_measured:
         level_db = block.pusch.level.value_db + expected.level_change_db + error_db
-        forecast.add_sinr(
-            account.history, block.pusch, level_db, expected.shape_db, model, work.taps
-        )
+        forecast.add_sinr(account.history, block.pusch, level_db, model, work.taps)
 
     count = 0
     is_of_sinr = is_measured or expected.is_measured
@@ -132,7 +130,7 @@ def learn(
         _start_loop(account, block, link, is_of_sinr, model, work)
     if has_crc and has_belief(account, is_of_sinr):
         was_lost = _learn_from_crc(account, block, link, result.ack, model, work)
-        if is_ours:
+        if is_on_credit:
             mendable_nacks = 0.0 if result.ack else 1 - was_lost
             credit.settle(
                 account.standing.credit, block.target_bler, result.probe_bler, mendable_nacks
@@ -165,13 +163,12 @@ def _is_stray(account: Account, expected: Expectation, result: Result, error_db:
 
 @inline
 def _might_have_chosen(account: Account, block: Block, link: Link, work: Workspace) -> bool:
-    """Whether the block's BLER was to be within what a grant of ours may have. That was chosen some
-    CRCs ago, so it may seem twice as high by now."""
+    """Whether the block's BLER was to be within what a grant of ours may have."""
     if not account.standing.has_loop:
         return False
     outer_loop.read_belief(account.loop, work.belief)
     bler = mendable_bler(work.belief, _anchored(account, link), work.failures)
-    return bler < 2 * credit.MAX_ALLOWANCE * block.target_bler
+    return bler < _OURS_UP_TO * block.target_bler
 
 
 @inline
@@ -195,11 +192,12 @@ def _learn_context(
     centred = features_of(account, work)[1]
     tuning = model.tuning[0].context
     further_variance = expected.assumed_std_db**2 + expected.context.variance + _LEAST_NOISE_DB**2
-    std_db = math.sqrt(expected.smooth_std_db**2 + further_variance)
-    smooth_error_db = error_db + expected.forecast_db - expected.smooth_db
-    score = min(max(smooth_error_db / std_db, -_MAX_SCORE), _MAX_SCORE)
-    surprise = Surprise(score / std_db, 1 / std_db**2, score, 1.0)
+    std_db = math.sqrt(expected.running_std_db**2 + further_variance)
+    running_error_db = error_db + expected.forecast_db - expected.running_db
+    score = min(max(running_error_db / std_db, -_MAX_SCORE), _MAX_SCORE)
+    surprise = Surprise(slope=score / std_db, curvature=1 / std_db**2)
     context.learn(account.weights, model.prior_variances, SINR, centred, surprise, tuning)
+    changes.watch_sinr(account.weights, model.prior_variances, centred, score, tuning.sinr_change)
 
     # Errors are seldom normal, and only their lower tail costs blocks. So the deviation learns from
     # whether an error fell below the quantile that a logistic law of it gives the target.
@@ -210,7 +208,7 @@ def _learn_context(
     falls_per_unit = share * (1 - share) * log_odds  # as the logarithm of the deviation grows
     variance = share * (1 - share) + falls_per_unit**2 * expected.spread_variance
     slope = falls_per_unit * (is_below - share) / variance
-    surprise = Surprise(slope, falls_per_unit**2 / variance, 0.0, 0.0)
+    surprise = Surprise(slope=slope, curvature=falls_per_unit**2 / variance)
     context.learn(account.weights, model.prior_variances, SPREAD, centred, surprise, tuning)
 
 
@@ -261,11 +259,21 @@ def _learn_from_crc(
         account.loop, _anchored(account, link), ack, block.target_bler, tuning.loop, work.sums
     )
     account.standing.nacks = min(account.standing.nacks + (not ack), MAX_NACKS)
-    centred = features_of(account, work)[1]
+    features, centred = features_of(account, work)
     surprise = _surprise_of_crc(verdict, ack, tuning.context.least_odds_per_db)
     context.learn(
         account.weights, model.prior_variances, DECODING, centred, surprise, tuning.context
     )
+    shift_db = changes.watch_crc(
+        account.weights,
+        model.prior_variances,
+        features,
+        verdict,
+        ack,
+        account.loop.is_measured,
+        tuning.context.decoding_change,
+    )
+    outer_loop.move_anchor(account.loop, shift_db)
     return verdict.was_lost
 
 
@@ -276,7 +284,7 @@ def _surprise_of_crc(verdict: Verdict, ack: bool, least_odds_per_db: float) -> S
     variance = max(verdict.bler * (1 - verdict.bler), 1e-9)
     odds_per_db = max(verdict.acks_per_db / variance, least_odds_per_db)
     more_acks = verdict.bler - (not ack)
-    return Surprise(odds_per_db * more_acks, odds_per_db**2 * variance, more_acks, variance)
+    return Surprise(slope=odds_per_db * more_acks, curvature=odds_per_db**2 * variance)
 
 
 @inline

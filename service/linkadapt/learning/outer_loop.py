@@ -83,6 +83,7 @@ class Verdict(NamedTuple):
     """What the loop had expected of a block, and what it makes of its CRC."""
 
     bler: float
+    lost_share: float  # the part of that which no MCS would mend
     acks_per_db: float  # how fast the chance of an ACK rose with the SINR
     was_lost: float  # the probability that no MCS would have decoded
 
@@ -204,7 +205,13 @@ def _weigh(loop: OuterLoop, link: Link, ack: bool, tuning: LoopTuning) -> Verdic
         if ack:
             simd.store(loop.outage, first, simd.full(0.0))
     bler = float(simd.total(failed + all_lost))
-    return Verdict(bler, float(simd.total(slope)), 0.0 if ack else simd.total(all_lost) / bler)
+    lost_share = float(simd.total(all_lost))
+    return Verdict(
+        bler=bler,
+        lost_share=lost_share,
+        acks_per_db=float(simd.total(slope)),
+        was_lost=0.0 if ack else lost_share / bler,
+    )
 
 
 @helper

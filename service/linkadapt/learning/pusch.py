@@ -19,7 +19,6 @@ class Level(Record):
 
     slot: int
     value_db: Annotated[float, np.float32]
-    shape_db: Annotated[float, np.float32]  # of a SINR: what its estimate and its context added
     start_prb: Annotated[int, np.int16]
     end_prb: Annotated[int, np.int16]  # 0 for the whole band, or if that is not known
 
@@ -67,7 +66,7 @@ class Block(Record):
     threshold_db: float  # these two as in `Link`
     width_db: float
     target_bler: float
-    had_belief: bool  # when its MCS was chosen. Credit pays for no other block.
+    is_on_credit: bool  # It was granted under a belief, and was to meet its target.
 
 
 class SentBlock(Record):

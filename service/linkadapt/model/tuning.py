@@ -47,7 +47,6 @@ class AgeingTuning(Record):
     mean_error_weight: float = _fit(0.6, 0.05, 1.0)  # in the SINR that an equaliser would report
     subband_power: float = _fit(1.0, 0.1, 5.0)  # of the SRS's correlation, for the part that stays
     share_power: float = _fit(0.8, 0.1, 5.0)
-    shape_power: float = _fit(0.5, 0.01, 5.0)
     overlap_scale: float = _fit(1.3, 0.3, 3.0)
     subband_std_db: float = _fit(1.0, 0.05, 4.0)
     overlap_std: float = _fit(0.3, 0.02, 2.0)  # in dB for each dB of overlap
@@ -59,7 +58,6 @@ class ForecastTuning(Record):
     mean_over: float = _fit(256, 20, 2000)  # values
     score_over: float = _fit(200, 20, 1000)  # forecasts
     sharpness: float = _fit(0.45, 0.03, 1.0)  # what one forecast is worth, since errors are alike
-    informed_odds: float = _fit(5, 1, 100)  # of the informed predictions, before any is scored
     first_error_db: float = _fit(0.8, 0.2, 3.0)  # its mean size, until one has been seen
 
 
@@ -76,24 +74,38 @@ class EffectTuning(Record):
     ue_over: float = _fit(1000, 100, 20_000)
 
 
-class ChangeTuning(Record):
-    """How a weight of one effect is found to have changed."""
+class SinrChangeTuning(Record):
+    """See `changes.watch_sinr`."""
 
-    trend_over: float = _fit(14, 2, 100)  # the variance of the errors that a trend adds up
-    trend_limit: float = _fit(4.3, 2.5, 10.0)  # in deviations of the trend
-    step_db: float = _fit(0.8, 0.1, 4.0)  # by which a weight moves once its trend has passed that,
-    std_db: float = _fit(2.0, 0.3, 6.0)  # and its deviation then
+    trend_over: float = _fit(14, 2, 100)  # the SINRs that a trend adds up
+    trend_limit: float = _fit(6.0, 2.5, 10.0)  # in deviations of the trend
+    step_db: float = _fit(0.9, 0.1, 4.0)  # by which a weight then moves,
+    std_db: float = _fit(2.0, 0.3, 6.0)  # and its deviation after that
+
+
+class CrcChangeTuning(Record):
+    """See `changes.watch_crc`."""
+
+    worse_rate: float = _fit(3e-5, 1e-6, 1e-2)  # of a cell's weight, for each CRC of its kind
+    better_rate: float = _fit(2e-4, 1e-5, 1e-2)
+    ue_share: float = _fit(0.2, 0.01, 0.9)  # the rates of a UE's weight, over those
+    shown_share: float = _fit(0.1, 0.003, 1.0)  # of the rates, where SINRs show most changes
+    turned_share: float = _fit(0.8, 0.3, 0.98)  # of the ACKs or mendable NACKs, by a change
+    least_chance: float = _fit(0.03, 0.003, 0.2)  # of an ACK or a NACK, so that no one CRC decides
+    worse_step_db: float = _fit(2.0, 0.5, 5.0)
+    better_step_db: float = _fit(1.5, 0.5, 5.0)
+    std_db: float = _fit(0.8, 0.1, 4.0)  # of the weight after a step,
+    odds_after_step: float = _fit(0.3, 0.003, 0.9)  # and the odds of one more
 
 
 class ContextTuning(Record):
     sinr: EffectTuning
     spread: EffectTuning
     decoding: EffectTuning
-    sinr_change: ChangeTuning
-    decoding_change: ChangeTuning
+    sinr_change: SinrChangeTuning
+    decoding_change: CrcChangeTuning
     spread_std: float = _fit(0.2, 0.02, 2.0)  # of the logarithm of every deviation
     level_std_db: float = _fit(0.7, 0.05, 3.0)  # of the effect on decoding, for 10 dB more SINR
-    detector_std_db: float = _fit(0.5, 0.2, 3.0)
     size_share: float = _fit(0.45, 0.02, 1.5)  # a weight drifts by this share of its own size
     least_odds_per_db: float = _fit(1.3, 0.05, 3.0)  # of an ACK, in nats
 
@@ -136,6 +148,7 @@ class ProbeTuning(Record):
 
     horizon_blocks: float = _fit(400, 50, 3000)  # over which a probe's lesson pays
     least_cost: float = _fit(0.18, 0.03, 1.0)  # in blocks, since it also spends some of the target
+    context_db: float = _fit(2.0, 0.8, 5.0)  # the most by which a probe of a context is bolder
     clarity_power: float = _fit(2.2, 1.0, 5.0)  # above 1: on a fading link any grant teaches
 
 
@@ -157,6 +170,7 @@ class FadingHypothesis(Stored):
     flat_share: float = Field(ge=0, le=1)  # of the fading, which all PRBs have in common
     interference_share: float = Field(ge=0, le=0.99)
     interference_slots: float = Field(ge=1, le=1e7)
+    step_db: float = Field(ge=0.1, le=1e3)  # A measured SINR that changes by more has stepped.
     noise_share: float = Field(ge=1e-5, le=0.99)  # of a measured SINR's variance
     estimate_noise: float = Field(ge=1e-5, le=1e3)  # over the fading's variance
 

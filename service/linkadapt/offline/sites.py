@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from linkadapt.arrays import Complex
+from linkadapt.arrays import Complex, Real
 
 CARRIER_HZ = 3.5e9
 PRB_HZ = 360e3
@@ -66,6 +66,37 @@ def draw_ues(
     h = channel.cir_to_ofdm_channel(frequencies, gains, delays).numpy()
     h = h[:, 0, :, 0, :, 0].transpose(0, 3, 1, 2)
     return np.asarray(h / np.sqrt(np.mean(abs(h) ** 2, axis=(1, 2), keepdims=True)), np.complex64)
+
+
+def moving_ue(
+    scenario: str,
+    antennas: int,
+    ports: int,
+    speed_kmh: float,
+    seconds: Real,
+    hertz: Real,
+    rng: np.random.Generator,
+) -> Complex:
+    """One UE with no line of sight on "umi" or "uma", at a mean power of 1, on a row of
+    dual-polarised antennas: [evenly spaced `seconds`, `hertz`, antennas, ports]."""
+    import torch
+    from sionna.phy import channel, config
+
+    torch.set_num_threads(1)
+    config.seed = int(rng.integers(2**31))
+    arrays = panel(1, 1, ports > 1, "omni"), panel(1, antennas // 2, True, "38.901")
+    model = {"umi": channel.tr38901.UMi, "uma": channel.tr38901.UMa}[scenario](
+        CARRIER_HZ, "low", *arrays, "uplink", enable_pathloss=False, enable_shadow_fading=False
+    )
+    speed = speed_kmh / 3.6
+    places = channel.gen_single_sector_topology(
+        1, 1, scenario, min_ut_velocity=speed, max_ut_velocity=speed
+    )
+    model.set_topology(*places, los=False)
+    gains, delays = model(len(seconds), 1 / float(seconds[1] - seconds[0]))
+    turns = np.exp(-2j * np.pi * hertz[:, None] * delays[0, 0, 0].numpy()).astype(np.complex64)
+    h = np.stack([turns @ gains[0, 0, :, 0, port].numpy().T for port in range(ports)], axis=-1)
+    return np.asarray(h / np.sqrt(np.mean(abs(h) ** 2)), np.complex64)
 
 
 def panel(rows: int, columns: int, dual: bool, pattern: str, carrier_hz: float = CARRIER_HZ) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from linkadapt.arrays import Complex, Real
 from linkadapt.offline.runner import generator
-from linkadapt.offline.sites import CARRIER_HZ, PRB_HZ, panel
+from linkadapt.offline.sites import PRB_HZ, moving_ue
 
 NUM_UES = 12
 NUM_PRBS = 48
@@ -86,7 +86,13 @@ def draw_air(drop: Drop, samples_per_prb: int = SAMPLES_PER_PRB) -> Air:
     speed_kmh = np.concatenate([rng.permutation(_SPEEDS_KMH) for _ in range(NUM_UES // 2)])
     full_power_prbs = np.full(NUM_UES, np.inf)
     full_power_prbs[: NUM_UES // 3] = rng.uniform(*_FULL_POWER_PRBS, NUM_UES // 3)
-    h = np.stack([_fading(drop, speed, samples_per_prb, rng) for speed in speed_kmh], axis=-1)
+    seconds = np.arange(drop.uplink_slots) * PATTERN_SLOTS * SLOT_SECONDS
+    hertz = np.arange(NUM_PRBS * samples_per_prb) * PRB_HZ / samples_per_prb
+    by_ue = [
+        moving_ue(drop.scenario, drop.antennas, 1, speed, seconds, hertz, rng)
+        for speed in speed_kmh
+    ]
+    h = np.concatenate(by_ue, axis=-1)
     h *= 10 ** (snr_db / 20).astype(np.float32)
 
     shape = (drop.uplink_slots, NUM_SUBBANDS)
@@ -98,29 +104,3 @@ def draw_air(drop: Drop, samples_per_prb: int = SAMPLES_PER_PRB) -> Air:
     arriving_bits = bursts if drop.is_bursty else np.full(shape, np.inf)
     by_prb = noise_rise.repeat(SUBBAND_PRBS, axis=1)
     return Air(drop, h, by_prb, arriving_bits, snr_db, speed_kmh, full_power_prbs)
-
-
-def _fading(
-    drop: Drop, speed_kmh: float, samples_per_prb: int, rng: np.random.Generator
-) -> Complex:
-    """One UE with no line of sight, by TR 38.901, at a mean power of 1, on a row of dual-polarised
-    antennas: [slots, samples, antennas]."""
-    import torch
-    from sionna.phy import channel, config
-
-    torch.set_num_threads(1)
-    config.seed = int(rng.integers(2**31))
-    arrays = panel(1, 1, False, "omni"), panel(1, drop.antennas // 2, True, "38.901")
-    model = {"umi": channel.tr38901.UMi, "uma": channel.tr38901.UMa}[drop.scenario](
-        CARRIER_HZ, "low", *arrays, "uplink", enable_pathloss=False, enable_shadow_fading=False
-    )
-    speed = speed_kmh / 3.6
-    places = channel.gen_single_sector_topology(
-        1, 1, drop.scenario, min_ut_velocity=speed, max_ut_velocity=speed
-    )
-    model.set_topology(*places, los=False)
-    gains, delays = model(drop.uplink_slots, 1 / (PATTERN_SLOTS * SLOT_SECONDS))
-    frequencies = np.arange(NUM_PRBS * samples_per_prb) * PRB_HZ / samples_per_prb
-    turns = np.exp(-2j * np.pi * frequencies[:, None] * delays[0, 0, 0].numpy())
-    h = turns.astype(np.complex64) @ gains[0, 0, :, 0, 0].numpy().T
-    return np.asarray(h / np.sqrt(np.mean(abs(h) ** 2)), np.complex64)

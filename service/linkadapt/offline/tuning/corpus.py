@@ -13,7 +13,12 @@ from linkadapt.model.curves.table import probit
 from linkadapt.offline.runner import Result, Runner, generator
 from linkadapt.offline.tuning.faults import draw_mixed_faults, draw_plain_fault
 from linkadapt.offline.tuning.groups import draw_groups
-from linkadapt.offline.tuning.lone_ues import draw_fast_feedback, draw_lone_ues, draw_sounded_ues
+from linkadapt.offline.tuning.lone_ues import (
+    draw_fast_feedback,
+    draw_lone_ues,
+    draw_sounded_ues,
+    draw_uma_ue,
+)
 from linkadapt.offline.tuning.replay import Played, Replayable
 from linkadapt.offline.tuning.start import untuned
 from linkadapt.offline.tuning.trace import ROW_BYTES, Trace
@@ -35,12 +40,13 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "groups": Family(draw_groups, 6, False),
+    "groups": Family(draw_groups, 10, False),
     "lone UEs": Family(draw_lone_ues, 40, False),
+    "UEs on UMa": Family(draw_uma_ue, 96, False),
     "fast feedback": Family(draw_fast_feedback, 40, False),
     "sounded UEs": Family(draw_sounded_ues, 36, False),
     "plain faults": Family(draw_plain_fault, 90, True),
-    "mixed faults": Family(draw_mixed_faults, 70, True),
+    "mixed faults": Family(draw_mixed_faults, 110, True),
 }
 
 

@@ -62,14 +62,16 @@ def draw_mixed_faults(configuration: Configuration, size: float, rng: np.random.
         period = rng.choice([10, 10, 20, 20, 40])
         is_bad = slots % period == rng.choice(slots) % period
         snr_db -= rng.uniform(3, 10) * is_bad * _spell(len(rows), rng)
-    if rng.random() < 0.35:
+    if rng.random() < 0.4:
         is_other = rng.random(len(rows)) < rng.uniform(0.2, 0.8)
         snr_db -= rng.uniform(0, 4) * is_other
-        kind = rng.choice(["layers", "subband", "age"])
+        kind = rng.choice(["layers", "subband", "width", "age"])
         if kind == "layers":
             rows["pusch"]["group_layers"][is_other] = 3
         elif kind == "subband":
             rows["pusch"]["start_prb"][is_other] = _PRBS
+        elif kind == "width":
+            rows["pusch"]["num_prbs"][~is_other] = _PRBS // 4
         else:
             rows["pusch"]["level"]["slot"] = np.maximum(slots - np.where(is_other, 40, 4), 0)
     if rng.random() < 0.4:

@@ -39,13 +39,27 @@ _ARRAYS = ((1, 2, False, 1), (1, 2, True, 1), (1, 2, True, 2), (1, 2, True, 4), 
            (1, 4, True, 2), (4, 4, False, 4), (1, 8, True, 8))  # fmt: skip
 _SINR_RANGE_DB = (-1.0, 25.0)  # of a layer that keeps all the antennas that the others leave
 _POWER_SPREAD_DB = 3.0
-_NARROW_PRBS = 8
-_WEAK_DB = 8.0  # UEs under this SINR must keep to the goals by themselves, and so must the others.
-# For each target: its weight, and the BLER to stay under for weak and strong UEs on fewer PRBs than
-# those, and then on more. At 10% that leaves room for a receiver that is not ours. A narrow grant
-# has such room in its own deviation. At 1% late paths alone make nearly so much for a strong UE.
-_GOALS = {0.1: (1.0, 0.05, 0.06, 0.015, 0.04), 0.01: (0.5, 0.012, 0.018, 0.006, 0.018)}
+_NARROW_PRBS = 8  # a grant of fewer is narrow
+_WEAK_DB = 8.0  # a UE under this SINR is weak
 _PER_EXCESS_BLER = 10.0
+
+
+class _Goal(NamedTuple):
+    """The BLER that each class of first grants must stay under, by itself."""
+
+    weight: float  # in the merit
+    narrow_weak: float
+    narrow_strong: float
+    wide_weak: float
+    wide_strong: float
+
+
+# By target. At 10% they leave room for a receiver that is not ours. A narrow grant has such room in
+# its own deviation. At 1% late paths alone make nearly so much for a strong UE.
+_GOALS = {
+    0.1: _Goal(1.0, narrow_weak=0.07, narrow_strong=0.075, wide_weak=0.015, wide_strong=0.04),
+    0.01: _Goal(0.5, narrow_weak=0.012, narrow_strong=0.018, wide_weak=0.006, wide_strong=0.018),
+}
 
 
 @dataclass(frozen=True)
@@ -118,21 +132,24 @@ class FirstGrants(NamedTuple):
         model = model.with_tuning(as_record(numbers))
         is_narrow = rows["pusch"]["num_prbs"] < _NARROW_PRBS
         is_weak = rows["by_order_db"][:, 2] < _WEAK_DB
-        classes = [
-            width & strength
-            for width in (is_narrow, ~is_narrow)
-            for strength in (is_weak, ~is_weak)
-        ]
         total = 0.0
         for target, cell in self.by_target.items():
-            weight, *most_blers = _GOALS[target]
+            goal = _GOALS[target]
+            classes = (
+                (is_narrow & is_weak, goal.narrow_weak),
+                (is_narrow & ~is_weak, goal.narrow_strong),
+                (~is_narrow & is_weak, goal.wide_weak),
+                (~is_narrow & ~is_weak, goal.wide_strong),
+            )
             played = replay(cell._replace(trace=cell.trace._replace(rows=rows)), model)[0]
             is_decodable = cell.best_bits > 1
-            total += weight * np.mean(played["bits"][is_decodable] / cell.best_bits[is_decodable])
-            for is_alike, most_bler in zip(classes, most_blers, strict=True):
+            total += goal.weight * np.mean(
+                played["bits"][is_decodable] / cell.best_bits[is_decodable]
+            )
+            for is_alike, most_bler in classes:
                 blers = played["bler"][is_alike & (played["predicted_bler"] <= target)]
                 excess = blers.sum() / max(len(blers), 1) - most_bler
-                total -= weight * _PER_EXCESS_BLER * max(excess, 0) / len(classes)
+                total -= goal.weight * _PER_EXCESS_BLER * max(excess, 0) / len(classes)
         return total
 
     def _estimated(self, law: EstimateLaw) -> Records[Recorded]:

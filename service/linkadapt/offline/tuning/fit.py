@@ -1,4 +1,4 @@
-"""The job: the forecaster's hypotheses by their likelihood, and then the numbers.
+"""The job: the forecaster's hypotheses by their errors, and then the numbers.
 
 The numbers are searched by CMA-ES in their logarithms, in three stages that hardly bear on each
 other: those of first grants, of the forecast, and of what CRCs teach.
@@ -33,6 +33,7 @@ _HYPOTHESIS_RANGES = {
     "flat_share": (0.05, 1.0),
     "interference_share": (0.003, 0.95),
     "interference_slots": (8.0, 3000.0),
+    "step_db": (1.0, 100.0),
     "noise_share": (5e-4, 0.95),
     "estimate_noise": (1e-4, 30.0),
 }
@@ -41,30 +42,42 @@ _MUTATION_SHARE = 0.08  # of a range
 _FIRST_STEP = 0.08  # of the search, as a share of a range
 _POPULATION = 14
 _AVERAGED_SHARE = 0.25  # of the last generations, whose means are averaged against the noise
-# A number pays this much for the square of its move, as a share of its range. So one on which the
-# traces say nothing stays where it started. It pays less where the merit is smooth, and not noisy.
-_PER_MOVE = 0.2
-_PER_FORECAST_MOVE = 0.02
 _RATE_PER_DB = 0.06  # the share of its bits that a usual link gains
-# The numbers of each stage, by the starts of their names, and the weight of each family of traces.
-_OF_ESTIMATES = ("estimate",)
-_OF_FORECASTS = ("ageing", "forecast", "context.sinr", "context.spread")
-_FORECAST_WEIGHTS = {
-    "groups": 3,
-    "lone UEs": 2,
-    "fast feedback": 0.3,
-    "sounded UEs": 2,
-    "mixed faults": 1,
-}
-_OF_CRCS = (
-    "loop",
-    "probe",
-    "context.decoding",
-    "context.level",
-    "context.size",
-    "context.least",
+
+
+class Stage(NamedTuple):
+    prefixes: tuple[str, ...]  # of its numbers' names
+    weights: Mapping[str, float]  # of each family of traces
+    # A number pays this much for the square of its move, as a share of its range. So one on which
+    # the traces say nothing stays where it started. It pays more where the merit is noisy.
+    per_move: float
+
+
+_ESTIMATES = Stage(("estimate",), {}, per_move=0.2)
+_FORECASTS = Stage(
+    ("ageing", "forecast", "context.sinr", "context.spread"),
+    {
+        "groups": 3,
+        "lone UEs": 2,
+        "UEs on UMa": 2,
+        "fast feedback": 0.5,
+        "sounded UEs": 2,
+        "mixed faults": 1,
+    },
+    per_move=0.02,
 )
-_CRC_WEIGHTS = {"plain faults": 2, "mixed faults": 1.5, "sounded UEs": 1, "groups": 1}
+_CRCS = Stage(
+    ("loop", "probe", "context.decoding", "context.level", "context.size", "context.least"),
+    {
+        "plain faults": 2,
+        "mixed faults": 2,
+        "groups": 1,
+        "UEs on UMa": 1,
+        "fast feedback": 0.5,
+        "sounded UEs": 1,
+    },
+    per_move=0.2,
+)
 
 
 class Fitted(NamedTuple):
@@ -87,14 +100,12 @@ def fit_tuning(
     def of_first_grants(tried: dict[str, float]) -> float:
         return first_grants.merit(tried, model)
 
-    numbers = search_numbers(
-        numbers, _OF_ESTIMATES, lambda: of_first_grants, 2 * generations, rng, report
-    )
-    unchosen = {name: [cell.without_crcs() for cell in corpus[name]] for name in _FORECAST_WEIGHTS}
-    new_merit = partial(_merit_on_half, unchosen, _FORECAST_WEIGHTS, _of_forecast, model, rng)
-    numbers = search_numbers(numbers, _OF_FORECASTS, new_merit, generations, rng, report)
-    new_merit = partial(_merit_on_half, corpus, _CRC_WEIGHTS, _of_goodput, model, rng)
-    numbers = search_numbers(numbers, _OF_CRCS, new_merit, generations, rng, report)
+    numbers = search_numbers(numbers, _ESTIMATES, lambda: of_first_grants, generations, rng, report)
+    unchosen = {name: [cell.without_crcs() for cell in corpus[name]] for name in _FORECASTS.weights}
+    new_merit = partial(_merit_on_half, unchosen, _FORECASTS.weights, _of_forecast, model, rng)
+    numbers = search_numbers(numbers, _FORECASTS, new_merit, generations, rng, report)
+    new_merit = partial(_merit_on_half, corpus, _CRCS.weights, _of_goodput, model, rng)
+    numbers = search_numbers(numbers, _CRCS, new_merit, generations, rng, report)
     return Fitted(numbers, hypotheses)
 
 
@@ -172,15 +183,14 @@ def choose_hypotheses(
 
 
 def _misfits(corpus: Corpus, model: LinkModel) -> Real:
-    """The mean negative log-likelihood of each UE's levels, [hypotheses, UEs]."""
+    """The typical error of each UE's forecasts in dB, [hypotheses, UEs]."""
     columns = []
     for name, cells in corpus.items():
         for cell in cells if not FAMILIES[name].is_flat else cells[: len(cells) // 8]:
             histories = replay(cell, model)[1]
             for series in (histories["sinrs"], histories["estimates"][~histories["is_paired"]]):
                 scored = series[series["num_scored"] > 0]
-                misfits = np.log(scored["scaled_error"]) + scored["log_std"]
-                columns.append(misfits.reshape(-1, 2, NUM_HYPOTHESES).min(1))
+                columns.append(scored["scaled_error"] * np.exp(scored["log_std"]))
     return np.concatenate(columns).T
 
 
@@ -198,17 +208,17 @@ def _best_cover(misfits: Real, count: int) -> list[int]:
 
 def search_numbers(
     start: dict[str, float],
-    parts: tuple[str, ...],
+    stage: Stage,
     new_merit: Callable[[], Merit],
     generations: int,
     rng: np.random.Generator,
     report: Report,
 ) -> dict[str, float]:
-    """Those whose names start so. Each generation is judged by a `new_merit`."""
+    """Those of the stage. Each generation is judged by a `new_merit`."""
     with warnings.catch_warnings(action="ignore"):
         import cma
 
-    fits = {name: fit for name, fit in ranges() if name.startswith(parts)}
+    fits = {name: fit for name, fit in ranges() if name.startswith(stage.prefixes)}
     _, lows, highs = np.array(list(fits.values())).T
 
     def numbers_at(point: Real) -> dict[str, float]:
@@ -221,15 +231,14 @@ def search_numbers(
     search = cma.CMAEvolutionStrategy(
         first, _FIRST_STEP, options | {"seed": int(rng.integers(1, 2**31))}
     )
-    per_move = _PER_FORECAST_MOVE if parts == _OF_FORECASTS else _PER_MOVE
     means = []
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         for generation in range(generations):
             points = search.ask()
             merits = list(pool.map(new_merit(), map(numbers_at, points)))
-            search.tell(points, list(per_move * np.square(points - first).sum(1) - merits))
+            search.tell(points, list(stage.per_move * np.square(points - first).sum(1) - merits))
             means.append(search.result.xfavorite)
-            report(f"{parts[0]}: generation {generation + 1} of {generations}")
+            report(f"{stage.prefixes[0]}: generation {generation + 1} of {generations}")
     averaged = np.mean(means[-max(round(_AVERAGED_SHARE * generations), 1) :], axis=0)
     return numbers_at(averaged)
 

@@ -1,5 +1,5 @@
-"""Traces of cells whose UEs send alone or in one pair, on Rayleigh channels with an exponential
-delay profile.
+"""Traces of cells whose UEs send alone or in one pair, on TR 38.901 UMa or on Rayleigh channels
+with an exponential delay profile.
 
 The TDD pattern, the traffic, the PRBs, the speeds, the interference and what the receiver reports
 are all drawn at random.
@@ -14,7 +14,7 @@ from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
 from linkadapt.configuration import Configuration
 from linkadapt.nr.tbs import Allocation
 from linkadapt.offline.live_cell.air import SLOT_SECONDS, complex_noise
-from linkadapt.offline.sites import PRB_HZ
+from linkadapt.offline.sites import PRB_HZ, moving_ue
 from linkadapt.offline.tuning.trace import (
     Recorded,
     SrsDescriber,
@@ -30,8 +30,9 @@ TDD_PATTERNS = ((1, (0,)), (2, (0,)), (5, (4,)), (5, (3, 4)), (10, (7, 8, 9)), (
 _BAND_PRBS = 52
 _PATHS = 12
 _RAYS = 12  # of each path
-_DOPPLERS_HZ = (4.0, 250.0)  # these four are ranges
+_DOPPLERS_HZ = (4.0, 250.0)  # these five are ranges
 _FAST_DOPPLERS_HZ = (30.0, 350.0)
+_SPEEDS_KMH = (2.0, 90.0)
 _DELAY_SPREADS_SECONDS = (20e-9, 400e-9)
 _BURST_SLOTS = (10.0, 300.0)
 
@@ -95,6 +96,27 @@ def draw_lone_ues(configuration: Configuration, size: float, rng: np.random.Gene
     rows["has_sinr"][:] = True
     mark_feedback(rows, slots, lag_slots, rng)
     return Trace(rows, "qam64", 0.01 if rng.random() < 0.1 else 0.1)
+
+
+def draw_uma_ue(configuration: Configuration, size: float, rng: np.random.Generator) -> Trace:
+    """One UE of one or two layers, served from its measured SINRs. Its clusters of rays make its
+    fading unlike Rayleigh's."""
+    slots = rng.choice([1, 2, 2, 5]) * np.arange(max(round(800 * size), 20))
+    num_prbs = int(rng.choice([8, 24, 24, 52]))
+    layers = int(rng.integers(1, 3))
+    antennas = int(rng.choice([2, 4, 4, 8]))
+    hertz = np.arange(num_prbs) * PRB_HZ
+    speed_kmh = _log_uniform(_SPEEDS_KMH, rng)
+    h = moving_ue("uma", antennas, layers, speed_kmh, slots * SLOT_SECONDS, hertz, rng)
+    snr = 10 ** (rng.uniform(6, 20) / 10) / antennas / _noise_rise(slots, rng)
+    gram = gram_matrix((h * np.sqrt(snr)[:, None, None, None]).reshape(-1, antennas, layers))
+    # Its layers count as PRBs of one layer.
+    rows = rows_without_srs(slots.tolist(), 0, num_prbs * layers)
+    sinr = lmmse_sinr(gram).reshape(len(slots), -1)
+    _receive(rows, np.arange(len(slots)), sinr, _Reporter.draw(rng), rng)
+    rows["has_sinr"][:] = True
+    mark_feedback(rows, slots, int(rng.choice([4, 6, 6, 10])), rng)
+    return Trace(rows, "qam64", 0.1)
 
 
 def draw_fast_feedback(

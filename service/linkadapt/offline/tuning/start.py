@@ -15,6 +15,7 @@ STILL = FadingHypothesis(
     flat_share=0,
     interference_share=0.5,
     interference_slots=3000,
+    step_db=1e3,
     noise_share=0.01,
     estimate_noise=1e-5,
 )
@@ -27,6 +28,7 @@ LADDER = tuple(
         flat_share=1,
         interference_share=0,
         interference_slots=1,
+        step_db=1e3,
         noise_share=3e-5,
         estimate_noise=3e-5,
     )
