@@ -11,7 +11,7 @@ from linkadapt.configuration import Configuration
 from linkadapt.model.bundle.loading import PackedBundle
 from linkadapt.model.curves.table import probit
 from linkadapt.offline.runner import Result, Runner, generator
-from linkadapt.offline.tuning.faults import draw_mixed_faults, draw_plain_fault
+from linkadapt.offline.tuning.faults import draw_bad_slot, draw_mixed_faults, draw_plain_fault
 from linkadapt.offline.tuning.groups import draw_groups
 from linkadapt.offline.tuning.lone_ues import (
     draw_fast_feedback,
@@ -47,6 +47,7 @@ FAMILIES = {
     "sounded UEs": Family(draw_sounded_ues, 36, False),
     "plain faults": Family(draw_plain_fault, 90, True),
     "mixed faults": Family(draw_mixed_faults, 110, True),
+    "bad slots": Family(draw_bad_slot, 80, True),
 }
 
 

@@ -91,6 +91,22 @@ def draw_mixed_faults(configuration: Configuration, size: float, rng: np.random.
     return Trace(rows, "qam64", 0.1)
 
 
+def draw_bad_slot(configuration: Configuration, size: float, rng: np.random.Generator) -> Trace:
+    """The hardest of those: only CRCs show the bad slot, and a loss blurs them. The first half does
+    not count."""
+    slots = uplink_slots(round(2000 * size), rng)
+    rows = rows_without_srs(slots.tolist(), 0, _PRBS)
+    period = rng.choice([10, 20])
+    is_bad = (slots % period == rng.choice(slots) % period) & _spell(len(rows), rng)
+    snr_db = rng.uniform(9, 17)
+    _set_estimates(rows, np.full(len(rows), snr_db + rng.uniform(-3, 3)))
+    rows["true_db"][:] = (snr_db - rng.uniform(2, 9) * is_bad)[:, None]
+    rows["is_lost"][:] = rng.random(len(rows)) < rng.uniform(0.05, 0.25)
+    rows["is_counted"][:] = np.arange(len(rows)) >= len(rows) // 2
+    mark_feedback(rows, slots, int(rng.integers(4, 16)), rng)
+    return Trace(rows, "qam64", 0.1)
+
+
 def _set_estimates(rows: Records[Recorded], estimate_db: np.ndarray) -> None:
     rows["pusch"]["has_estimate"] = True
     rows["pusch"]["level"]["value_db"] = estimate_db

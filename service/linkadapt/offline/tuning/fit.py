@@ -70,7 +70,8 @@ _CRCS = Stage(
     ("loop", "probe", "context.decoding", "context.level", "context.size", "context.least"),
     {
         "plain faults": 2,
-        "mixed faults": 2,
+        "mixed faults": 1.5,
+        "bad slots": 1.5,
         "groups": 1,
         "UEs on UMa": 1,
         "fast feedback": 0.5,
