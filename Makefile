@@ -61,6 +61,7 @@ models: $(VENV)/.developing
 	$(BIN)/linkadapt train --detector lmmse --out models --size full --seed 1
 	$(BIN)/linkadapt train --detector zf --out models --size full --seed 1
 	$(BIN)/linkadapt train --detector kbest32 --out models --size lean --seed 1
+	$(BIN)/linkadapt train --detector ml --out models --size lean --seed 1
 	for detector in kbest32-plain ep; do \
 		$(BIN)/linkadapt train --detector $$detector --out models --size full --seed 1 || exit; \
 	done

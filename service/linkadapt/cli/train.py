@@ -30,7 +30,7 @@ _NAME_HELP = "The detector's name in the bundle."
 
 
 def train(
-    detector: Annotated[str, Option(help="lmmse, zf, ep, kbestK, kbestK-plain, or module:name.")],
+    detector: Annotated[str, Option(help="lmmse, zf, ep, ml, kbestK[-plain], or module:name.")],
     out: options.Out,
     name: Annotated[str | None, Option(help=_NAME_HELP)] = None,
     size: Size = "medium",

@@ -1,5 +1,7 @@
 """Each fast detector against a short, obvious one written from docs/detectors.md."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -134,6 +136,25 @@ def test_plain_kbest_equals_sionnas_clipped_at_5(order):
     )
     ours = find_detector("kbest32-plain").detect(y, h, orders)[..., 0]
     np.testing.assert_allclose(ours, theirs.numpy().reshape(8, -1).clip(-5, 5), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("antennas", "orders", "snr_db"),
+    [(2, [6, 6], 18), (4, [2, 8], 8), (1, [4, 2], 12), (2, [8, 4], 35), (3, [6], 5)],
+)
+def test_ml_equals_a_search_of_every_vector(antennas, orders, snr_db):
+    h, orders = rayleigh(1, 3, antennas, len(orders), snr_db), np.array(orders)
+    _, y = random_transmission(h, orders, 19, np.random.default_rng(2))
+    # Sionna's constellations, so that a vector's place here is its bits.
+    vectors = np.array(list(itertools.product(*(qam(order) for order in orders.tolist()))))
+    sent = h.astype(complex) @ vectors.T
+    distances = np.sum(abs(y[..., None] - sent[:, :, None]) ** 2, axis=1)
+    expected = [
+        distances[..., bit == 0].min(-1) - distances[..., bit == 1].min(-1)
+        for bit in bits_of(np.arange(len(vectors)), orders.sum()).T
+    ]
+    llrs = find_detector("ml").detect(y, h, orders)
+    np.testing.assert_allclose(llrs, np.stack(expected, axis=1).clip(-80, 80), atol=0.02)
 
 
 def mean_bmdr(name, h, orders, draws=256):

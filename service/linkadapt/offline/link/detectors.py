@@ -13,7 +13,7 @@ import numpy as np
 from linkadapt.arrays import Complex, Ints, Real
 from linkadapt.errors import InvalidInputError, quoted
 from linkadapt.model.features.kinds import FeatureKind
-from linkadapt.offline.link import kbest_search
+from linkadapt.offline.link import kbest_search, ml
 from linkadapt.offline.link.bmdr import Detect
 from linkadapt.offline.link.ep import detect_ep
 from linkadapt.offline.link.kbest import detect_kbest, detect_kbest_plain
@@ -35,7 +35,7 @@ class Detector:
 
 
 def is_built_in(name: str) -> bool:
-    return name in ("lmmse", "zf", "ep") or _KBEST.fullmatch(name) is not None
+    return name in ("lmmse", "zf", "ep", "ml") or _KBEST.fullmatch(name) is not None
 
 
 def find_detector(source: str) -> Detector:
@@ -46,6 +46,8 @@ def find_detector(source: str) -> Detector:
         return Detector(detect_zf, "zero-forcing", 16)
     if source == "ep":
         return Detector(detect_ep, "tree", 8)
+    if source == "ml":
+        return Detector(ml.detect_ml, "tree", ml.MAX_LAYERS)
     if match := _KBEST.fullmatch(source):
         paths = int(match[1])
         if not 2 <= paths <= kbest_search.MAX_PATHS:
@@ -55,7 +57,7 @@ def find_detector(source: str) -> Detector:
     if ":" not in source:
         raise InvalidInputError(
             "detector",
-            f"{quoted(source)} is not lmmse, zf, ep, kbestK, kbestK-plain or module:name",
+            f"{quoted(source)} is not lmmse, zf, ep, ml, kbestK, kbestK-plain or module:name",
         )
     return Detector(partial(_call, _import(source), source), "tree", MAX_OWN_LAYERS, built_in=False)
 
