@@ -20,10 +20,10 @@ def bundle():
 
 @pytest.fixture(scope="session")
 def adapter(bundle):
-    """With every shipped detector."""
+    """With every shipped detector but `ml`, which stops at two layers."""
     from linkadapt import LinkAdapter
 
-    return LinkAdapter(detectors=list(bundle.detectors))
+    return LinkAdapter(detectors=[name for name in bundle.detectors if name != "ml"])
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ def test_a_git_lfs_pointer_is_named(bundle_copy, name):
 
 
 def test_the_shipped_bundle_records_how_it_was_made(bundle):
-    assert set(bundle.detectors) == {"lmmse", "zf", "kbest32", "kbest32-plain", "ep"}
+    assert set(bundle.detectors) == {"lmmse", "zf", "kbest32", "kbest32-plain", "ep", "ml"}
     assert bundle.table.stored.provenance.command.startswith("linkadapt tables build")
     for name, entry in bundle.manifest.detectors.items():
         assert f"train --detector {name} " in entry.provenance.command
@@ -107,9 +107,14 @@ def test_zero_forcing_has_the_linear_features_of_separate_channels():
     np.testing.assert_allclose(features("zero-forcing", gram[None], orders), expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["lmmse", "zf", "kbest32", "kbest32-plain", "ep"])
 @pytest.mark.parametrize(
-    ("antennas", "orders", "snr_db"), [(4, [4, 4, 6, 2], 8), (16, [4, 6] * 4, 3)]
+    ("name", "antennas", "orders", "snr_db"),
+    [
+        (name, *group)
+        for name in ("lmmse", "zf", "kbest32", "kbest32-plain", "ep")
+        for group in ((4, [4, 4, 6, 2], 8), (16, [4, 6] * 4, 3))
+    ]
+    + [("ml", 2, [4, 4], 8), ("ml", 2, [2, 6], 10)],
 )
 def test_a_predictor_agrees_with_its_detector(bundle, name, antennas, orders, snr_db):
     h, orders = rayleigh(1, 24, antennas, len(orders), snr_db), np.array(orders)
