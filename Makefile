@@ -54,10 +54,11 @@ check-deploy: $(VENV)/.developing
 check-image: $(VENV)/.serving
 	BIN=$(BIN) deploy/container/check
 
-# The convergence table and the shipped bundle, from nothing.
+# The convergence table, the shipped bundle and the presets' curves, from nothing.
 models: $(VENV)/.developing
 	$(BIN)/python -m linkadapt.offline.tables.convergence
 	$(BIN)/linkadapt tables build --out models --size full --seed 1
+	$(BIN)/python -m linkadapt.offline.tables.preset_curves oai tests/benchmarks/oai/awgn.csv
 	$(BIN)/linkadapt train --detector lmmse --out models --size full --seed 1
 	$(BIN)/linkadapt train --detector zf --out models --size full --seed 1
 	$(BIN)/linkadapt train --detector kbest32 --out models --size lean --seed 1

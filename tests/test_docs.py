@@ -81,11 +81,15 @@ def test_the_server_page_lists_every_setting_and_metric(tmp_path):
     assert load_settings(path).adapter().detectors == ("lmmse", "kbest32", "ep")
 
 
-def test_the_receiver_page_has_every_setting_and_those_of_ocudu(tmp_path):
+def test_the_receiver_page_has_every_setting():
     text = (ROOT / "docs" / "receiver.md").read_text()
     assert all(f"| `{name}` |" in text for name in linkadapt.Receiver.__slots__)
-    (path := tmp_path / "settings.toml").write_text(blocks("receiver.md", "toml")[0])
-    assert load_settings(path) == load_settings(ROOT / "examples" / "ocudu.toml")
+
+
+def test_the_presets_page_has_the_values_of_ocudu(tmp_path):
+    (path := tmp_path / "settings.toml").write_text(blocks("presets.md", "toml")[0])
+    preset = load_settings(ROOT / "examples" / "ocudu.toml")
+    assert load_settings(path) == preset.model_copy(update={"preset": None})
 
 
 def flags_of(command):

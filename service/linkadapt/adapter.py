@@ -20,6 +20,7 @@ from linkadapt.kernels.loading import compile_missing_kernels
 from linkadapt.learning.context import MAX_PERIOD_SLOTS
 from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.nr.tbs import Allocation
+from linkadapt.presets import PresetName, find_preset
 from linkadapt.slot import links
 from linkadapt.slot.batching import plan_of
 from linkadapt.slot.feedback import read_feedback
@@ -49,6 +50,8 @@ class LinkAdapter:
     `models` is a bundle's folder, by default the shipped one. `mcs_tables` adds tables by name,
     as rows of (modulation order, code rate × 1024). `costs` overrides the manifest's. `receiver`
     counts for a channel that has a source, and `tdd_period_slots` is the setting of that name.
+    With `common_order`, a group's UEs share one modulation. A `preset` describes a stack's
+    receiver, and gives the `detectors`, `receiver` and `common_order` that are left out here.
     Every method raises `InvalidInputError` for bad input.
     """
 
@@ -62,15 +65,20 @@ class LinkAdapter:
         costs: Mapping[str, float] | None = None,
         receiver: Receiver | None = None,
         tdd_period_slots: int = MAX_PERIOD_SLOTS,
+        common_order: bool | None = None,
+        preset: PresetName | None = None,
     ) -> None:
+        stack = find_preset(preset)
         self._configuration = Configuration(
             load_bundle(models),
-            detectors,
+            stack.detectors if detectors is DEFAULT_DETECTORS else detectors,
             mcs_tables or {},
             costs or {},
             search,
-            receiver,
+            stack.receiver if receiver is None else receiver,
             tdd_period_slots,
+            stack.common_order if common_order is None else common_order,
+            stack,
         )
         self._engine = Engine(self._configuration, Cells(StateLimits()))
         compile_missing_kernels()

@@ -3,7 +3,7 @@
     PYTHONPATH=tests python tests/benchmarks/first_blocks.py               # ocudu/, on UMi
     PYTHONPATH=tests python tests/benchmarks/first_blocks.py --fit FOLDER  # other such recordings
 
-The first prints the figures with no feedback, for the default settings and for examples/ocudu.toml.
+The first prints the figures with no feedback, for the default settings and for the ocudu preset.
 Then it lets a cell with default settings learn from each UE's one block, and counts those after the
 first 150 UEs. The second searches a grid for the settings that deliver most with no feedback, while
 one and two layers stay within the target.
@@ -17,12 +17,11 @@ import numpy as np
 
 from linkadapt import Receiver
 from linkadapt.nr.mcs import STANDARD_TABLES
-from linkadapt.server.settings import Settings, load_settings
+from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from serving import ACK, NACK, feedback_for, new_handlers, srs_report, streamed, tensor
 
 RECORDINGS = Path(__file__).with_name("ocudu")
-SETTINGS = Path(__file__).parents[2] / "examples" / "ocudu.toml"
 DETECTOR_OF = {"mmse": "lmmse", "zf": "zf"}
 RATES = np.array([mcs.modulation_order * mcs.code_rate for mcs in STANDARD_TABLES["qam64"]])
 # A fit keeps one standard error in hand, since 250 UEs of a kind measure 10% only to ±1.9%.
@@ -123,6 +122,6 @@ if __name__ == "__main__":
         recorded = load(sys.argv[2])
         show(recorded, fit(recorded))
     else:
-        for described in (Receiver(), load_settings(SETTINGS).receiver):
+        for described in (Receiver(), Settings(preset="ocudu").receiver):
             show(load(RECORDINGS), described)
         show_learning(RECORDINGS)

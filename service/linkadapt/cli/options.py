@@ -23,6 +23,10 @@ Base = Annotated[
     Path | None, Option(help="The bundle to start from. [default: --out, or else the shipped one]")
 ]
 Config = Annotated[Path | None, Option(envvar="LINKADAPT_CONFIG", help="A TOML file of settings.")]
+Preset = Annotated[
+    Literal["ocudu", "oai"] | None,
+    Option(help="A stack's receiver. Other settings go over it."),
+]
 Detectors = Annotated[str | None, Option(help="Names, with commas. [default: lmmse,kbest32]")]
 SearchName = Annotated[
     Literal["joint", "algorithm2"] | None, Option(help="The modulation search. [default: joint]")

@@ -48,6 +48,7 @@ def select(
     server: Annotated[str | None, Option(help="HOST:PORT. [default: in this process]")] = None,
     models: options.Models = None,
     config: options.Config = None,
+    preset: options.Preset = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Print the grants for each snapshot of a channel file."""
@@ -61,7 +62,7 @@ def select(
     ues = [Ue(ue, own, mcs_table, target_bler=target_bler) for ue, own in enumerate(per_ue)]
     allocation = Allocation(channels.num_prbs if prbs is None else prbs, symbols, dmrs_res)
     with ExitStack() as stack:
-        selector = _selector(stack, server, models, config, detectors)
+        selector = _selector(stack, server, models, config, preset, detectors)
         decisions = {
             index: selector.select_mcs(
                 channels.estimate(index, noise_power, snr_db),
@@ -87,14 +88,16 @@ def _selector(
     server: str | None,
     models: Path | None,
     config: Path | None,
+    preset: str | None,
     detectors: str | None,
 ) -> "Client | LinkAdapter":
     if server is None:
         from linkadapt.server.settings import load_settings
 
-        return load_settings(config, models=models, detectors=detectors).adapter()
-    if models is not None:
-        raise InvalidInputError("--models", "cannot be given with --server, which has its own")
+        return load_settings(config, models=models, preset=preset, detectors=detectors).adapter()
+    for option, value in (("--models", models), ("--preset", preset)):
+        if value is not None:
+            raise InvalidInputError(option, "cannot be given with --server, which has its own")
     from linkadapt.client.client import Client
 
     return stack.enter_context(Client(server))

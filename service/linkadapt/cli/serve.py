@@ -15,6 +15,7 @@ def serve(
     metrics_listen: Annotated[
         str | None, Option(help="HOST:PORT for Prometheus. [default: 127.0.0.1:9464]")
     ] = None,
+    preset: options.Preset = None,
     detectors: options.Detectors = None,
     models: options.Models = None,
     search: options.SearchName = None,
@@ -31,6 +32,7 @@ def serve(
         config,
         listen=listen,
         metrics_listen=metrics_listen,
+        preset=preset,
         detectors=detectors,
         models=models,
         search=search,

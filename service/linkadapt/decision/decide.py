@@ -8,6 +8,7 @@ from linkadapt.channel.gram import whitened_grams
 from linkadapt.decision.budget import Budgets
 from linkadapt.decision.detector import Detectors
 from linkadapt.decision.detector_choice import choose_detectors, find_groups_to_search
+from linkadapt.decision.fixed_detector import withdraw_missed, within_orders
 from linkadapt.decision.grants import Choices, GrantRecord
 from linkadapt.decision.plan import Plan
 from linkadapt.decision.search.loop import search
@@ -40,8 +41,10 @@ def decide(
     for network in detectors.networks:
         if network.min_layers > most_layers:
             continue
+        orders = network.order_indices
+        allowed = plan if orders is None else within_orders(plan, orders)
         count = find_groups_to_search(
-            plan,
+            allowed,
             network.detector,
             (network.min_layers, network.max_layers),
             network.traits,
@@ -51,7 +54,9 @@ def decide(
             groups,
         )
         if count:
-            search(plan, channels, budgets, network, groups[:count], choices)
+            search(allowed, channels, budgets, network, groups[:count], choices)
+        if orders is not None and orders.start > 0:
+            withdraw_missed(plan, network, choices)
     choose_detectors(plan, detectors.costs, choices)
     return choices
 

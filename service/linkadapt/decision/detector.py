@@ -85,6 +85,7 @@ class DetectorNetwork(NamedTuple):
     features: FeatureKind
     traits: Traits
     prepare: Callable[[ChannelBatch, Ints, Flags], Predict]  # as `Predictor.prepare`
+    order_indices: range | None = None  # of its modulations, if a `FixedDetector` limits them
 
 
 class Detectors(NamedTuple):

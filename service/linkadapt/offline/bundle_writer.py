@@ -32,7 +32,7 @@ def starting_bundle(out: Path, base: Path | None) -> Bundle:
 
 
 def write_table(out: Path, base: Path | None, table: TableFile) -> None:
-    content = _as_json(table)
+    content = as_json(table)
     entry = reference(_TABLE_FILE, content)
     if base is None and not any(
         (folder / FILE_NAME).exists() for folder in (out, shipped_folder())
@@ -66,10 +66,10 @@ def _write(out: Path, manifest: Manifest, new: Mapping[str, bytes], source: Path
     for item in manifest.files:
         write_bytes(out / item.file, new.get(item.file) or read_checked(source, item))
     current = manifest.model_copy(update={"format_version": MANIFEST_VERSION})
-    write_bytes(out / FILE_NAME, _as_json(current))
+    write_bytes(out / FILE_NAME, as_json(current))
 
 
-def _as_json(stored: Stored) -> bytes:
+def as_json(stored: Stored) -> bytes:
     """Indented, but with each list of numbers on one line."""
     text = json.dumps(stored.model_dump(mode="json"), indent=1)
     numbers = re.compile(r"\[\n[-+.,\deE\s]+\]")

@@ -206,6 +206,7 @@ def serve(settings: Settings) -> None:
     fields = {
         "address": server.address,
         "metrics_address": server.metrics_address,
+        "preset": settings.preset,
         "detectors": settings.detectors,
         "model_version": server.model_version,
         "tls": settings.tls_cert is not None,

@@ -1,10 +1,11 @@
-"""The server's settings: flags over environment variables over a TOML file over defaults."""
+"""The server's settings: flags over environment variables over a TOML file over a preset."""
 
 import os
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 from pydantic_settings import (
     BaseSettings,
     EnvSettingsSource,
@@ -21,6 +22,7 @@ from linkadapt.errors import InvalidInputError
 from linkadapt.files.storage import read_toml, with_plain_keys
 from linkadapt.learning.context import MAX_PERIOD_SLOTS
 from linkadapt.model.bundle.loading import load_bundle
+from linkadapt.presets import PRESETS, PresetName, find_preset
 from linkadapt.server.addresses import split_address, split_list
 from linkadapt.server.environment import PREFIX, check_variables, nearest
 from linkadapt.values import DEFAULT_DETECTORS, Search
@@ -51,11 +53,13 @@ class Settings(BaseSettings):
     format_version: int = Field(1, ge=1, le=1)
     listen: Annotated[str, AfterValidator(_checked_list)] = "127.0.0.1:50051"
     metrics_listen: Address = "127.0.0.1:9464"
+    preset: PresetName | None = None
     detectors: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_names)] = (
         DEFAULT_DETECTORS
     )
     models: Path | None = None
     search: Search = "joint"
+    common_order: bool = False
     tls_cert: Path | None = None
     tls_key: Path | None = None
     tls_client_ca: Path | None = None
@@ -76,6 +80,19 @@ class Settings(BaseSettings):
     costs: dict[str, float] = {}
     mcs_tables: dict[str, list[tuple[int, float]]] = {}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _over_the_preset(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """A `receiver` table changes only the fields that it names."""
+        if given.get("preset") not in list(PRESETS):
+            return given
+        preset = PRESETS[given["preset"]]
+        receiver = given.get("receiver", {})
+        if isinstance(receiver, dict):
+            receiver = asdict(preset.receiver) | receiver
+        defaults = {"detectors": preset.detectors, "common_order": preset.common_order}
+        return defaults | given | {"receiver": receiver}
+
     def configuration(self) -> Configuration:
         bundle = load_bundle(self.models)
         return Configuration(
@@ -86,6 +103,8 @@ class Settings(BaseSettings):
             self.search,
             self.receiver,
             self.tdd_period_slots,
+            self.common_order,
+            find_preset(self.preset),
         )
 
     def state_limits(self) -> StateLimits:
@@ -94,12 +113,14 @@ class Settings(BaseSettings):
     def adapter(self) -> LinkAdapter:
         return LinkAdapter(
             self.models,
-            self.detectors,
+            list(self.detectors),
             search=self.search,
             mcs_tables=self.mcs_tables,
             costs=self.costs,
             receiver=self.receiver,
             tdd_period_slots=self.tdd_period_slots,
+            common_order=self.common_order,
+            preset=self.preset,
         )
 
 

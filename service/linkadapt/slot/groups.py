@@ -30,11 +30,14 @@ def check_group(group: GroupRequest, configuration: Configuration) -> None:
     check_rows(group, configuration)
     shared_orders = -1
     has_precoding = False
+    is_rank_open = False
     for ue in group.ues:
         shared_orders &= ue.limits.order_indices
         has_precoding |= ue.transform_precoding
+        if ue.srs is not None and ue.srs.codebook is not None and not ue.transform_precoding:
+            is_rank_open |= ue.srs.codebook.max_rank != 1
     group.allowed_detectors = configuration.usable_detectors(
-        "detectors", group.detectors, group.num_layers, shared_orders != 0, has_precoding
+        "detectors", group.detectors, group.num_layers, shared_orders, has_precoding, is_rank_open
     )
     group.by_algorithm2 = (group.search or configuration.search) == "algorithm2"
     if group.channel is not None and not isinstance(group.channel, StatedNoise):

@@ -1,6 +1,9 @@
 """The PHY abstraction of one group: its checks, and the mapping that serves it."""
 
+from dataclasses import fields
 from typing import Any
+
+import numpy as np
 
 from linkadapt import checks
 from linkadapt.channel.receiving import receive
@@ -71,21 +74,39 @@ def predict(
     """With no `detector`, the first enabled one that can serve the groups."""
     checks.one_of("mapping", mapping, LinkMapping)
     if mapping == "bmdr":
-        orders = links.mcs["modulation_order"]
-        layers = links.gram.shape[-1]
-        first, *_ = configuration.usable_detectors(
-            "detector",
-            (str(detector),) if detector else (),
-            layers,
-            bool((orders == orders[:, :1]).all()),
-            links.losses is not None and bool(links.losses["transform_precoding"].any()),
-        )
-        model = configuration.bundle.detectors[configuration.detectors.names[first]]
-        predictor = model.predictor(layers)
-        return abstraction.by_bmdr(predictor, Traits.of(model.entry, predictor.network), links)
+        return _by_bmdr(configuration, links, (str(detector),) if detector else ())
     if detector not in ("", "lmmse"):
         raise InvalidInputError("mapping", f"{mapping} is for the SINR of lmmse only")
     eesm = configuration.bundle.manifest.eesm
     if mapping == "eesm" and eesm is None:
         raise InvalidInputError("mapping", "the bundle has no β: run `linkadapt tables eesm`")
     return abstraction.by_sinr(mapping, eesm.betas if eesm else (), links)
+
+
+def _by_bmdr(configuration: Configuration, links: Links, named: tuple[str, ...]) -> LinkPredictions:
+    """Behind a fixed detector, groups of different modulations may get different detectors."""
+    orders = links.mcs["modulation_order"]
+    layers = links.gram.shape[-1]
+    is_common = bool((orders == orders[:, :1]).all())
+    has_precoding = links.losses is not None and bool(links.losses["transform_precoding"].any())
+    detectors = np.empty(len(orders), np.int64)
+    for order in set(orders[:, 0].tolist()):
+        shared_orders = 1 << order // 2 if is_common else 0
+        usable = configuration.usable_detectors(
+            "detector", named, layers, shared_orders, has_precoding
+        )
+        detectors[orders[:, 0] == order] = usable[0]
+
+    def behind(detector: int) -> LinkPredictions:
+        model = configuration.bundle.detectors[configuration.detectors.names[detector]]
+        predictor = model.predictor(layers)
+        return abstraction.by_bmdr(predictor, Traits.of(model.entry, predictor.network), links)
+
+    first, *others = set(detectors.tolist())
+    result = behind(first)
+    for detector in others:
+        groups = detectors == detector
+        predicted = behind(detector)
+        for column in fields(LinkPredictions):
+            getattr(result, column.name)[groups] = getattr(predicted, column.name)[groups]
+    return result
