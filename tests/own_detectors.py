@@ -38,3 +38,10 @@ def overflowing(y, h, orders):
 
 def not_a_number(y, h, orders):
     return zero_forcing(y, h, orders) * np.nan
+
+
+UNITS = {2: 40.0, 4: 0.05, 6: 300.0, 8: 8.0}  # of `badly_scaled`, in a nat
+
+
+def badly_scaled(y, h, orders):
+    return zero_forcing(y, h, orders) * np.repeat([UNITS[order] for order in orders], orders)

@@ -150,6 +150,31 @@ def test_verify_fails_a_bundle_that_promises_too_much(bundle_copy, tmp_path, cap
     assert "significantly above its target" in capsys.readouterr().err
 
 
+def test_verify_and_evaluate_take_a_preset_on_two_antennas(capsys, here):
+    cases = ("--preset", "oai", "--arrays", "2x2", "--groups", 3, "--prbs", 2, *here)
+    rows = json_of(capsys, "verify", *cases, "--slots", 16, "--targets", 0.1)
+    by_name = {row["detector"]: row for row in rows}
+    assert by_name["ml"]["blocks"] == by_name["(choice)"]["blocks"] == 3 * 2 * 16
+    rows = json_of(capsys, "models", "evaluate", *cases, "--snr-db", 12, "--draws", 4096)
+    assert [(row["detector"], row["share_of_exhaustive"]) for row in rows] == [("ml", 1)]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--compare", "hindsight"], "hindsight cannot be made for lmmse: it takes one modulation"),
+        (["--compare", "two-higher"], "two-higher cannot be made for lmmse"),
+        (["--compare", "algorithm2"], "algorithm2 cannot be made for lmmse"),
+        (["--compare", "monte-carlo", "--preset", "oai"], "the receiver runs ml"),
+        (["--detectors", "lmmse,ml"], "ml serves up to 2 layers, not 4"),
+    ],
+)
+def test_verify_refuses_what_it_cannot_compare(monkeypatch, capsys, here, options, message):
+    monkeypatch.setenv("LINKADAPT_COMMON_ORDER", "true")
+    assert run_cli("verify", "--channels", EXAMPLE, *options, *here) == 2
+    assert message in capsys.readouterr().err
+
+
 def test_evaluate_compares_with_monte_carlo(capsys, here):
     rows = json_of(capsys, "models", "evaluate", "--channels", EXAMPLE, *here)
     assert [row["detector"] for row in rows] == ["lmmse", "kbest32"]

@@ -101,6 +101,7 @@ def evaluate(
     models: options.Models = None,
     detectors: options.Detectors = None,
     callables: cases.Callables = None,
+    preset: options.Preset = None,
     target_bler: Annotated[float, Option(help="For every UE.")] = 0.01,
     draws: Annotated[int, Option(min=2, help="Monte Carlo draws for each group.")] = 49_152,
     mcs_table: options.McsTable = "qam256",
@@ -122,13 +123,15 @@ def evaluate(
 ) -> None:
     """Compare predicted with Monte Carlo BMDR, and the joint with an exhaustive search."""
     from linkadapt.offline.verification.accuracy import measure_accuracy
+    from linkadapt.server.settings import load_settings
 
+    settings = load_settings(preset=preset)
     chosen = cases.CaseOptions(
         arrays, scenario, channels, variable, axes, layout, noise_power, snr_db, groups, prbs
     )
     with options.runner(work_dir, scheduler, workers) as runner:
         drawn = chosen.draw(runner, seed)
-        subject = cases.load_subject(models, detectors, callables, mcs_table, drawn)
+        subject = cases.load_subject(models, detectors, callables, mcs_table, drawn, settings)
         rows = measure_accuracy(runner, subject, drawn, target_bler, draws, seed)
     if as_json:
         print_json(rows)

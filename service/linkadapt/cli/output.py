@@ -3,7 +3,7 @@
 import json
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 
 from rich import box
@@ -35,6 +35,20 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
         table.add_row(*("-" if cell is None else _printable(str(cell)) for cell in row))
     # Wide enough that no figure is ever cut short.
     Console(markup=False, emoji=False, highlight=False, width=400).print(table)
+
+
+def note_llr_scales(source: str, scales: Mapping[int, float], given: float = 1.0) -> None:
+    """`scales` are by modulation order, and were found on LLRs that had been multiplied by
+    `given`. A built-in detector has none."""
+    from linkadapt.nr.qam import NAMES
+
+    if not scales:
+        return
+    found = ", ".join(
+        f"{name} {given * scales[order]:.3g}" if order in scales else f"{name} not found"
+        for order, name in NAMES.items()
+    )
+    note(f"{source}: the scale from its LLRs to log p(1)/p(0) is {found}")
 
 
 def percent(share: float | None) -> str | None:

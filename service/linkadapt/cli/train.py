@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Argument, Option
 
 from linkadapt.cli import options
-from linkadapt.cli.output import print_line
+from linkadapt.cli.output import note_llr_scales, print_line
 from linkadapt.errors import InvalidInputError, quoted
 
 if TYPE_CHECKING:
@@ -60,11 +60,12 @@ def train(
     )
     pool = _read_pool(channels, variable, axes, layout)
     probed = antennas or (16 if pool is None else pool.shape[2])
-    mark = check_detector(found.detect, detector, min(layers, 4), probed, common_order)
+    checked = check_detector(detector, layers, probed, common_order)
+    note_llr_scales(detector, checked.llr_scales)
     job = Training(
         name=name,
         source=detector,
-        llrs=CalledDetector(detector, "" if found.built_in else mark),
+        llrs=CalledDetector(checked),
         features=found.features,
         common_order=common_order,
         cost=measure_cost(found.detect, layers, probed),
@@ -91,7 +92,6 @@ def calibrate(
     from linkadapt.cli.models import print_accuracy
     from linkadapt.model.stored import Provenance
     from linkadapt.offline.bundle_writer import starting_bundle, write_detector
-    from linkadapt.offline.link.detectors import find_detector
     from linkadapt.offline.training.plans import SIZES
     from linkadapt.offline.training.probe import check_detector
     from linkadapt.offline.training.train import CalledDetector, calibrate_again
@@ -101,9 +101,10 @@ def calibrate(
         raise InvalidInputError(
             "--detector", f"the bundle has nothing trained for {quoted(detector)}"
         )
-    found, entry = find_detector(detector), models[0].entry
-    mark = check_detector(found.detect, detector, min(entry.max_layers, 4), 16, entry.common_order)
-    llrs = CalledDetector(detector, "" if found.built_in else mark)
+    entry = models[0].entry
+    checked = check_detector(detector, entry.max_layers, 16, entry.common_order)
+    note_llr_scales(detector, checked.llr_scales)
+    llrs = CalledDetector(checked)
     made = Provenance.now(options.command_line(), seed, "sionna-no-rt")
     with options.runner(work_dir, scheduler, workers) as runner:
         entry = calibrate_again(runner, models[0], llrs, SIZES[size], made)
@@ -150,7 +151,9 @@ def import_(
     llr_type: Annotated[
         Literal["float32", "int8", "int16"], Option(help="Little-endian.")
     ] = "float32",
-    llr_scale: Annotated[float, Option(help="Turns your numbers into log p(1)/p(0).")] = 1.0,
+    llr_scale: Annotated[
+        float, Option(help="-1 if a positive LLR means a 0. The size of the scale is found.")
+    ] = 1.0,
     base: options.Base = None,
     work_dir: options.WorkDir = options.WORK_DIR,
     scheduler: options.Scheduler = None,
@@ -165,6 +168,8 @@ def import_(
     index = read_index(folder)
     llrs = ReturnedLlrs(folder, llr_type, number("--llr-scale", llr_scale, -1e6, 1e6))
     llrs.check_complete(index.plans())
+    llrs = llrs.with_found_scales(index.plans())
+    note_llr_scales(str(folder), llrs.llr_scales, llrs.scale)
     job = Training(
         name=_checked_name(name, "stimulus"),
         source="stimulus",

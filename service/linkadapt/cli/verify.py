@@ -32,8 +32,9 @@ def verify(
     ] = "wiener",
     config: Annotated[
         Path | None,
-        Option(envvar="LINKADAPT_CONFIG", help="Settings, whose [receiver] the service is given."),
+        Option(envvar="LINKADAPT_CONFIG", help="Settings that describe the receiver."),
     ] = None,
+    preset: options.Preset = None,
     mcs_table: options.McsTable = "qam256",
     arrays: cases.Arrays = "16x4",
     scenario: cases.Scenario = "umi",
@@ -76,8 +77,8 @@ def verify(
         for name in names:
             if name not in known:
                 raise InvalidInputError(option, f"{quoted(name)} is not {', '.join(known)}")
-    described = load_settings(config).receiver
-    judge = Judge(receiver, described.evm_percent)
+    settings = load_settings(config, preset=preset)
+    judge = Judge(receiver, settings.receiver.evm_percent)
     chosen = cases.CaseOptions(
         arrays, scenario, channels, variable, axes, layout, noise_power, snr_db, groups, prbs
     )
@@ -89,7 +90,7 @@ def verify(
         if judge.is_real:
             drawn = [on_every_subcarrier(case) for case in drawn]
         subject = cases.load_subject(
-            models, detectors, callables, mcs_table, drawn, judge, described
+            models, detectors, callables, mcs_table, drawn, settings, judge
         )
         by_target = dict(zip(blers, counts * len(blers), strict=False))
         rows = job.verify(runner, subject, drawn, by_target, options.names(compare), seed)

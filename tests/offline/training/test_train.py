@@ -1,15 +1,17 @@
 import json
+import re
 
 import numpy as np
 import pytest
 
 import own_detectors
 from helpers import rayleigh, run_cli
-from linkadapt import Allocation, ChannelEstimate, LinkAdapter, Ue
+from linkadapt import Allocation, ChannelEstimate, InvalidInputError, LinkAdapter, Ue
 from linkadapt.model.bundle.loading import load_bundle
 from linkadapt.model.curves.awgn import awgn_bmdr
-from linkadapt.offline.link.bmdr import monte_carlo_bmdr
+from linkadapt.offline.link.bmdr import monte_carlo_bmdr, random_transmission
 from linkadapt.offline.link.detectors import find_detector
+from linkadapt.offline.training.llr_scale import DetectedBits, find_llr_scales
 from release.varied import as_first_released
 
 QUICK = ("--size", "quick", "--max-layers", 2)
@@ -32,18 +34,34 @@ def assert_predicts_zero_forcing(folder, name):
     assert linear.grants[0].bmdr > expected[0] + 0.08
 
 
+def assert_reports_scales(printed, units):
+    """Max-log LLRs are within a few percent of true ones."""
+    (line,) = re.findall(r"the scale from its LLRs .* is (.*)", printed)
+    scales = [float(part.split()[1]) for part in line.split(",")]
+    assert np.multiply(scales, list(units.values())) == pytest.approx([1] * 4, abs=0.1)
+
+
 def test_a_users_callable_is_trained_served_and_verified(tmp_path, here, channels, capsys):
-    source, out = "own_detectors:zero_forcing", tmp_path / "mine"
+    source, out = "own_detectors:badly_scaled", tmp_path / "mine"
     assert run_cli("train", "--detector", source, "--out", out, *QUICK, *channels, *here) == 0
-    assert_predicts_zero_forcing(out, "zero_forcing")
+    assert_reports_scales(capsys.readouterr().err, own_detectors.UNITS)
+    assert_predicts_zero_forcing(out, "badly_scaled")
     np.save(unseen := tmp_path / "unseen.npy", rayleigh(2, 24, 2, 2).reshape(6, 4, 2, 2))
     verify = ("verify", "--models", out, "--channels", unseen, "--snr-db", 12, "--targets", 0.1)
-    assert run_cli(*verify, "--detectors", "zero_forcing", *here) == 2
+    assert run_cli(*verify, "--detectors", "badly_scaled", *here) == 2
     assert f"give {source}" in capsys.readouterr().err  # a bundle alone runs no code
     assert run_cli(*verify, "--detector", source, "--slots", 32, "--json", *here) == 0
     (row,) = json.loads(capsys.readouterr().out)
-    assert (row["detector"], row["blocks"]) == ("zero_forcing", 6 * 2 * 32)
+    assert (row["detector"], row["blocks"]) == ("badly_scaled", 6 * 2 * 32)
     assert row["delivered_bits_per_re"] > 2
+    evaluate = ("models", "evaluate", *verify[1:-2], "--detector", source, "--draws", 2048)
+    assert run_cli(*evaluate, "--json", *here) == 0
+    (row,) = json.loads(capsys.readouterr().out)
+    assert row["mean_error"] < 0.03
+    recalibrate = ("models", "calibrate", "--detector", source, "--out", out, "--size", "quick")
+    assert run_cli(*recalibrate, *here) == 0
+    (network,) = load_bundle(out).manifest.detectors["badly_scaled"].networks
+    assert network.held_out["selective"].mean < 0.03
 
 
 def test_calibrating_again_gives_a_format_1_bundle_its_tails(bundle_copy, here):
@@ -92,6 +110,24 @@ def test_a_wrong_detector_is_named_before_any_work(tmp_path, here, capsys, optio
     assert list(tmp_path.iterdir()) == []
 
 
+def test_the_scale_of_exact_llrs_is_found_and_bad_ones_are_refused():
+    def scales(change):
+        detected = []
+        for order in (2, 4, 6, 8):
+            h, orders = rayleigh(order, 400, 4, 1, 3 * order - 10), np.array([order])
+            bits, y = random_transmission(h, orders, 32, np.random.default_rng(order))
+            llrs = find_detector("lmmse").detect(y, h, orders)
+            detected.append(DetectedBits(h, orders, bits, change(llrs, order)))
+        return find_llr_scales("mine", detected)
+
+    found = scales(lambda llrs, order: llrs * 10.0**order)
+    assert found == pytest.approx({order: 10.0**-order for order in (2, 4, 6, 8)}, rel=0.04)
+    with pytest.raises(InvalidInputError, match="mine: no scale makes the LLRs of 64QAM"):
+        scales(lambda llrs, order: -llrs if order == 6 else llrs)
+    with pytest.raises(InvalidInputError, match="256QAM are all NaN or 0"):
+        scales(lambda llrs, order: llrs * (order < 8))
+
+
 def test_a_nan_on_an_extreme_channel_counts_as_no_information():
     h, rng = np.array([[[1e3]], [[10]]], np.complex64), np.random.default_rng(0)
     detect = find_detector("own_detectors:overflowing").detect
@@ -100,8 +136,11 @@ def test_a_nan_on_an_extreme_channel_counts_as_no_information():
     )
 
 
+STEPS = {2: 2, 4: 4, 6: 8, 8: 6}  # of `answer`, in a nat
+
+
 def answer(path):
-    """A receiver that knows only the layout in docs/own-detector.md. Its LLRs are int8, in 1/4."""
+    """A receiver that knows only the layout in docs/own-detector.md. Its LLRs are int8."""
     with path.open("rb") as stimulus, path.with_suffix(".llr").open("wb") as out:
         while (header := np.fromfile(stimulus, "<u4", 5)).size:
             version, samples, draws, antennas, layers = header.tolist()
@@ -112,7 +151,8 @@ def answer(path):
             )
             y = np.fromfile(stimulus, "<c8", samples * draws * antennas).reshape(-1, antennas)
             llrs = own_detectors.zero_forcing(y, h.repeat(draws, axis=0), orders)
-            out.write((4 * llrs).round().clip(-127, 127).astype("i1").tobytes())
+            steps = np.repeat([STEPS[order] for order in orders], orders)
+            out.write((steps * llrs).round().clip(-127, 127).astype("i1").tobytes())
 
 
 def test_stimulus_goes_out_and_llrs_come_back(tmp_path, here, channels, capsys):
@@ -128,5 +168,6 @@ def test_stimulus_goes_out_and_llrs_come_back(tmp_path, here, channels, capsys):
     assert run_cli(*import_, "--llr-type", "int8", "--llr-scale", -0.25) == 2
     assert "LLR sign is inverted" in capsys.readouterr().err
     assert not out.exists()
-    assert run_cli(*import_, "--llr-type", "int8", "--llr-scale", 0.25) == 0
+    assert run_cli(*import_, "--llr-type", "int8") == 0
+    assert_reports_scales(capsys.readouterr().err, STEPS)
     assert_predicts_zero_forcing(out, "fpga")

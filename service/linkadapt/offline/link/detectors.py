@@ -3,7 +3,7 @@
 import importlib
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -24,6 +24,9 @@ MAX_OWN_LAYERS = 8
 _KBEST = re.compile(r"kbest([1-9]\d{0,5})(-plain)?")
 # Beyond this an LLR says nothing more, and infinite ones would poison a mean.
 MAX_LLR = 80.0
+_MAX_RAW_LLR = 1e30  # in whatever unit: it is finite in float32
+# By modulation order: what turns a user's LLRs into nats. An order that is left out has 1.
+LlrScales = Mapping[int, float]
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,8 @@ def is_built_in(name: str) -> bool:
     return name in ("lmmse", "zf", "ep", "ml") or _KBEST.fullmatch(name) is not None
 
 
-def find_detector(source: str) -> Detector:
-    """`source` is a built-in name, or `module:name` for a user's callable."""
+def find_detector(source: str, llr_scales: LlrScales | None = None) -> Detector:
+    """`source` is a built-in name, or `module:name` for a user's callable with these scales."""
     if source == "lmmse":
         return Detector(detect_lmmse, "linear", 16)
     if source == "zf":
@@ -59,7 +62,23 @@ def find_detector(source: str) -> Detector:
             "detector",
             f"{quoted(source)} is not lmmse, zf, ep, ml, kbestK, kbestK-plain or module:name",
         )
-    return Detector(partial(_call, _import(source), source), "tree", MAX_OWN_LAYERS, built_in=False)
+    unscaled = unscaled_detector(source)
+
+    def scaled(y: Complex, h: Complex, orders: Ints) -> Real:
+        return in_nats(unscaled(y, h, orders), orders, llr_scales or {})
+
+    return Detector(scaled, "tree", MAX_OWN_LAYERS, built_in=False)
+
+
+def unscaled_detector(source: str) -> Detect:
+    """A user's callable, with LLRs in its own unit."""
+    return partial(_call, _import(source), source)
+
+
+def in_nats(llrs: Real, orders: Ints, scales: LlrScales) -> Real:
+    """Scales and clips `llrs` [samples, bits of all layers, draws]."""
+    by_bit = np.repeat([scales.get(order, 1.0) for order in orders.tolist()], orders)
+    return np.asarray((llrs * by_bit[:, None]).clip(-MAX_LLR, MAX_LLR), np.float32)
 
 
 def _import(source: str) -> Callable[..., Any]:
@@ -95,4 +114,5 @@ def checked_llrs(llrs: Real, source: str) -> Real:
     if llrs.dtype.kind not in "fi":
         raise InvalidInputError(source, f"LLRs must be real numbers with a sign, not {llrs.dtype}")
     # Training has extreme channels, on which a sound detector may overflow. NaN says nothing.
-    return np.asarray(np.nan_to_num(llrs.astype(np.float64).clip(-MAX_LLR, MAX_LLR)), np.float32)
+    finite = np.nan_to_num(llrs.astype(np.float64).clip(-_MAX_RAW_LLR, _MAX_RAW_LLR))
+    return np.asarray(finite, np.float32)

@@ -10,7 +10,7 @@ from linkadapt.offline.sites import Site, draw_ues
 
 NUM_PRBS = 24
 
-# UMi and CDL-B, and the arrays of `checks.cases.SETUPS`, are kept out of training.
+# UMi and CDL-B, and the arrays of `verification.cases.SETUPS` above 2x2, are kept out of training.
 _SCENARIOS = ("uma",) * 7 + ("rma", "rma", "cdl-a", "cdl-c", "cdl-d", "cdl-e")
 # (rows, columns, dual polarised), from 1 to 64 antennas
 _ARRAYS = (

@@ -1,13 +1,13 @@
 """Monte Carlo BMDR labels."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from linkadapt.arrays import Real
 from linkadapt.offline.link.bmdr import fewest_antennas, measured_bmdr
-from linkadapt.offline.link.detectors import find_detector
+from linkadapt.offline.link.detectors import LlrScales, find_detector
 from linkadapt.offline.runner import Result
 from linkadapt.offline.training.groups import Groups
 from linkadapt.offline.training.shards import Batch, Shard, batches, shard_groups
@@ -21,11 +21,13 @@ class LabelSpec:
     shard: Shard
     fingerprint: str = ""  # of a user's detector, so that labels do not outlive its code
     format_version: int = FORMAT_VERSION
+    llr_scales: LlrScales | None = field(default=None, repr=False)  # the fingerprint has them
 
 
 def detected(spec: LabelSpec) -> tuple[Groups, Iterator[tuple[Batch, Real]]]:
     """The shard's groups, and each of its batches with the detector's LLRs."""
-    detector, groups = find_detector(spec.detector), shard_groups(spec.shard)
+    detector = find_detector(spec.detector, spec.llr_scales)
+    groups = shard_groups(spec.shard)
     if detector.built_in:  # a user's detector may count on the real number of antennas
         groups = Groups(fewest_antennas(groups.h), groups.orders)
     sent = batches(spec.shard, groups)

@@ -1,15 +1,38 @@
-"""Quick looks at a detector before hours are spent on it: its LLRs' sign, and its cost."""
+"""Quick looks at a detector before hours go into it: its LLRs' sign and scale, and its cost."""
 
 import hashlib
 import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from linkadapt.arrays import Bits, Complex, Ints, Real
 from linkadapt.channel.linalg import gram_matrix, lmmse_sinr
 from linkadapt.errors import InvalidInputError
+from linkadapt.model.curves.awgn import awgn_snr_db
+from linkadapt.nr.mcs import MODULATION_ORDERS
 from linkadapt.offline.link.bmdr import Detect, random_transmission
+from linkadapt.offline.link.detectors import LlrScales, find_detector, in_nats, unscaled_detector
 from linkadapt.offline.link.lmmse import detect_lmmse
+from linkadapt.offline.training.llr_scale import FITTED_BMDRS, DetectedBits, find_llr_scales
+
+_PROBED_LAYERS = 4
+_SCALE_SAMPLES = 64
+_SCALE_DRAWS = 48
+
+
+@dataclass(frozen=True)
+class CheckedDetector:
+    """All that a worker needs to run a detector. A built-in one has only its `source`."""
+
+    source: str
+    fingerprint: str = ""  # of its behaviour, so that no stored result outlives its code
+    llr_scales: LlrScales = field(default_factory=dict)
+
+    @property
+    def detect(self) -> Detect:
+        return find_detector(self.source, self.llr_scales).detect
 
 
 def check_llrs(source: str, llrs: Real, bits: Bits, h: Complex, orders: Ints) -> None:
@@ -42,16 +65,37 @@ def _sample(antennas: int, orders: Ints, draws: int) -> tuple[Complex, Bits, Com
     return h, *random_transmission(h, orders, draws, rng)
 
 
-def check_detector(detect: Detect, source: str, layers: int, antennas: int, common: bool) -> str:
-    """Raises if the LLRs are plainly wrong. Returns a fingerprint of the detector's behaviour."""
-    fingerprint = hashlib.sha256()
-    mixed = [] if common else [np.resize([2, 6, 4, 8], min(layers, antennas))]
-    for orders in (np.full(min(layers, antennas), 4), *mixed):
+def _at_working_points(detect: Detect, layers: int, antennas: int) -> Iterator[DetectedBits]:
+    """For each modulation, orthogonal layers at the SNRs on which its LLR scale is fitted."""
+    rng = np.random.default_rng(0)
+    for order in MODULATION_ORDERS:
+        orders = np.full(layers, order)
+        snr_db = awgn_snr_db(order, rng.uniform(*FITTED_BMDRS, _SCALE_SAMPLES))
+        fading = rng.standard_normal((_SCALE_SAMPLES, antennas, 2 * layers)).view(complex)
+        h = (np.linalg.qr(fading)[0] * 10 ** (snr_db[:, None, None] / 20)).astype(np.complex64)
+        bits, y = random_transmission(h, orders, _SCALE_DRAWS, rng)
+        yield DetectedBits(h, orders, bits, detect(y, h, orders))
+
+
+def check_detector(source: str, layers: int, antennas: int, common: bool) -> CheckedDetector:
+    """Raises if the LLRs are plainly wrong."""
+    found = find_detector(source)
+    if found.built_in:
+        return CheckedDetector(source)
+    detect = unscaled_detector(source)
+    layers = min(layers, antennas, _PROBED_LAYERS)
+    mixed = [] if common else [np.resize([2, 6, 4, 8], layers)]
+    easy = []
+    for orders in (np.full(layers, 4), *mixed):
         h, bits, y = _sample(antennas, orders, 16)
         llrs = detect(y, h, orders)
         check_llrs(source, llrs, bits, h, orders)
-        fingerprint.update(llrs.round(2).tobytes())
-    return fingerprint.hexdigest()[:16]
+        easy.append((llrs, orders))
+    scales = find_llr_scales(source, _at_working_points(detect, layers, antennas))
+    fingerprint = hashlib.sha256(repr(scales).encode())
+    for llrs, orders in easy:
+        fingerprint.update(in_nats(llrs, orders, scales).round(2).tobytes())
+    return CheckedDetector(source, fingerprint.hexdigest()[:16], scales)
 
 
 def measure_cost(detect: Detect, layers: int, antennas: int) -> float:

@@ -6,7 +6,7 @@ docs/own-detector.md has the layouts.
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
@@ -17,11 +17,12 @@ from linkadapt.errors import InvalidInputError
 from linkadapt.files.storage import write_arrays, write_bytes
 from linkadapt.model.bundle.loading import Bundle
 from linkadapt.model.stored import FORMAT_VERSION, Provenance
-from linkadapt.offline.link.detectors import checked_llrs
+from linkadapt.offline.link.detectors import LlrScales, checked_llrs, in_nats
 from linkadapt.offline.runner import Result, Runner, read_result
 from linkadapt.offline.training.groups import Groups
 from linkadapt.offline.training.labels import labels_from
 from linkadapt.offline.training.link_error import decode_trials
+from linkadapt.offline.training.llr_scale import DetectedBits, find_llr_scales
 from linkadapt.offline.training.plans import NetworkPlan
 from linkadapt.offline.training.probe import check_llrs
 from linkadapt.offline.training.shards import Batch, Shard, batch_channels, batches, shard_groups
@@ -73,7 +74,8 @@ class ReturnedLlrs:
 
     folder: Path
     llr_type: LlrType
-    scale: float
+    scale: float  # as the user gave it
+    llr_scales: LlrScales = field(default_factory=dict)  # as they were found, on top of that
 
     def check_complete(self, plans: Sequence[NetworkPlan]) -> None:
         shards = _all_shards(plans)
@@ -81,6 +83,15 @@ class ReturnedLlrs:
         if missing:
             cause = f"is missing ({len(missing)} of {len(shards)} LLR files are)"
             raise InvalidInputError(str(self._path(missing[0])), cause)
+
+    def with_found_scales(self, plans: Sequence[NetworkPlan]) -> "ReturnedLlrs":
+        shards = [shard for plan in plans for shard in plan.shards["labels"]]
+        detected = (
+            DetectedBits(batch.h, batch.orders, batch.bits, llrs)
+            for shard in shards
+            for batch, llrs in self._read_unscaled(shard)[1]
+        )
+        return replace(self, llr_scales=find_llr_scales(str(self.folder), detected))
 
     def labels(self, runner: Runner, shards: Sequence[Shard]) -> list[Path]:
         return runner.map_here(
@@ -97,12 +108,18 @@ class ReturnedLlrs:
         return self.folder / f"{_stem(shard)}.llr"
 
     def _keys(self, shards: Sequence[Shard], extra: str = "") -> list[tuple[Shard, str]]:
-        reading = f"{self.llr_type} {self.scale} {extra}"
+        reading = f"{self.llr_type} {self.scale} {self.llr_scales} {extra}"
         return [
             (s, hashlib.sha256(self._path(s).read_bytes()).hexdigest() + reading) for s in shards
         ]
 
     def _read(self, shard: Shard) -> tuple[Groups, Iterator[tuple[Batch, Real]]]:
+        groups, unscaled = self._read_unscaled(shard)
+        return groups, (
+            (batch, in_nats(llrs, batch.orders, self.llr_scales)) for batch, llrs in unscaled
+        )
+
+    def _read_unscaled(self, shard: Shard) -> tuple[Groups, Iterator[tuple[Batch, Real]]]:
         path, sent = self._path(shard), read_result(self.folder / "sent" / f"{_stem(shard)}.npz")
         groups, dtype = Groups(sent["h"], sent["orders"]), np.dtype(self.llr_type).newbyteorder("<")
         count = int(groups.orders.sum()) * shard.samples * shard.draws

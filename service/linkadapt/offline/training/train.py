@@ -19,6 +19,7 @@ from linkadapt.offline.training.labels import LabelSpec, label_shard
 from linkadapt.offline.training.link_error import LinkSpec, fit_link_error, link_shard
 from linkadapt.offline.training.onnx_export import export_onnx
 from linkadapt.offline.training.plans import NetworkPlan, Size, plan_networks
+from linkadapt.offline.training.probe import CheckedDetector
 from linkadapt.offline.training.shards import Shard
 
 _RANGE_FIELDS = (
@@ -43,19 +44,20 @@ class LlrSource(Protocol):
 class CalledDetector:
     """LLRs from a detector that the workers can call."""
 
-    source: str
-    fingerprint: str
+    detector: CheckedDetector
 
     def labels(self, runner: Runner, shards: Sequence[Shard]) -> list[Path]:
-        specs = [LabelSpec(self.source, shard, self.fingerprint) for shard in shards]
+        specs = [self._spec(shard) for shard in shards]
         return runner.map(shards[0].purpose, label_shard, specs)
 
     def link(self, runner: Runner, shards: Sequence[Shard], base: Bundle) -> list[Path]:
         table, digest = base.table.uncorrected(), base.manifest.table.sha256
-        specs = [
-            LinkSpec(LabelSpec(self.source, s, self.fingerprint), digest, table) for s in shards
-        ]
+        specs = [LinkSpec(self._spec(shard), digest, table) for shard in shards]
         return runner.map("link", link_shard, specs)
+
+    def _spec(self, shard: Shard) -> LabelSpec:
+        found = self.detector
+        return LabelSpec(found.source, shard, found.fingerprint, llr_scales=found.llr_scales)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """The predictors against Monte Carlo BMDR, and the joint search against an exhaustive one."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,10 +10,10 @@ from linkadapt.channel.linalg import gram_matrix
 from linkadapt.decision.decide import decide_without_state
 from linkadapt.nr.mcs import ALL_ORDERS
 from linkadapt.offline.link.bmdr import monte_carlo_bmdr
-from linkadapt.offline.link.detectors import find_detector
 from linkadapt.offline.runner import Result, Runner, generator
+from linkadapt.offline.training.probe import CheckedDetector
 from linkadapt.offline.verification.cases import Case
-from linkadapt.offline.verification.subject import RealDetector, Subject
+from linkadapt.offline.verification.subject import Subject, channel_for
 from linkadapt.values import Candidate
 
 _MAX_EXHAUSTIVE_LAYERS = 4
@@ -39,14 +38,15 @@ class AccuracyRow:
 @dataclass(frozen=True)
 class _TruthSpec:
     case: Case
-    detector: RealDetector
+    detector: CheckedDetector
     orders: tuple[int, ...]
     draws: int
     seed: int
 
 
 def _truth(spec: _TruthSpec) -> Result:
-    detect, h = find_detector(spec.detector.source).detect, spec.detector.channel(spec.case)
+    detect = spec.detector.detect
+    h = channel_for(spec.detector, spec.case)
     rng = generator(spec.seed, "truth", spec.case.setup, spec.case.index)
     draws, orders = -(-spec.draws // (2 * len(h))), np.array(spec.orders)
     return {"halves": np.array([monte_carlo_bmdr(detect, h, orders, draws, rng) for _ in range(2)])}
@@ -104,8 +104,7 @@ def _exhaustive(subject: Subject, case: Case, name: str, target: float) -> float
     open_orders = [np.compress(by_order, ALL_ORDERS).tolist() for by_order in counts]
     groups = [
         [replace(ue, modulation_orders=[order]) for ue, order in zip(ues, orders, strict=True)]
-        for orders in itertools.product(*open_orders)
-        if len(set(orders)) == 1 or not subject.bundle.detectors[name].entry.common_order
+        for orders in subject.modulation_sets(name, open_orders)
     ]
     channels = ChannelBatch.of_equal_groups(np.stack([gram_matrix(case.channel.h)] * len(groups)))
     plan, detectors = subject.plan(case, groups, name), subject.configuration.detectors

@@ -24,8 +24,9 @@ class Setup:
     power_spread_db: float  # the deviation of each UE from it
 
 
-# By antennas x single-layer UEs. Training uses neither these arrays nor these scenarios.
+# By antennas x single-layer UEs. Training uses neither this scenario nor the arrays above 2x2.
 SETUPS = {
+    "2x2": Setup(Site("umi", 1, 2, False, los=False), 2, (6, 24), 3),
     "4x2": Setup(Site("umi", 1, 4, False, los=False), 2, (0, 18), 3),
     "4x4": Setup(Site("umi", 1, 4, False, los=False), 4, (8, 22), 0),
     "8x4": Setup(Site("umi", 2, 2, True), 4, (-2, 16), 3),

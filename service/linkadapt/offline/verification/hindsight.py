@@ -12,7 +12,6 @@ from linkadapt.arrays import Ints, Real
 from linkadapt.kernels.simd import LANES
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.offline.link.any_codeword import AnyCodeword
-from linkadapt.offline.link.detectors import find_detector
 from linkadapt.offline.runner import Result, generator
 from linkadapt.offline.verification.subject import SlotsSpec
 
@@ -89,7 +88,7 @@ class Slots:
         self._rng = generator(granted.seed, "hindsight", case.setup, case.index, granted.slots)
         self._table, self._is_linear = STANDARD_TABLES[granted.mcs_table], spec.is_linear
         self._orders = tuple(self._table[mcs].modulation_order for mcs in granted.mcs_indices)
-        self._detect = find_detector(granted.detector.source).detect
+        self._detect = granted.detector.detect
         self._receiver = granted.receiver()
         self._codewords = AnyCodeword(granted.allocation, len(case.channel.h), self._rng)
 

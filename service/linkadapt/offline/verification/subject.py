@@ -1,5 +1,6 @@
 """A bundle under test, together with the real detectors that it speaks for."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -12,7 +13,6 @@ from linkadapt.cell.quota import StateLimits
 from linkadapt.channel.batch import ChannelBatch
 from linkadapt.channel.estimate import ChannelEstimate
 from linkadapt.channel.linalg import gram_matrix
-from linkadapt.channel.receiver import Receiver
 from linkadapt.checks import MAX_SNR_DB
 from linkadapt.configuration import Configuration
 from linkadapt.decision.decide import decide_without_state
@@ -20,16 +20,15 @@ from linkadapt.decision.detector import DetectorNetwork, Detectors, Traits
 from linkadapt.decision.plan import Plan
 from linkadapt.engine import Engine, Slot
 from linkadapt.errors import InvalidInputError
-from linkadapt.model.bundle.loading import Bundle
 from linkadapt.model.features.kinds import FeatureKind
 from linkadapt.model.predictor.network import SampleBmdr
 from linkadapt.nr.tbs import Allocation
 from linkadapt.offline.link import receivers
 from linkadapt.offline.link.bmdr import fewest_antennas, monte_carlo_bmdr
-from linkadapt.offline.link.detectors import find_detector, is_built_in
+from linkadapt.offline.link.detectors import is_built_in
 from linkadapt.offline.link.sounding import fapi_report
 from linkadapt.offline.runner import Result, generator
-from linkadapt.offline.training.probe import check_detector
+from linkadapt.offline.training.probe import CheckedDetector, check_detector
 from linkadapt.offline.verification.cases import Case
 from linkadapt.offline.verification.judge import Judge
 from linkadapt.slot.batching import plan_of
@@ -37,13 +36,9 @@ from linkadapt.slot.groups import read_group
 from linkadapt.values import Decision, Group, Search, SrsReport, SrsSource, Ue
 
 
-@dataclass(frozen=True)
-class RealDetector:
-    source: str
-    fingerprint: str = ""
-
-    def channel(self, case: Case) -> Complex:
-        return fewest_antennas(case.channel.h) if is_built_in(self.source) else case.channel.h
+def channel_for(detector: CheckedDetector, case: Case) -> Complex:
+    """A user's detector may count on the real number of antennas."""
+    return fewest_antennas(case.channel.h) if is_built_in(detector.source) else case.channel.h
 
 
 @dataclass(frozen=True)
@@ -51,7 +46,7 @@ class SlotsSpec:
     """One group's grants, to be sent in so many slots."""
 
     case: Case
-    detector: RealDetector
+    detector: CheckedDetector
     judge: Judge
     mcs_table: str
     mcs_indices: tuple[int, ...]
@@ -70,36 +65,45 @@ class SlotsSpec:
 class Subject:
     """`callables` are the `module:name`s that may be imported: a bundle alone never runs code.
 
-    `described` is what the service is told of the receiver, whatever the `judge` is.
+    The `configuration` is what the service is told of the receiver, whatever the `judge` is.
     """
 
     def __init__(
         self,
-        bundle: Bundle,
-        names: Sequence[str],
+        configuration: Configuration,
         callables: Sequence[str],
         mcs_table: str,
         antennas: int,
         judge: Judge,
-        described: Receiver | None = None,
     ) -> None:
-        self.bundle, self.mcs_table, self.judge = bundle, mcs_table, judge
-        self.configuration = Configuration(bundle, names, {}, {}, receiver=described)
-        self._engine = Engine(self.configuration, Cells(StateLimits()))
-        self.detectors = {}
-        for name in self.configuration.detectors.names:
-            entry = bundle.detectors[name].entry
-            if is_built_in(entry.source):
-                self.detectors[name] = RealDetector(entry.source)
-            elif entry.source in callables:
-                detect = find_detector(entry.source).detect
-                layers = min(entry.max_layers, 4)
-                mark = check_detector(detect, entry.source, layers, antennas, entry.common_order)
-                self.detectors[name] = RealDetector(entry.source, mark)
+        self.configuration = configuration
+        self.bundle = configuration.bundle
+        self.mcs_table = mcs_table
+        self.judge = judge
+        self._engine = Engine(configuration, Cells(StateLimits()))
+        self.detectors: dict[str, CheckedDetector] = {}
+        for name in configuration.detectors.names:
+            entry = self.bundle.detectors[name].entry
+            if is_built_in(entry.source) or entry.source in callables:
+                self.detectors[name] = check_detector(
+                    entry.source, entry.max_layers, antennas, entry.common_order
+                )
             elif ":" in entry.source:
                 raise InvalidInputError("--detector", f"give {entry.source}, to run {name}")
             else:
                 raise InvalidInputError("--detectors", f"{name} came from files and cannot be run")
+
+    def modulation_sets(self, name: str, orders: Sequence[Sequence[int]]) -> list[tuple[int, ...]]:
+        """Those that the detector serves, where each UE may use its `orders`."""
+        sets = list(itertools.product(*orders))
+        layers = len(orders)
+        fixed = self.configuration.fixed_detector
+        is_fixed = fixed is not None and layers == fixed.num_layers
+        if is_fixed or self.bundle.detectors[name].entry.common_order:
+            sets = [one for one in sets if len(set(one)) == 1]
+        if fixed is not None:
+            sets = [one for one in sets if one[0] // 2 in fixed.order_indices(name, layers)]
+        return sets
 
     def ues(self, case: Case, target: float) -> list[Ue]:
         layers = case.channel.h.shape[-1]
@@ -160,7 +164,7 @@ def _sounded(h: Complex, rng: np.random.Generator) -> SrsSource:
 @dataclass(frozen=True)
 class OracleSpec:
     case: Case
-    detector: RealDetector
+    detector: CheckedDetector
     traits: Traits
     features: FeatureKind
     candidate_names: tuple[str, ...]  # these stand for `plan` in the spec's repr
@@ -172,7 +176,8 @@ class OracleSpec:
 def oracle_grants(spec: OracleSpec) -> Result:
     """The joint search on the known channel's Monte Carlo BMDR, with no margin: `mcs` and `met`,
     [targets, UEs]."""
-    detect, h = find_detector(spec.detector.source).detect, spec.detector.channel(spec.case)
+    detect = spec.detector.detect
+    h = channel_for(spec.detector, spec.case)
 
     @cache
     def simulate(orders: tuple[int, ...]) -> Real:

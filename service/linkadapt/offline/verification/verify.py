@@ -1,15 +1,16 @@
 """Sends grants through the real link, and sets what was promised beside what was measured."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from linkadapt.arrays import Ints
+from linkadapt.errors import InvalidInputError
 from linkadapt.model.features.kinds import LINEAR_KINDS
 from linkadapt.nr.mcs import STANDARD_TABLES
 from linkadapt.nr.tbs import transport_block_size
-from linkadapt.offline.link.detectors import find_detector
 from linkadapt.offline.link.slot import count_block_errors
 from linkadapt.offline.runner import Result, Runner, generator
 from linkadapt.offline.verification.cases import Case
@@ -25,7 +26,7 @@ CHOICE = "(choice)"
 def run_slots(spec: SlotsSpec) -> Result:
     grants = [(STANDARD_TABLES[spec.mcs_table][index], 1) for index in spec.mcs_indices]
     errors = count_block_errors(
-        find_detector(spec.detector.source).detect,
+        spec.detector.detect,
         spec.receiver(),
         spec.allocation,
         grants,
@@ -55,6 +56,7 @@ def verify(
     comparisons: Sequence[str],
     seed: int,
 ) -> list[Row]:
+    _check_comparisons(subject, cases, comparisons)
     sent = [
         item
         for case in cases
@@ -68,6 +70,23 @@ def verify(
     if "hindsight" in comparisons:
         measured += _hindsight(runner, subject, sent)
     return _rows(subject, cases, measured)
+
+
+def _check_comparisons(subject: Subject, cases: Sequence[Case], comparisons: Sequence[str]) -> None:
+    """Each must be possible for every detector, on every group."""
+    layers = max(case.channel.h.shape[-1] for case in cases)
+    fixed = subject.configuration.fixed_detector
+    for comparison, name in itertools.product(comparisons, subject.detectors):
+        entry = subject.bundle.detectors[name].entry
+        if fixed is not None:
+            cause = f"{fixed}, and the comparison needs one detector for all modulations"
+        elif layers > entry.max_layers:
+            cause = f"it serves up to {entry.max_layers} layers, not {layers}"
+        elif entry.common_order and layers > 1 and comparison != "monte-carlo":
+            cause = "it takes one modulation for all layers, and the comparison gives each its own"
+        else:
+            continue
+        raise InvalidInputError("--compare", f"{comparison} cannot be made for {name}: {cause}")
 
 
 def _rows(
@@ -113,7 +132,7 @@ def _service_grants(
     for candidate in decision.candidates:
         name, grants = candidate.detector, candidate.grants
         yield as_granted(name, "service", name, grants)
-        if "two-higher" in comparisons and not subject.bundle.detectors[name].entry.common_order:
+        if "two-higher" in comparisons:
             raised = [min(grant.mcs_index + 2, top) for grant in grants]
             room = [grant.target_met and grant.mcs_index + 2 <= top for grant in grants]
             yield _Sent(name, "two-higher", target, spec(name, raised), room)
@@ -131,12 +150,7 @@ def _oracle_grants(
     slots_by_target: Mapping[float, int],
     seed: int,
 ) -> Iterator[_Sent]:
-    pairs = [
-        (case, name)
-        for case in cases
-        for name in subject.detectors
-        if case.channel.h.shape[-1] <= subject.bundle.detectors[name].entry.max_layers
-    ]
+    pairs = list(itertools.product(cases, subject.detectors))
     specs = [subject.oracle_spec(case, name, list(slots_by_target), seed) for case, name in pairs]
     for (case, name), result in zip(
         pairs, runner.results("oracle", oracle_grants, specs), strict=True
@@ -151,10 +165,8 @@ def _oracle_grants(
 def _hindsight(
     runner: Runner, subject: Subject, sent: Sequence[_Sent]
 ) -> Iterator[tuple[_Sent, Ints]]:
-    """For the detectors under which each UE may have its own modulation."""
     entries = {name: subject.bundle.detectors[name].entry for name in subject.detectors}
-    free = [name for name, entry in entries.items() if not entry.common_order]
-    granted = [item for item in sent if item.scheme == "service" and item.detector in free]
+    granted = [item for item in sent if item.scheme == "service" and item.detector != CHOICE]
     specs = [
         HindsightSpec(item.spec, item.target, entries[item.detector].features in LINEAR_KINDS)
         for item in granted
