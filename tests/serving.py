@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+import traceback
 import urllib.request
 from contextlib import contextmanager
 from queue import SimpleQueue
@@ -14,7 +15,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from helpers import rayleigh
 from linkadapt.cell.cells import Cells
+from linkadapt.client.stream import SlotStream
 from linkadapt.engine import Engine
+from linkadapt.maps.following import Following
 from linkadapt.server.app import Server
 from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
@@ -46,6 +49,38 @@ def new_handlers(settings):
 def streamed(handlers, message):
     """The reply to one message of a stream."""
     return handlers.StreamSlots(message, lambda: True)
+
+
+class LocalStub:
+    """Lets a `SlotStream` be served in this process, with no socket."""
+
+    def __init__(self, handlers):
+        self.handlers = handlers
+
+    def StreamSlots(self, requests):
+        following = Following()
+        return _LocalCall(self._answer(request, following) for request in requests)
+
+    def _answer(self, request, following):
+        try:
+            return self.handlers.StreamSlots(request, lambda: True, following)
+        except Exception:  # which would end the stream's thread, and leave its caller waiting
+            return pb.SlotResponse(errors=[pb.Error(message=traceback.format_exc())])
+
+
+class _LocalCall:
+    def __init__(self, replies):
+        self.replies = replies
+
+    def __iter__(self):
+        return self.replies
+
+    def cancel(self):
+        pass
+
+
+def local_stream(handlers, cell_id=0):
+    return SlotStream(LocalStub(handlers), cell_id, 60, lambda: None)
 
 
 class ServerProcess(subprocess.Popen):

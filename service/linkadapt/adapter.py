@@ -15,7 +15,7 @@ from linkadapt.columns import NONE
 from linkadapt.configuration import Configuration
 from linkadapt.decision.decide import decide_alike
 from linkadapt.engine import Engine, Slot
-from linkadapt.errors import InvalidInputError
+from linkadapt.errors import InvalidInputError, LinkAdaptError
 from linkadapt.kernels.loading import compile_missing_kernels
 from linkadapt.learning.context import MAX_PERIOD_SLOTS
 from linkadapt.model.bundle.loading import load_bundle
@@ -28,12 +28,14 @@ from linkadapt.slot.fields import SRS_REPORT
 from linkadapt.slot.given_channel import check_layers
 from linkadapt.slot.groups import read_group
 from linkadapt.slot.many_links import checked_links
+from linkadapt.slot.rows import GroupRequest
 from linkadapt.values import (
     DEFAULT_DETECTORS,
     Decision,
     Decisions,
     Feedback,
     Group,
+    GroupScore,
     LinkMapping,
     LinkPrediction,
     LinkPredictions,
@@ -118,6 +120,34 @@ class LinkAdapter:
             Slot(cell_id, groups=[read_group(given, self._configuration, slot)])
         )
         return result.only_group().as_decision(self.model_version)
+
+    def score_groups(
+        self, groups: Sequence[Group], *, cell_id: int = 0, slot: int | None = None
+    ) -> tuple[GroupScore, ...]:
+        """What `select_mcs` would grant each candidate group. It changes no state, and a group that
+        cannot be served has its own `error`."""
+        checks.check_count("groups", len(groups), checks.MAX_GROUPS)
+        slot = NONE if slot is None else checks.whole_number("slot", slot, 0, checks.MAX_SLOT)
+        requests = (self._read_or_refuse(group, slot) for group in groups)
+        result = self._engine.run(
+            Slot(checks.check_cell_id(cell_id), groups=requests, dry_run=True)
+        )
+        scores = []
+        for decided in result.groups:
+            if isinstance(decided, LinkAdaptError):
+                scores.append(GroupScore(None, decided, 0.0))
+            elif isinstance(decided, Exception):
+                raise decided
+            else:
+                decision = decided.as_decision(self.model_version)
+                scores.append(GroupScore(decision, None, decided.expected_bits))
+        return tuple(scores)
+
+    def _read_or_refuse(self, group: Group, slot: int) -> GroupRequest | InvalidInputError:
+        try:
+            return read_group(group, self._configuration, slot)
+        except InvalidInputError as error:
+            return error
 
     def report_feedback(self, feedback: Sequence[Feedback], *, cell_id: int = 0) -> int:
         """Takes CRCs and measured SINRs. Returns how many entries were learnt from."""

@@ -31,6 +31,7 @@ class GroupRow(Record):
     start_prb: int = 0
     num_prbs: int = 0
     requested_prbs: int = 0  # the allocation's, of which a variant has the first `num_prbs`
+    is_mapped: bool = False  # It stands for a grant in any slot, on any of the requested PRBs.
     data_res_per_prb: int = 0
     pilot_noise_per_prb: float = 0.0  # these two as in `Pilots`
     cover_prbs: float = 0.0

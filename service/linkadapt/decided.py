@@ -13,6 +13,8 @@ from linkadapt.values import Candidate, Decision, Grant
 
 GrantValues = tuple[Any, ...]  # those of GRANT_FIELDS, with NONE for no TPMI
 TPMI = GRANT_FIELDS.index("tpmi")
+_TBS_BITS = GRANT_FIELDS.index("tbs_bits")
+_PREDICTED_BLER = GRANT_FIELDS.index("predicted_bler")
 _PLACES = dtype_of(GroupRow)[["request", "first_ue", "num_ues", "num_prbs"]]
 
 
@@ -32,6 +34,10 @@ class DecidedGroup(NamedTuple):
     decision_id: int
     num_prbs: int
     out_of_range_for: Sequence[str]  # the detectors, among those that were searched
+
+    @property
+    def expected_bits(self) -> float:
+        return float(sum(grant[_TBS_BITS] * (1 - grant[_PREDICTED_BLER]) for grant in self.grants))
 
     def as_decision(self, model_version: str) -> Decision:
         return Decision(

@@ -1,6 +1,7 @@
 """One slot, from top to bottom. A single call is a slot of one group."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from linkadapt.admission import admit, scaled_report
@@ -16,9 +17,11 @@ from linkadapt.decision.decide import decide
 from linkadapt.errors import InvalidInputError
 from linkadapt.learning.estimates import describe_puschs
 from linkadapt.learning.pusch import SentBlock
+from linkadapt.maps.following import Following
+from linkadapt.maps.making import McsMap, make_maps
 from linkadapt.slot.batching import SlotColumns, in_batches
 from linkadapt.slot.links import predict_group
-from linkadapt.slot.rows import FeedbackRequest, GroupRequest
+from linkadapt.slot.rows import FeedbackRequest, FollowRequest, GroupRequest
 from linkadapt.transmissions import sent_groups
 from linkadapt.values import LinkMapping, LinkPrediction
 from linkadapt.variants.rows import Rows
@@ -40,12 +43,17 @@ class Slot(NamedTuple):
     with_candidates: bool = True
     # Called before each batch. What it raises is the result of that batch's groups.
     check_in_time: Callable[[], None] = lambda: None
+    # Of a stream: its followed UEs, those that it adds, and the slot after which maps are needed.
+    following: Following | None = None
+    follows: Sequence[tuple[str, FollowRequest]] = ()  # each with its field's name
+    number: int = NONE
 
 
 class SlotResult(NamedTuple):
     applied: AppliedFeedback
-    refusals: list[InvalidInputError]  # of the feedback and the reports
+    refusals: list[InvalidInputError]  # of the feedback, the followed UEs and the reports
     groups: list[DecidedGroup | Exception]  # in the order of the slot's
+    maps: Sequence[McsMap] = ()
 
     def only_group(self) -> DecidedGroup:
         (result,) = self.groups
@@ -63,10 +71,12 @@ class Engine(NamedTuple):
     def run(self, slot: Slot) -> SlotResult:
         """A part that is refused costs only itself. docs/architecture.md has the picture."""
         with self.cells.open(slot.cell_id) as cell:
-            applied = self._learn(cell, slot.feedback)
+            applied = self._learn(cell, slot)
             refusals = [applied.refusal.within("feedback")] if applied.refusal else []
             if slot.released_ue_ids:
                 cell.release(slot.released_ue_ids)
+            if slot.following is not None:
+                refusals += self._follow(slot.following, slot)
             for field, report in slot.reports:
                 try:
                     cell.store([(report.ue_id, scaled_report(report, report.ue_id, cell))])
@@ -80,8 +90,28 @@ class Engine(NamedTuple):
                     served += self._serve(cell, SlotColumns.of(requests), slot)
                 except Exception as error:
                     served += [error] * len(requests)
+            maps = self._map(cell, slot, refusals)
         in_order = iter(served)
-        return SlotResult(applied, refusals, [error or next(in_order) for error in errors])
+        return SlotResult(applied, refusals, [error or next(in_order) for error in errors], maps)
+
+    def _follow(self, following: Following, slot: Slot) -> list[InvalidInputError]:
+        refusals = []
+        if following.is_of(slot.cell_id):
+            following.release(slot.released_ue_ids)
+        for field, request in slot.follows:
+            try:
+                following.follow(request, slot.cell_id, self.configuration)
+            except InvalidInputError as error:
+                refusals.append(error.within(field))
+        return refusals
+
+    def _map(self, cell: Cell, slot: Slot, refusals: list[InvalidInputError]) -> list[McsMap]:
+        if slot.following is None or not slot.following.is_of(slot.cell_id):
+            return []
+        decide_rows = partial(self._decide, cell, with_candidates=False)
+        return make_maps(
+            slot.following, cell, slot.number, self.configuration, decide_rows, refusals
+        )
 
     def _serve(
         self, cell: Cell, requested: SlotColumns, slot: Slot
@@ -133,30 +163,34 @@ class Engine(NamedTuple):
                 errors.append(None)
                 yield group
 
-    def _learn(self, cell: Cell, feedback: Sequence[FeedbackRequest]) -> AppliedFeedback:
+    def _learn(self, cell: Cell, slot: Slot) -> AppliedFeedback:
+        feedback = slot.feedback
         if not feedback:
             return AppliedFeedback()
         configuration = self.configuration
         tables = Tables(configuration.mcs_tables.records, configuration.tables.cer)
-        described = self._describe(cell, feedback)
+        described = self._describe(cell, slot)
         return cell.learn(
             feedback, described, configuration.detectors, tables, configuration.link_model
         )
 
-    def _describe(self, cell: Cell, feedback: Sequence[FeedbackRequest]) -> Records[SentBlock]:
-        """The blocks of the entries that have no grant, but reports. Tells each where its own
-        lies."""
-        groups = sent_groups(feedback, cell, self.configuration)
-        if not groups:
-            return _NO_BLOCKS
+    def _describe(self, cell: Cell, slot: Slot) -> Records[SentBlock]:
+        """The blocks of the entries that have no grant, but a map or reports. Tells each where its
+        own lies."""
         blocks = []
+        if slot.following is not None and slot.following.is_of(slot.cell_id):
+            blocks = slot.following.promised_blocks(slot.feedback)
+        num_promised = len(blocks)
+        groups = sent_groups(slot.feedback, cell, self.configuration)
+        if not groups and not blocks:
+            return _NO_BLOCKS
         for requests in in_batches(group.request for group in groups):
             requested = SlotColumns.of(requests)
             batch = self._decide(cell, requested, (requested.groups, requested.ues), False)
             blocks.append(cell.blocks_of(batch).tobytes())
         described = from_bytes(SentBlock, blocks)
         entries = [entry for group in groups for entry in group.entries]
-        for place, entry in enumerate(entries):
+        for place, entry in enumerate(entries, num_promised):
             if entry is not None and described[place].modulation_order:  # if a detector served it
                 entry.described = place
         return described

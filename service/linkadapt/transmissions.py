@@ -26,7 +26,7 @@ def sent_groups(
     by_group: dict[tuple[object, ...], dict[int, FeedbackRequest]] = {}
     for entry in feedback:
         is_known = entry.used_prbs and entry.ue_id in cell.ues.soundings
-        if is_known and entry.decision_id == 0 and not entry.is_dtx:
+        if is_known and entry.decision_id == 0 and entry.described == NONE and not entry.is_dtx:
             ue_ids = frozenset((entry.ue_id, *entry.partner_ue_ids))
             # With no slot, each entry is of another one.
             slot = id(entry) if entry.slot == NONE else entry.slot

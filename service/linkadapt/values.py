@@ -17,6 +17,7 @@ Search = Literal["joint", "algorithm2"]
 Outcome = Literal["ack", "nack", "dtx"]
 LinkMapping = Literal["bmdr", "eesm", "miesm", "cesm", "lesm"]
 DEFAULT_DETECTORS = ("lmmse", "kbest32")
+UCI_SHARES = 8  # in `McsSteps.thresholds_db`
 
 
 @dataclass(frozen=True, slots=True)
@@ -172,6 +173,38 @@ class Decision:
     model_version: str
     out_of_range: bool
     num_prbs: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class GroupScore:
+    """It has either a `decision`, whose id is 0, or an `error`."""
+
+    decision: Decision | None
+    error: LinkAdaptError | None
+    expected_bits: float
+
+
+@dataclass(frozen=True, slots=True)
+class MappedMcs:
+    """From `SlotStream.lookup`. The fields are as in `Grant` and `Decision`."""
+
+    mcs_index: int
+    modulation_order: int
+    code_rate: float
+    predicted_bler: float
+    num_prbs: int
+    num_layers: int
+    tpmi: int | None
+    detector: str
+    is_probe: bool
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Follow:
+    """The arguments of `SlotStream.follow`."""
+
+    ues: Sequence[Ue]
+    allocation: Allocation
 
 
 @dataclass(frozen=True, slots=True)

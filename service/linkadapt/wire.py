@@ -107,6 +107,10 @@ def fill_group(
 ) -> None:
     if channel is not None:
         _fill_channel(request.channel, channel)
+    fill_ues(request, allocation, ues)
+
+
+def fill_ues(request: GroupRequest | pb.Follow, allocation: Allocation, ues: Sequence[Ue]) -> None:
     fill(request.allocation, "allocation.", **asdict(allocation))
     for place, ue in enumerate(ues):
         message = request.ues.add()

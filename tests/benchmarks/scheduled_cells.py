@@ -94,18 +94,21 @@ class Ours:
         return decision.grants[0].mcs_index, decision.grants[0].predicted_bler
 
     def hear(self, row, was_chosen):
-        entry = Feedback(
-            0,
-            row.ue,
-            "ack" if row.ack else "nack",
-            row.harq_round,
-            used_mcs=row.mcs,
-            sinr_db=np.clip(row.sinr_db, -100, 100),
-            slot=row.slot,
-            used_allocation=row.allocation,
-            power_headroom=row.headroom,
-        )
-        self.adapter.report_feedback([entry], cell_id=self.cell_id)
+        self.adapter.report_feedback([as_feedback(row)], cell_id=self.cell_id)
+
+
+def as_feedback(row):
+    return Feedback(
+        0,
+        row.ue,
+        "ack" if row.ack else "nack",
+        row.harq_round,
+        used_mcs=row.mcs,
+        sinr_db=np.clip(row.sinr_db, -100, 100),
+        slot=row.slot,
+        used_allocation=row.allocation,
+        power_headroom=row.headroom,
+    )
 
 
 def play(rows, policy):
@@ -131,14 +134,19 @@ def tuned_rule(rows):
     return max(runs, key=lambda run: (run[1] < BASELINE_BLER, run[0]))
 
 
-if __name__ == "__main__":
+def recordings():
+    """By name, from the folder on the command line."""
     folder = Path(sys.argv[1]) if sys.argv[1:] else RECORDINGS / "cells"
-    adapter, results = LinkAdapter(detectors=["zf"]), {}
     for path in sorted(folder.glob("*.csv.gz")):
         with gzip.open(path, "rt") as file:
-            recorded = list(map(Row.of, csv.DictReader(file)))
+            yield path.name.removesuffix(".csv.gz"), list(map(Row.of, csv.DictReader(file)))
+
+
+if __name__ == "__main__":
+    adapter, results = LinkAdapter(detectors=["zf"]), {}
+    for name, recorded in recordings():
         ours, rule = play(recorded, Ours(adapter)), tuned_rule(recorded)
-        results[path.name.removesuffix(".csv.gz")] = ours[0] - rule[0], *ours[1:], rule[1]
+        results[name] = ours[0] - rule[0], *ours[1:], rule[1]
     results["all"] = np.mean(list(results.values()), axis=0)
     for name, (log_gain, bler, predicted, of_rule) in results.items():
         print(

@@ -34,7 +34,10 @@ def test_kriging_equals_solving_the_normal_equations(bundle):
     values, is_measured = np.array([0.3, 0.1, -2.9, 0.2, 0.5]), np.array([1, 1, 1, 0, 0, 1])
     taps = zeros(kriging.Taps, 1)
     taps["count"], taps["is_measured"][0, :6] = 5, is_measured
-    taps["levels"][0, :6] = list(zip(slots, [*values, 0], starts, starts + 16, strict=True))
+    taps["levels"][0, :6] = list(
+        zip(slots, [*values, 0], [0] * 6, starts, starts + 16, strict=True)
+    )
+    taps["placed_share"] = 1
     predict(taps, kriging.Hypotheses.of(bundle.tuning.hypotheses))
     lags, overlaps = abs(slots[:, None] - slots), 1 - abs(starts[:, None] - starts) / 16
     compared = set()
@@ -50,15 +53,16 @@ def test_kriging_equals_solving_the_normal_equations(bundle):
         )
         diagonal = np.where(is_measured, 1, covariance.diagonal() * (1 + one.estimate_noise))
         np.fill_diagonal(covariance, diagonal)
-        if np.linalg.cond(covariance[:5, :5]) < 1e3:  # or single precision tells little
-            has_stepped = one.step_db < 3  # from the third SINR to the second
-            compared.add(has_stepped)
-            weights = np.linalg.solve(covariance[:5, :5], covariance[5, :5])
-            known = values + has_stepped * np.array([0, 0, 3, 0, 0])
-            found = taps["predicted_db"][0, lane], taps["std"][0, lane] ** 2
-            assert found == pytest.approx(
-                (weights @ known, 1 - weights @ covariance[5, :5]), abs=0.03
-            )
+        changes_db = -np.diff(values[:3])  # from each SINR to the next newer one
+        steps_db = np.cumsum(changes_db * (abs(changes_db) > one.step_db))
+        has_stepped, moved = steps_db.any(), values + np.r_[0, steps_db[[0, 1, 1, 1]]]
+        for place, known in ((lane, slice(3)), (lane + len(bundle.tuning.hypotheses), slice(5))):
+            if np.linalg.cond(covariance[known, known]) < 1e3:  # or single precision tells little
+                compared.add(has_stepped)
+                weights = np.linalg.solve(covariance[known, known], covariance[5, known])
+                expected = weights @ moved[known], 1 - weights @ covariance[5, known]
+                found = taps["predicted_db"][0, place], taps["std"][0, place] ** 2
+                assert found == pytest.approx(expected, abs=0.03)
     assert compared == {False, True}
 
 

@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 
 from helpers import fading, rayleigh
-from linkadapt import ChannelEstimate, Client, Feedback, InvalidInputError, LinkAdapter, Ue
+from linkadapt import (
+    Allocation,
+    ChannelEstimate,
+    Client,
+    Feedback,
+    Group,
+    InvalidInputError,
+    LinkAdapter,
+    Ue,
+)
 from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from scripted import ALLOCATION, flat, on_awgn
@@ -103,6 +112,34 @@ def test_fast_fading_keeps_the_target(target):
 def test_fast_fading_fails_as_often_as_predicted(target):
     bler, predicted = in_fast_fading(target)
     assert bler == pytest.approx(predicted, rel=0.5)
+
+
+def test_after_a_pause_a_smoothly_fading_ue_is_taken_at_about_its_mean(loop):
+    true_db = fading_db(0.003, 3000)
+    for slot in range(0, 3000, 3):
+        loop.report_feedback([Feedback(0, 1, sinr_db=true_db[slot], slot=slot)])
+    for slot in (3050, 3100, 3300):
+        (grant,) = loop.select_mcs(None, ALLOCATION, [Ue(1)], slot=slot).grants
+        assert abs(grant.effective_sinr_db + grant.forecast_db - true_db.mean()) < 3 * true_db.std()
+        assert grant.forecast_std_db < 2.5 * true_db.std()
+
+
+def test_the_search_ends_on_one_prb_whatever_has_been_learnt(loop):
+    """There the curves of two MCS may each point to the other."""
+    rng, ues = np.random.default_rng(0), range(64)
+    means_db = rng.uniform(3, 6, len(ues))
+    for slot in range(0, 600, 5):
+        feedback = [
+            Feedback(
+                0, ue, "nack" if rng.random() < 0.05 else "ack", 0, 8, sinr_db, slot, Allocation(8)
+            )
+            for ue, sinr_db in enumerate(rng.normal(means_db).tolist())
+        ]
+        loop.report_feedback(feedback)
+        groups = [Group(Allocation(1, dmrs_res_per_prb=24), [Ue(ue)]) for ue in ues]
+        for score in loop.score_groups(groups, slot=slot + 10):
+            (grant,) = score.decision.grants
+            assert grant.target_met or grant.mcs_index == 0
 
 
 def test_more_layers_share_the_measured_power(loop):

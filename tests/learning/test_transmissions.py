@@ -216,7 +216,7 @@ def test_a_grant_that_cannot_meet_its_target_spends_no_credit(loop):
     for _ in range(5):
         send(12, "ack")
     before = credit_of(loop)
-    assert not any(send(-12, "nack").target_met for _ in range(10))
+    assert not any(send(-25, "nack").target_met for _ in range(10))
     assert credit_of(loop) == before
     assert send(12, "nack").target_met
     assert credit_of(loop) < before

@@ -203,8 +203,10 @@ def test_a_stored_state_of_format_1_still_steers_as_it_did(stub):
         assert (new.ue_id, new.nacks) == (old.ue_id, old.nacks)
         assert new.default_offset_db == pytest.approx(old.default_offset_db)
         assert dict(new.offsets_db) == pytest.approx(dict(old.offsets_db))
-    grant = stub.SelectMcs(raw_request(MOVING[60], 60, cell_id=stored.cell_id, slot=64)).grants[0]
-    assert grant.offset_db == pytest.approx(-2.563, abs=0.01)
+    decision = stub.SelectMcs(raw_request(MOVING[60], 60, cell_id=stored.cell_id, slot=64))
+    offsets_db = {one.detector: one.grants[0].offset_db for one in decision.candidates}
+    assert offsets_db == pytest.approx({"lmmse": -3.126, "kbest32": -2.563}, abs=0.01)
+    grant = decision.grants[0]
     # Another forecaster reads the same levels: its forecast lies within the release's deviation.
     assert grant.forecast_db == pytest.approx(-0.162, abs=0.478)
     assert 0 < grant.forecast_std_db < 2 * 0.478

@@ -196,6 +196,8 @@ def test_sighup_under_load_and_then_sigterm(server, bundle_copy):
         )
         feedback = feedback_for(stub.SelectMcs(raw_request()), NACK)
         stub.ReportFeedback(pb.ReportFeedbackRequest(feedback=feedback))
+        learnt_db = stub.SelectMcs(raw_request()).grants[0].offset_db
+        assert learnt_db < -1
         done, pool = threading.Event(), stack.enter_context(ThreadPoolExecutor())
         stack.callback(done.set)
 
@@ -217,7 +219,7 @@ def test_sighup_under_load_and_then_sigterm(server, bundle_copy):
         for caller in callers:
             assert (caller.result()[-1].model_version, caller.result()[-1].grants[0].offset_db) == (
                 new,
-                pytest.approx(-2.6, abs=0.5),
+                pytest.approx(learnt_db, abs=0.05),
             )
         assert {one.model_version for c in callers for one in c.result()} == {
             server.model_version,

@@ -30,6 +30,7 @@ from linkadapt.decision.retransmission import HarqHistory, Resend
 from linkadapt.errors import LimitError
 from linkadapt.learning import context
 from linkadapt.learning.cell_prior import no_priors
+from linkadapt.learning.course import Course, chart_courses
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.learning.pusch import Pusch, SentBlock, layer_split_db
 from linkadapt.learning.ue_state import BLANK_ROW, Accounts, budgets_of
@@ -186,6 +187,34 @@ class Cell:
         """Makes room for these UEs' histories. All of them, or none and a `LimitError`."""
         with self.lock:
             self.ues.keep(ue_ids, self.now())
+
+    def used_at(self, ue_ids: Iterable[int]) -> list[float]:
+        """When each UE last had feedback, a report or a grant, or 0."""
+        with self.lock:
+            times: list[float] = self.ues.states.status["used_at"][
+                self.ues.rows_of(ue_ids)
+            ].tolist()
+            return times
+
+    def keep_alive(self, ue_ids: Sequence[int]) -> float:
+        """Puts off the expiry of those that have state. Returns the time, which is then their
+        `used_at`."""
+        with self.lock:
+            now = self.now()
+            self.ues.touch(filter(self.ues.rows.__contains__, ue_ids), now)
+            return now
+
+    def courses(
+        self,
+        ue_ids: Sequence[int],
+        puschs: Records[Pusch],
+        probes: Sequence[bool],
+        model: LinkModel,
+    ) -> Records[Course]:
+        """As `chart_courses`."""
+        with self.lock:
+            rows = self.ues.rows_of(ue_ids)
+            return chart_courses(puschs, rows, np.array(probes), self._accounts(), model)
 
     def measured_sinr(self, ue_id: int, num_layers: int) -> MeasuredLevel | None:
         """Of each of so many layers."""

@@ -169,7 +169,7 @@ def _find_unanswered_block(
     else:
         _take_latest_grant(status, entry, feedback.ring, room)
     sent = room.sent
-    sent.chooser = UNKNOWN if status.has_grant else THEIRS
+    sent.chooser = UNKNOWN if status.has_grant or sent.block.pusch.band_prbs else THEIRS
     sent.probe_bler = 0.0
     sent.is_resent = False
     pusch = sent.block.pusch
@@ -226,6 +226,7 @@ def _find_result(entry: FeedbackRow, is_answer: bool, tables: Tables, room: _Roo
         mcs_index = sent.mcs_index if entry.used_mcs == NONE else entry.used_mcs
         result.has_crc &= _size_again(sent, mcs_index, tables, room.mcs)
     result.chooser = sent.chooser
+    result.is_lowest_mcs = sent.mcs_index == 0
     result.probe_bler = sent.probe_bler
 
 
@@ -235,7 +236,7 @@ def _take_stated_link(entry: FeedbackRow, sent: SentBlock) -> None:
     pusch = sent.block.pusch
     if entry.table != NONE:
         sent.table = entry.table
-    if entry.described != NONE:
+    if entry.described != NONE and not pusch.band_prbs:  # It was decided just as it was sent.
         return
     layers = entry.num_layers if entry.num_layers else pusch.num_layers
     more_db = layer_split_db(layers) - layer_split_db(pusch.num_layers)
@@ -254,7 +255,7 @@ def _take_stated_link(entry: FeedbackRow, sent: SentBlock) -> None:
 @inline
 def _move_to_used_prbs(entry: FeedbackRow, sent: SentBlock) -> float:
     """Returns the deviation that the PRBs which differ add to its estimate, in dB. That goes by the
-    PRBs in common, over the geometric mean of both sizes."""
+    PRBs in common, over the geometric mean of both sizes. A map has allowed for any PRBs."""
     pusch = sent.block.pusch
     used_end_prb = entry.used_start_prb + entry.used_prbs
     end_prb = min(pusch.start_prb + pusch.num_prbs, used_end_prb)
@@ -266,7 +267,7 @@ def _move_to_used_prbs(entry: FeedbackRow, sent: SentBlock) -> float:
     pusch.num_prbs = entry.used_prbs
     sent.data_res_per_prb = entry.used_data_res_per_prb
     if pusch.has_estimate:
-        return _OTHER_PRBS_DB * math.sqrt(max(1 - common_share, 0.0))
+        return 0.0 if pusch.band_prbs else _OTHER_PRBS_DB * math.sqrt(max(1 - common_share, 0.0))
     pusch.level.start_prb = entry.used_start_prb
     pusch.level.end_prb = used_end_prb
     return 0.0

@@ -212,5 +212,5 @@ def _learn_again(
         pusch.known_until = forecast.usually_known_until(history, pusch.slot)
         history.sinrs.mean_db = sinrs.mean_db
         history.sinrs.mean_weight = sinrs.num_seen
-        forecast.forecast(history, pusch, model, work[0].taps)
-        forecast.add_sinr(history, pusch, pusch.level.value_db, model, work[0].taps)
+        forecast.forecast(history, pusch, 0.0, model, work[0].taps)
+        forecast.add_sinr(history, pusch, pusch.level.value_db, 0.0, model, work[0].taps)

@@ -10,9 +10,9 @@ from linkadapt.learning import context, receiver_table
 from linkadapt.learning.account import Standing
 from linkadapt.learning.credit import MAX_CREDIT, MAX_DEBT, PROBE_GAP_GRANTS
 from linkadapt.learning.forecast import DEPTH, History
+from linkadapt.learning.kriging import NUM_PREDICTIONS
 from linkadapt.learning.outer_loop import OuterLoop
 from linkadapt.learning.receiver_table import KNOTS, Table
-from linkadapt.model.tuning import NUM_HYPOTHESES
 from linkadapt.nr.tbs import MAX_PRBS
 
 FAR_DB = 1e4
@@ -28,15 +28,17 @@ def _series(name: str) -> tuple[Field, ...]:
         Field(f"{name}.count", "u1", 0, DEPTH),
         Field(f"{name}.levels.slot", "<i8", 0, 2 * MAX_SLOT, (DEPTH,)),
         Field(f"{name}.levels.value_db", "<f4", -FAR_DB, FAR_DB, (DEPTH,)),
+        Field(f"{name}.levels.shape_db", "<f4", -FAR_DB, FAR_DB, (DEPTH,)),
         Field(f"{name}.levels.start_prb", "<i2", 0, MAX_PRBS, (DEPTH,)),
         Field(f"{name}.levels.end_prb", "<i2", 0, MAX_PRBS, (DEPTH,)),
         Field(f"{name}.mean_db", "<f8", -FAR_DB, FAR_DB),
+        Field(f"{name}.mean_shape_db", "<f8", -FAR_DB, FAR_DB),
         Field(f"{name}.spread_db", "<f8", 0, FAR_DB),
         Field(f"{name}.excess_power", "<f8", 0, FAR_DB),
         Field(f"{name}.mean_weight", "<f8", 0, 1e5),
         Field(f"{name}.num_scored", "<f8", 0, 1e5),
-        Field(f"{name}.scaled_error", "<f4", 0, 1e12, (NUM_HYPOTHESES,)),
-        Field(f"{name}.log_std", "<f4", -20, 20, (NUM_HYPOTHESES,)),
+        Field(f"{name}.scaled_error", "<f4", 0, 1e12, (NUM_PREDICTIONS,)),
+        Field(f"{name}.log_std", "<f4", -20, 20, (NUM_PREDICTIONS,)),
     )
 
 

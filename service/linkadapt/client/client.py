@@ -7,9 +7,9 @@ import grpc
 
 from linkadapt import wire
 from linkadapt.channel.estimate import ChannelEstimate
-from linkadapt.checks import one_of
+from linkadapt.checks import instance, one_of
 from linkadapt.client.requests import feedback_fields, fill_selection, report_fields
-from linkadapt.client.stream import SlotStream
+from linkadapt.client.stream import SlotStream, as_error
 from linkadapt.errors import InvalidInputError, ServerError
 from linkadapt.nr.tbs import Allocation
 from linkadapt.v1 import link_adaptation_pb2 as pb
@@ -18,6 +18,7 @@ from linkadapt.values import (
     Decision,
     Feedback,
     Group,
+    GroupScore,
     LinkMapping,
     LinkPrediction,
     Search,
@@ -91,6 +92,25 @@ class Client:
         )
         fill_selection(request, group)
         return wire.read_decision(self._call("SelectMcs", request))
+
+    def score_groups(
+        self, groups: Sequence[Group], *, cell_id: int = 0, slot: int | None = None
+    ) -> tuple[GroupScore, ...]:
+        """As `LinkAdapter.score_groups`."""
+        request = pb.ScoreGroupsRequest()
+        for index, group in enumerate(groups):
+            message = request.groups.add()
+            wire.fill(message, "", cell_id=cell_id, slot=slot)
+            try:
+                fill_selection(message, instance("", group, Group))
+            except InvalidInputError as error:
+                raise error.within(f"groups[{index}]") from None
+        return tuple(
+            GroupScore(None, as_error(score.error), 0.0)
+            if score.HasField("error")
+            else GroupScore(wire.read_decision(score.decision), None, score.expected_bits)
+            for score in self._call("ScoreGroups", request).scores
+        )
 
     def predict_link(
         self,

@@ -8,11 +8,14 @@ from typing import Any, Self
 import grpc
 
 from linkadapt import wire
-from linkadapt.checks import instance
+from linkadapt.checks import MAX_SLOT, MAX_UINT32, instance, whole_number
+from linkadapt.client.held_maps import HeldMaps
 from linkadapt.client.requests import feedback_fields, fill_selection, report_fields
 from linkadapt.errors import InvalidInputError, LinkAdaptError, ServerError
+from linkadapt.nr.tbs import MAX_PRBS, Allocation
+from linkadapt.slot.fields import FOLLOW
 from linkadapt.v1 import link_adaptation_pb2 as pb
-from linkadapt.values import Feedback, Group, SlotAnswer, SrsReport
+from linkadapt.values import Feedback, Follow, Group, MappedMcs, SlotAnswer, SrsReport, Ue
 
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 
@@ -30,8 +33,46 @@ class SlotStream:
         )
         self._outbox = SimpleQueue[pb.SlotRequest | None]()
         self._inbox = SimpleQueue[pb.SlotResponse | ServerError]()
+        self._follows: list[pb.Follow] = []  # for the next message
+        self._maps = HeldMaps()
         self._call = stub.StreamSlots(iter(self._outbox.get, None))
         threading.Thread(target=self._read, daemon=True).start()
+
+    def follow(self, ues: Sequence[Ue], allocation: Allocation) -> None:
+        """From the next `send` on, the answers carry these UEs' maps, until they are released.
+        `allocation` has the band and the symbols of their grants."""
+        FOLLOW.read(Follow(ues, allocation))
+        message = pb.Follow()
+        wire.fill_ues(message, allocation, ues)
+        self._follows.append(message)
+        self._maps.drop([ue.ue_id for ue in ues])
+
+    def lookup(
+        self,
+        ue_id: int,
+        slot: int,
+        num_prbs: int | None = None,
+        *,
+        num_layers: int | None = None,
+        buffer_bytes: int | None = None,
+        reserved_res: int = 0,
+    ) -> MappedMcs | None:
+        """A followed UE's MCS for a transmission in `slot`, or None if no valid map has one. It
+        knows the maps that `receive` has taken, and the SINRs that `send` has.
+
+        By default the grant has the best rank, and the width that carries most. With
+        `buffer_bytes` it has about the fewest PRBs that carry those, up to that width or
+        `num_prbs`.
+        """
+        slot = whole_number("slot", slot, 0, MAX_SLOT)
+        prbs = 0 if num_prbs is None else whole_number("num_prbs", num_prbs, 1, MAX_PRBS)
+        layers = 0 if num_layers is None else whole_number("num_layers", num_layers, 1, 4)
+        size = (
+            0 if buffer_bytes is None else whole_number("buffer_bytes", buffer_bytes, 1, MAX_UINT32)
+        )
+        reserved_res = whole_number("reserved_res", reserved_res, 0, MAX_UINT32)
+        held = self._maps.get(ue_id)
+        return held.lookup(slot, prbs, layers, size, reserved_res) if held else None
 
     def send(
         self,
@@ -59,6 +100,9 @@ class SlotStream:
                 fill_selection(request.groups.add(), group)
             except InvalidInputError as error:
                 raise error.within(f"groups[{index}]") from None
+        request.follow.extend(self._follows)
+        self._follows = []
+        self._maps.note_sent(request)
         self._outbox.put(request)
 
     def receive(self) -> SlotAnswer:
@@ -73,14 +117,15 @@ class SlotStream:
         if isinstance(reply, ServerError):
             self._on_failure()
             raise reply
+        self._maps.note_received(reply)
         return SlotAnswer(
             slot=reply.slot if reply.HasField("slot") else None,
             results=tuple(
-                _as_error(one.error) if one.HasField("error") else wire.read_decision(one.decision)
+                as_error(one.error) if one.HasField("error") else wire.read_decision(one.decision)
                 for one in reply.results
             ),
             applied=reply.applied,
-            errors=tuple(map(_as_error, reply.errors)),
+            errors=tuple(map(as_error, reply.errors)),
             draining=reply.draining,
         )
 
@@ -103,7 +148,7 @@ class SlotStream:
         self.close()
 
 
-def _as_error(error: pb.Error) -> LinkAdaptError:
+def as_error(error: pb.Error) -> LinkAdaptError:
     code = _CODES.get(error.code, grpc.StatusCode.UNKNOWN)
     if code == grpc.StatusCode.INVALID_ARGUMENT:
         return InvalidInputError(*error.message.partition(": ")[::2])

@@ -32,7 +32,12 @@ class SinrBudget(Record):
     # The part of the forecast's deviation that is only assumed, so that CRCs may show it to be
     # less.
     assumed_std_db: float
+    sinr_context_db: float  # the part of the context's term that a measured SINR would show
     is_measured: bool  # The forecast is of measured SINRs, whose errors include the estimate's.
+    # With this weight it is of the reported SINR itself, whatever the estimate says. Its term is
+    # then the rest from the SINR that is reported on the estimate, whose unevenness does not count.
+    plain_weight: float
+    reported_db: float
 
     # The rest are for a UE whose CRCs have made a `Belief`.
     has_belief: bool
@@ -55,6 +60,13 @@ class Budgets(NamedTuple):
         """For UEs of which nothing is known."""
         beliefs: Any = np.empty(num_ues, dtype_of(Belief))
         return cls(zeros(SinrBudget, num_detectors, num_ues), beliefs, zeros(Tuning, 1))
+
+
+@inline
+def refer_to(budget: SinrBudget, reported_db: float) -> None:
+    """Restates the forecast for a detector whose equaliser reports this SINR on the estimate."""
+    budget.forecast.mean_db += budget.plain_weight * (budget.reported_db - reported_db)
+    budget.reported_db = reported_db
 
 
 @inline

@@ -59,17 +59,18 @@ def find_mean_bmdrs(snrs_db: Real, weight: Real, shift_db: float, by_order: Real
 
 
 @inline
-def find_sinrs_by_order(sinr_db: float, index: int, by_order: Real) -> None:
+def find_sinrs_by_order(sinr_db: float, index: int, kept: float, by_order: Real) -> None:
     """Turns `by_order` from mean BMDRs into effective SINRs, with `sinr_db` at `index`.
 
-    On a selective channel a higher order has a higher one. A saturated BMDR does not tell.
+    On a selective channel a higher order has a higher one, of which the share `kept` counts. A
+    saturated BMDR does not tell.
     """
     bmdr = by_order[index]
     awgn_db = snr_db_at(ALL_ORDERS[index], bmdr)
     for other in range(len(ALL_ORDERS)):
         tells = bmdr < _SATURATED_BMDR and by_order[other] < _SATURATED_BMDR
         step_db = snr_db_at(ALL_ORDERS[other], by_order[other]) - awgn_db if tells else 0.0
-        by_order[other] = sinr_db + step_db
+        by_order[other] = sinr_db + kept * step_db
 
 
 @inline

@@ -200,7 +200,10 @@ def _is_allowed(candidates: Records[McsCandidate], index: int, outlook: Outlook)
 def _best_probe(
     candidates: Records[McsCandidate], usual: int, outlook: Outlook, tuning: ProbeTuning
 ) -> int:
-    """The index of a bolder candidate that is worth a try, or else `usual`."""
+    """The index of a bolder candidate that is worth a try, or else `usual`. Where that one
+    is over its target already, its own CRC tells as much as a probe's would."""
+    if not _is_allowed(candidates, usual, outlook):
+        return usual
     best = usual
     best_worth = 0.0
     last_worth = -math.inf

@@ -20,10 +20,9 @@ from linkadapt.learning.forecast import History, forecast, stale_std_db, uses_si
 from linkadapt.learning.kriging import Taps
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.learning.outer_loop import OuterLoop, Sums
-from linkadapt.learning.pusch import Pusch
+from linkadapt.learning.pusch import Pusch, layer_split_db, power_db
 from linkadapt.learning.receiver_table import CellLoss
 
-_MAX_SPREAD = 2.5  # the logarithm of the most by which the context scales a deviation
 _MAX_FEATURES = context.num_features(MAX_DETECTORS)
 
 
@@ -68,6 +67,9 @@ class Expectation(NamedTuple):
     assumed_std_db: float  # and a further one that none has
     running_db: float  # the like of `forecast_db`, by a running mean,
     running_std_db: float  # and its deviation
+    shape_db: float  # as in `Level`
+    plain_weight: float  # these two as in `SinrBudget`
+    reported_db: float
     context: Reading  # of the SINR effect
     spread_variance: float  # of the SPREAD effect, which is in `fading_db`
 
@@ -80,31 +82,41 @@ def features_of(account: Account, work: Workspace) -> tuple[Real, Real]:
 
 
 @helper
-def expect(account: Account, pusch: Pusch, model: LinkModel, work: Workspace) -> Expectation:
-    """It leaves the features and the forecaster's taps in `work`."""
+def expect(
+    account: Account, pusch: Pusch, detector_db: float, model: LinkModel, work: Workspace
+) -> Expectation:
+    """`detector_db` is what the detector's equaliser reports on the estimate, over what LMMSE does.
+    It leaves the features and the forecaster's taps in `work`."""
     is_measured = uses_sinrs(account.history, pusch)
-    ageing = ageing_of(pusch.shape, model.tuning[0].ageing)
+    ageing = ageing_of(pusch, model.tuning[0].ageing)
     features, centred = features_of(account, work)
-    context.describe(pusch, model.period_slots, features)
+    context.describe(pusch, model.period_slots, account.weights, features)
     context.centre(features, account.weights, centred)
     of_sinr = context.read(account.weights, model.prior_variances, SINR, centred)
-    level = forecast(account.history, pusch, model, work.taps)
+    shared_db = power_db(pusch.full_power_prbs, pusch.num_prbs) + layer_split_db(pusch.num_layers)
+    shape_db = pusch.gain_db + detector_db - shared_db + ageing.mean_db + of_sinr.mean
+    level = forecast(account.history, pusch, shape_db, model, work.taps)
     level_change_db = level.level_db - pusch.level.value_db
     assumed_std_db = stale_std_db(account.history, pusch)
     spread = Reading(0.0, 0.0)
+    fading_db = level.std_db
     if is_measured:
         spread = context.read(account.weights, model.prior_variances, SPREAD, centred)
     else:
+        fading_db = math.hypot(fading_db, pusch.shape.anywhere_std_db)
         assumed_std_db = math.hypot(assumed_std_db, ageing.std_db)
-    spread_scale = math.exp(min(max(spread.mean, -_MAX_SPREAD), _MAX_SPREAD))
+    spread_scale = math.exp(min(max(spread.mean, -context.MAX_SPREAD), context.MAX_SPREAD))
     return Expectation(
         is_measured=is_measured,
         forecast_db=level_change_db + ageing.mean_db,
         level_change_db=level_change_db,
-        fading_db=level.std_db * spread_scale,
+        fading_db=fading_db * spread_scale,
         assumed_std_db=assumed_std_db,
         running_db=level.running_mean_db - pusch.level.value_db + ageing.mean_db,
         running_std_db=level.running_std_db,
+        shape_db=shape_db,
+        plain_weight=1 - level.informed_weight if is_measured else 0.0,
+        reported_db=pusch.level.value_db + pusch.gain_db + detector_db,
         # With no SINRs its weights stay unknown, and those of the DECODING effect stand for both.
         context=Reading(of_sinr.mean, of_sinr.variance if is_measured else 0.0),
         spread_variance=spread.variance,
@@ -143,7 +155,7 @@ def write_budget(
     """Fills a blank `budget`, and if that `has_belief`, the `belief`. `work` is as `expect` left
     it. What the detector makes of the context is given with the outer loop."""
     write_forecast(expected, budget)
-    sinr_db = pusch.level.value_db + pusch.gain_db + expected.forecast_db + expected.context.mean
+    sinr_db = expected.reported_db + expected.forecast_db + expected.context.mean
     decoding = decoding_effect(account, detector, sinr_db, model, work)
     of_detector_db = context.of_detectors(account.weights, features_of(account, work)[1])
     budget.context.mean_db += decoding.mean - of_detector_db
@@ -176,5 +188,8 @@ def write_forecast(expected: Expectation, budget: SinrBudget) -> None:
     budget.forecast.std_db = math.hypot(expected.fading_db, expected.assumed_std_db)
     budget.assumed_std_db = expected.assumed_std_db
     budget.is_measured = expected.is_measured
+    budget.plain_weight = expected.plain_weight
+    budget.reported_db = expected.reported_db
+    budget.sinr_context_db = expected.context.mean
     budget.context.mean_db = expected.context.mean
     budget.context.std_db = math.sqrt(expected.context.variance)

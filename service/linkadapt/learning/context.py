@@ -19,7 +19,7 @@ from linkadapt.columns import NONE
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES
-from linkadapt.learning.pusch import Pusch
+from linkadapt.learning.pusch import NOT_YET, Pusch, lies_anywhere
 from linkadapt.model.tuning import ContextTuning
 
 # The effects: on the measured SINR, on the logarithm of its forecast's deviation, and on the SINR
@@ -54,6 +54,7 @@ _DETECTOR_STD_DB = 0.5  # about one MCS, by which a user's detector may differ f
 _USUAL_OVER = 200  # transmissions
 _LEAST_USUAL = 1e-4  # less counts as never, since it would decay into slow denormal numbers
 _MAX_WEIGHT = 30.0
+MAX_SPREAD = 2.5  # the logarithm of the most by which the context scales a deviation
 
 
 class Weights(NamedTuple):
@@ -105,8 +106,8 @@ def layers_feature(group_layers: int) -> int:
 
 
 @helper
-def describe(pusch: Pusch, period_slots: int, features: Real) -> None:
-    """Fills `features` but for the LEVEL and the DETECTOR."""
+def describe(pusch: Pusch, period_slots: int, weights: Weights, features: Real) -> None:
+    """Fills `features` but for the LEVEL and the DETECTOR. What a map does not know is usual."""
     for first in range(0, len(features), LANES):
         simd.store(features, first, simd.full(0.0))
     features[CONSTANT] = 1
@@ -125,6 +126,35 @@ def describe(pusch: Pusch, period_slots: int, features: Real) -> None:
             low = max(subband * _SUBBAND_PRBS, pusch.start_prb)
             high = min((subband + 1) * _SUBBAND_PRBS, end_prb)
             features[_SUBBAND + subband] = (high - low) / pusch.num_prbs
+    usual = weights[_owner_of_usual(weights)][USUAL]
+    if pusch.band_prbs and pusch.known_until == NOT_YET:
+        for feature in range(_PLACE, _SUBBAND):
+            features[feature] = usual[feature]
+    if lies_anywhere(pusch):
+        for feature in range(_SUBBAND, DETECTOR):
+            features[feature] = usual[feature]
+
+
+@inline
+def _owner_of_usual(weights: Weights) -> int:
+    """A new UE takes its cell's x̄."""
+    return CELL if weights.ue[USUAL, CONSTANT] == 0 else UE
+
+
+@inline
+def by_place(weights: Weights, effect: int, period_slots: int, effects: Real) -> None:
+    """Fills `effects` with what each place in the TDD pattern has over the UE's usual one."""
+    of_cell = weights.cell[_row(effect, _MEAN)]
+    of_ue = weights.ue[_row(effect, _MEAN)]
+    usual = weights[_owner_of_usual(weights)][USUAL]
+    of_usual = 0.0
+    for feature in range(_PLACE, _SUBBAND):
+        of_usual += usual[feature] * (of_cell[feature] + of_ue[feature])
+    for place in range(period_slots):
+        effects[place] = of_cell[_PLACE + place] + of_ue[_PLACE + place] - of_usual
+        if period_slots % 4 == 0:
+            short = _SHORT_PLACE + place % (period_slots // 4)
+            effects[place] += of_cell[short] + of_ue[short]
 
 
 @inline
@@ -141,7 +171,7 @@ def centre(features: Real, weights: Weights, centred: Real) -> None:
     first grant is its usual one, since `cell_prior` has those, unless it was handed an offset for
     the detector."""
     is_new = weights.ue[USUAL, CONSTANT] == 0
-    usual = weights.cell[USUAL] if is_new else weights.ue[USUAL]
+    usual = weights[_owner_of_usual(weights)][USUAL]
     for first in range(0, len(features), LANES):
         simd.store(centred, first, simd.load(features, first) - simd.load(usual, first))
     if is_new:

@@ -7,7 +7,7 @@ import math
 from linkadapt.arrays import Record
 from linkadapt.kernels.compiler import inline
 
-_SPENDABLE_SHARE = 0.97  # of the target
+_SPENDABLE_SHARE = 0.93  # of the target. The rest is for the grants that cannot meet it.
 _FIRST_BLOCKS = 60  # what so many blocks earn is there from the start
 MAX_CREDIT = 6.0
 MAX_DEBT = 10.0
@@ -15,11 +15,13 @@ MAX_DEBT = 10.0
 MAX_ALLOWANCE = 2.0
 _LEAST_ALLOWANCE = 1 / 6
 PROBE_GAP_GRANTS = 48  # after a probe, unless its feedback comes sooner
+_OFFER_CRCS = 8  # after which a probe that a map offered is taken to have been passed over
 
 
 class Credit(Record):
     nacks: float
-    probe_wait: int  # in grants
+    probe_wait: int  # in grants, or after an offer in CRCs
+    has_offer: bool  # A map has offered a probe, and its CRC has not been seen.
 
 
 @inline
@@ -47,6 +49,20 @@ def count_grant(credit: Credit, probe_bler: float) -> None:
     feedback never comes is paid for too."""
     credit.probe_wait = PROBE_GAP_GRANTS if probe_bler else max(credit.probe_wait - 1, 0)
     _add(credit, -probe_bler)
+
+
+@inline
+def offer_probe(credit: Credit) -> None:
+    """A map's probe may never be granted, so it pays once its CRC comes."""
+    credit.has_offer = True
+    credit.probe_wait = _OFFER_CRCS
+
+
+@inline
+def note_unknown_crc(credit: Credit, is_bold: bool) -> None:
+    """One with no decision id may have been that of a probe."""
+    credit.probe_wait = max(credit.probe_wait - 1, 0) if credit.has_offer and not is_bold else 0
+    credit.has_offer &= credit.probe_wait > 0
 
 
 @inline

@@ -9,19 +9,19 @@ from linkadapt.arrays import Ints, Real, Records, dtype_of
 from linkadapt.channel.batch import DB_PER_NAT, ChannelBatch, samples_of
 from linkadapt.channel.precoding import bands_of, common_prbs, prg_of
 from linkadapt.channel.receiving import ChannelSources
-from linkadapt.channel.soundings import SrsBand
 from linkadapt.columns import MEASURED_SINR, NONE, SRS_REPORTS, GroupRow, UeRow
 from linkadapt.decision.equivalent_snr import reported_sinr_db
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline, kernel, summing_helper
 from linkadapt.kernels.simd import LANES
-from linkadapt.learning.pusch import NOT_YET, Pusch, layer_split_db, power_db
+from linkadapt.learning.pusch import NOT_YET, Pusch, layer_split_db, lies_anywhere, power_db
 from linkadapt.learning.receiver_table import knot_of
 from linkadapt.model.tuning import Tuning
 from linkadapt.slices import layers_of, ues_of
 
 _PUSCH = dtype_of(Pusch)
 _LEAST_SHARE = 0.03  # that one other layer leaves, since a long-term covariance is never of rank 1
+_PLACES_IN_BAND = 8  # that stand for all where a map's grant may lie
 _MOST_AGEING = 10.0  # Nothing of an SRS is left then.
 
 
@@ -72,6 +72,9 @@ def _describe(
     pusch.slot = row.slot
     pusch.start_prb = row.start_prb
     pusch.num_prbs = row.num_prbs
+    if row.is_mapped:
+        pusch.band_start_prb = row.start_prb
+        pusch.band_prbs = row.requested_prbs
     pusch.num_layers = group.ues[ue].num_layers
     pusch.group_layers = row.num_layers
     pusch.full_power_prbs = group.ues[ue].full_power_prbs
@@ -100,7 +103,7 @@ def _describe(
 def _read_reports(group: GroupRow, ue: UeRow, sources: ChannelSources, pusch: Pusch) -> None:
     """The level is that of all the UE's sounded PRBs, which no allocation changes."""
     srs_bands = sources.srs_bands[bands_of(ue)]
-    all_nats = allocated_nats = ageing = 0.0
+    all_nats = ageing = 0.0
     all_prbs = 0
     for index in range(len(srs_bands)):
         srs_band = srs_bands[index]
@@ -111,26 +114,42 @@ def _read_reports(group: GroupRow, ue: UeRow, sources: ChannelSources, pusch: Pu
         share = common_prbs(srs_band, group) / group.num_prbs
         if share > 0 and group.slot != NONE:
             ageing += share * ue.srs_ageing * float(group.slot - srs_band.slot) ** 2
-            iq = sources.iq[ue.first_iq + srs_band.first_iq :]
-            allocated_nats += share * _allocated_nats(group, srs_band, iq)
     pusch.level.value_db = _as_db(all_nats / all_prbs)
     if group.slot != NONE:
-        pusch.shape.subband_db = _as_db(allocated_nats) - pusch.level.value_db
+        pusch.shape.subband_db = _power_db(ue, sources, group.start_prb, group.num_prbs)
+        pusch.shape.subband_db -= pusch.level.value_db
         pusch.shape.other_prbs_share = max(1 - group.num_prbs / all_prbs, 0.0)
         pusch.shape.own_ageing = min(ageing, _MOST_AGEING)
+    if lies_anywhere(pusch):
+        spare_prbs = pusch.band_prbs - pusch.num_prbs
+        variance = 0.0
+        for place in range(_PLACES_IN_BAND):
+            start_prb = group.start_prb + spare_prbs * place // (_PLACES_IN_BAND - 1)
+            subband_db = _power_db(ue, sources, start_prb, group.num_prbs) - pusch.level.value_db
+            variance += subband_db**2 / _PLACES_IN_BAND
+        pusch.shape.anywhere_std_db = math.sqrt(variance)
 
 
-@inline
-def _allocated_nats(group: GroupRow, srs_band: SrsBand, iq: Ints) -> float:
-    """The mean of ln(1 + one port's SNR) over those PRGs of the report that the group uses."""
-    first = prg_of(srs_band, max(group.start_prb, srs_band.start_prb))
-    last = prg_of(srs_band, min(group.start_prb + group.num_prbs, srs_band.end_prb) - 1)
-    size = 2 * srs_band.num_ports * srs_band.num_antennas
+@helper
+def _power_db(ue: UeRow, sources: ChannelSources, start_prb: int, num_prbs: int) -> float:
+    """One port's SNR on the flat channel with the mean ln(1 + SNR) of the UE's reports on these
+    PRBs."""
     nats = 0.0
-    for prg in range(first, last + 1):
-        energy = _energy(iq[prg * size : (prg + 1) * size])
-        nats += math.log1p(energy * srs_band.scale**2 / srs_band.num_ports)
-    return nats / (last + 1 - first)
+    for place in range(ue.first_band, ue.first_band + ue.num_bands):
+        srs_band = sources.srs_bands[place]
+        low_prb = max(start_prb, srs_band.start_prb)
+        end_prb = min(start_prb + num_prbs, srs_band.end_prb)
+        if low_prb >= end_prb:
+            continue
+        first = prg_of(srs_band, low_prb)
+        last = prg_of(srs_band, end_prb - 1)
+        share = (end_prb - low_prb) / num_prbs / (last + 1 - first)
+        size = 2 * srs_band.num_ports * srs_band.num_antennas
+        iq = sources.iq[ue.first_iq + srs_band.first_iq :]
+        for prg in range(first, last + 1):
+            energy = _energy(iq[prg * size : (prg + 1) * size])
+            nats += share * math.log1p(energy * srs_band.scale**2 / srs_band.num_ports)
+    return _as_db(nats)
 
 
 @inline

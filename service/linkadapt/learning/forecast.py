@@ -21,9 +21,9 @@ from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES
 from linkadapt.learning import kriging
-from linkadapt.learning.kriging import MAX_TAPS, ByHypothesis, Taps
+from linkadapt.learning.kriging import MAX_TAPS, NUM_PREDICTIONS, ByPrediction, Taps
 from linkadapt.learning.link_model import LinkModel
-from linkadapt.learning.pusch import NOT_YET, Block, Level, Pusch
+from linkadapt.learning.pusch import NOT_YET, Block, Level, Pusch, lies_anywhere
 from linkadapt.model.tuning import NUM_HYPOTHESES, ForecastTuning
 
 DEPTH = 20  # a filter's taps, and the newer levels that a grant did not know yet
@@ -31,8 +31,12 @@ _ESTIMATES_BESIDE_SINRS = 3  # taps
 _MAX_STRAY_DB = 10.0  # a level further from a settled mean moves it no more than this one would
 _LEAST_ERROR_DB = 1e-4
 _LEAST_LOG_WEIGHT = -30.0  # Smaller weights would make slow denormal products.
-_STILL = 0  # the hypothesis of a level that never moves, whose forecast is a running mean
+_STILL = NUM_HYPOTHESES  # the informed prediction of hypothesis 0, which is a running mean
+_INFORMED_ODDS = 5.0  # against the plain predictions, before any is scored: an estimate is trusted
 _STILL_ERROR_DB = 2e-3
+# The mean size of a forecast's error is at most so many spreads, or these dB.
+_MOST_ERROR_SPREADS = 2.0
+_ALWAYS_TAKEN_ERROR_DB = 2.5
 _LEAST_JUMP_DB = 1.5
 _JUMP_SPREADS = 6.0  # Fading seldom strays further from the mean than so many.
 _STD_PER_MEAN_SIZE = math.sqrt(math.pi / 2)  # of normal errors
@@ -51,12 +55,13 @@ class Series(Record):
     count: int  # up to DEPTH
     levels: Annotated[Records[Level], (dtype_of(Level), (DEPTH,))]  # the latest arrival first
     mean_db: float
+    mean_shape_db: float
     spread_db: float  # the mean size of a level less the mean
     excess_power: float  # the mean of their powers over the power of `mean_db`, less 1
     mean_weight: float  # the number of levels that the mean stands for
     num_scored: float
-    scaled_error: ByHypothesis  # the mean size of the error, over the hypothesis's deviation
-    log_std: ByHypothesis  # the mean logarithm of that deviation
+    scaled_error: ByPrediction  # the mean size of the error, over the hypothesis's deviation
+    log_std: ByPrediction  # the mean logarithm of that deviation
 
 
 class History(Record):
@@ -69,8 +74,17 @@ class History(Record):
 class Forecast(NamedTuple):
     level_db: float
     std_db: float
-    running_mean_db: float  # these two by the hypothesis _STILL alone
+    informed_weight: float
+    running_mean_db: float  # these two by the prediction _STILL alone
     running_std_db: float
+
+
+class _Mixture(NamedTuple):
+    """Of some of the predictions."""
+
+    log_weight: float
+    level_db: float  # less the mean
+    mean_error_db: float
 
 
 @inline
@@ -128,8 +142,11 @@ def stand_in_for_estimate(history: History, block: Block) -> None:
 
 
 @helper
-def forecast(history: History, pusch: Pusch, model: LinkModel, taps: Taps) -> Forecast:
-    """It leaves each hypothesis's own forecast in the taps, for `add_sinr`."""
+def forecast(
+    history: History, pusch: Pusch, shape_db: float, model: LinkModel, taps: Taps
+) -> Forecast:
+    """`shape_db` is as in `Level`. It leaves each hypothesis's own forecast in the taps, for
+    `add_sinr`."""
     taps.count = 0
     if uses_sinrs(history, pusch):
         series = history.sinrs
@@ -138,9 +155,16 @@ def forecast(history: History, pusch: Pusch, model: LinkModel, taps: Taps) -> Fo
         for age in range(series.count):
             if taps.count < most and series.levels[age].slot <= min(pusch.known_until, slot - 1):
                 _add_tap(series.levels[age], series.mean_db, True, taps)
+                taps.levels[taps.count - 1].shape_db -= series.mean_shape_db
         if pusch.has_estimate:
             _add_estimate_taps(history.estimates, pusch.level, slot, taps)
-        _predict(series, pusch.level, slot, True, model, taps)
+        _aim(pusch.level, slot, True, taps)
+        taps.levels[taps.count].shape_db = shape_db - series.mean_shape_db
+        if lies_anywhere(pusch) and not pusch.has_estimate:
+            taps.levels[taps.count].start_prb = pusch.band_start_prb
+            taps.levels[taps.count].end_prb = pusch.band_start_prb + pusch.band_prbs
+            taps.placed_share = pusch.num_prbs / pusch.band_prbs
+        _predict(series, model, taps)
         if series.num_scored == 0:
             first_std_db = _STD_PER_MEAN_SIZE * model.tuning[0].forecast.first_error_db
             return _as_it_is(series.levels[0], first_std_db)
@@ -151,7 +175,8 @@ def forecast(history: History, pusch: Pusch, model: LinkModel, taps: Taps) -> Fo
     if not is_ahead or _keeps_still(series) or _is_jump(series, pusch.level):
         return _as_it_is(pusch.level, 0.0)
     _add_estimate_taps(series, pusch.level, pusch.slot, taps)
-    _predict(series, pusch.level, pusch.slot, False, model, taps)
+    _aim(pusch.level, pusch.slot, False, taps)
+    _predict(series, model, taps)
     return _weighted(series, _mean_with(series, pusch.level), model, taps)
 
 
@@ -195,7 +220,9 @@ def has_sinr_of(history: History, slot: int) -> bool:
 
 
 @helper
-def add_sinr(history: History, pusch: Pusch, level_db: float, model: LinkModel, taps: Taps) -> None:
+def add_sinr(
+    history: History, pusch: Pusch, level_db: float, shape_db: float, model: LinkModel, taps: Taps
+) -> None:
     """Keeps the level that a transmission's SINR shows. The taps are as its `forecast` left
     them."""
     series = history.sinrs
@@ -210,13 +237,18 @@ def add_sinr(history: History, pusch: Pusch, level_db: float, model: LinkModel, 
         series.count = 0
         history.is_paired = True
     _keep(series, pusch.level, slot, level_db, model.tuning[0].forecast)
+    series.levels[0].shape_db = shape_db
+    series.mean_shape_db += (shape_db - series.mean_shape_db) / series.mean_weight
 
 
 @inline
 def shift_sinrs(history: History, shift_db: float) -> None:
+    """Moves dB from each shape to its level."""
     history.sinrs.mean_db += shift_db
+    history.sinrs.mean_shape_db -= shift_db
     for age in range(history.sinrs.count):
         history.sinrs.levels[age].value_db += shift_db
+        history.sinrs.levels[age].shape_db -= shift_db
 
 
 @inline
@@ -286,13 +318,18 @@ def _add_earlier_taps(series: Series, band: Level, last_slot: int, taps: Taps) -
 
 
 @inline
-def _predict(
-    series: Series, band: Level, slot: int, is_measured: bool, model: LinkModel, taps: Taps
-) -> None:
-    taps.mean_power = 1 + series.excess_power
+def _aim(band: Level, slot: int, is_measured: bool, taps: Taps) -> None:
+    """Names the level to predict, after the known ones."""
     taps.levels[taps.count] = band
     taps.levels[taps.count].slot = slot
     taps.is_measured[taps.count] = is_measured
+    taps.levels[taps.count].shape_db = 0.0
+    taps.placed_share = 1.0
+
+
+@inline
+def _predict(series: Series, model: LinkModel, taps: Taps) -> None:
+    taps.mean_power = 1 + series.excess_power
     kriging.predict(taps, model.hypotheses)
 
 
@@ -306,7 +343,8 @@ def _score_estimate(
     if taps.count == 0 and series.count == DEPTH:
         _add_earlier_taps(series, level, series.levels[DEPTH // 2].slot, taps)
     if taps.count:
-        _predict(series, level, level.slot, False, model, taps)
+        _aim(level, level.slot, False, taps)
+        _predict(series, model, taps)
         _score(series, level.value_db - series.mean_db, True, model, taps)
 
 
@@ -315,7 +353,7 @@ def _score(series: Series, value_db: float, is_level: bool, model: LinkModel, ta
     """`value_db` is the level less its mean, or else the size of every hypothesis's error."""
     series.num_scored = min(series.num_scored + 1, model.tuning[0].forecast.score_over)
     step = 1 / series.num_scored
-    for first in range(0, NUM_HYPOTHESES, LANES):
+    for first in range(0, NUM_PREDICTIONS, LANES):
         error_db = simd.full(value_db)
         if is_level:
             error_db = simd.absolute(simd.load(taps.predicted_db, first) - value_db)
@@ -354,31 +392,61 @@ def _keep(series: Series, band: Level, slot: int, value_db: float, tuning: Forec
 def _as_it_is(level: Level, std_db: float) -> Forecast:
     level_db = np.float64(level.value_db)
     return Forecast(
-        level_db=level_db, std_db=std_db, running_mean_db=level_db, running_std_db=std_db
+        level_db=level_db,
+        std_db=std_db,
+        informed_weight=1.0,
+        running_mean_db=level_db,
+        running_std_db=std_db,
+    )
+
+
+@inline
+def _weighted(series: Series, mean_db: float, model: LinkModel, taps: Taps) -> Forecast:
+    tuning = model.tuning[0].forecast
+    plain = _mixture(series, 0, tuning.sharpness, taps)
+    informed = _mixture(series, NUM_HYPOTHESES, tuning.sharpness, taps)
+    plain_odds = (
+        math.exp(min(plain.log_weight - informed.log_weight, -_LEAST_LOG_WEIGHT)) / _INFORMED_ODDS
+    )
+    weight = 1 / (1 + plain_odds)
+    mean_error_db = weight * informed.mean_error_db + (1 - weight) * plain.mean_error_db
+    level_db = weight * informed.level_db + (1 - weight) * plain.level_db
+    # Far beyond the lead at which it was scored, a sharp filter does much worse than the mean.
+    most_error_db = max(_MOST_ERROR_SPREADS * series.spread_db, _ALWAYS_TAKEN_ERROR_DB)
+    kept = min(most_error_db / max(mean_error_db, _LEAST_ERROR_DB), 1.0)
+    return Forecast(
+        level_db=mean_db + kept**2 * level_db,
+        std_db=min(_STD_PER_MEAN_SIZE * kept * mean_error_db, 2 * MAX_STD_DB),
+        informed_weight=weight,
+        running_mean_db=mean_db + taps.predicted_db[_STILL],
+        running_std_db=_STD_PER_MEAN_SIZE
+        * np.float64(series.scaled_error[_STILL])
+        * taps.std[_STILL],
     )
 
 
 @helper
-def _weighted(series: Series, mean_db: float, model: LinkModel, taps: Taps) -> Forecast:
-    """Each hypothesis counts by exp(−sharpness × num_scored × (ln scaled_error + log_std))."""
-    per_misfit = -model.tuning[0].forecast.sharpness * series.num_scored
+def _mixture(series: Series, start: int, sharpness: float, taps: Taps) -> _Mixture:
+    """Of one prediction for each hypothesis, from `start`. Each counts by
+
+    exp(−sharpness × num_scored × (ln scaled_error + log_std)).
+    """
+    per_misfit = -sharpness * series.num_scored
     least = simd.full(np.inf)
-    for first in range(0, NUM_HYPOTHESES, LANES):
+    for first in range(start, start + NUM_HYPOTHESES, LANES):
         least = simd.minimum(least, _misfit(series, first))
     weights = levels_db = errors_db = simd.full(0.0)
-    for first in range(0, NUM_HYPOTHESES, LANES):
+    for first in range(start, start + NUM_HYPOTHESES, LANES):
         behind = _misfit(series, first) - simd.least(least)
         weight = simd.exp(simd.maximum(per_misfit * behind, _LEAST_LOG_WEIGHT))
         weights += weight
         levels_db += weight * simd.load(taps.predicted_db, first)
         errors_db += weight * simd.load(series.scaled_error, first) * simd.load(taps.std, first)
     total = np.float64(simd.total(weights))
-    running_error_db = np.float64(series.scaled_error[_STILL]) * taps.std[_STILL]
-    return Forecast(
-        level_db=mean_db + simd.total(levels_db) / total,
-        std_db=min(_STD_PER_MEAN_SIZE * simd.total(errors_db) / total, 2 * MAX_STD_DB),
-        running_mean_db=mean_db + taps.predicted_db[_STILL],
-        running_std_db=_STD_PER_MEAN_SIZE * running_error_db,
+    return _Mixture(
+        log_weight=per_misfit * simd.least(least) + math.log(total),
+        level_db=simd.total(levels_db) / total,
+        mean_error_db=simd.total(errors_db) / total,
     )
 
 

@@ -12,7 +12,11 @@ so some hypotheses predict the power itself. Those in dB suit noise and interfer
 
 When interference starts or stops, the fading goes on around another level. So a hypothesis in dB
 takes a change of more than `step_db` from one measured SINR to the next for such a step, and moves
-the older SINRs with it.
+the older SINRs and the estimates with it.
+
+Estimates and the context may say nothing of the SINR, and their noise would spoil a sharp filter.
+So each hypothesis makes two predictions: a plain one from the SINRs as they were measured, and an
+informed one with all that those two say.
 """
 
 import math
@@ -30,6 +34,7 @@ from linkadapt.learning.pusch import Level
 from linkadapt.model.tuning import NUM_HYPOTHESES, FadingHypothesis
 
 MAX_TAPS = 10
+NUM_PREDICTIONS = 2 * NUM_HYPOTHESES
 _LAGS = 1024  # slots: half a second at 30 kHz, after which even a walker's fading is forgotten
 _TAPER_RADIANS = 40  # no real channel keeps J₀'s ripples for longer than this
 _LEAST_VARIANCE = 1e-5  # single precision tells no smaller share of a level's
@@ -37,6 +42,7 @@ _LINEAR_RANGE = (0.01, 100.0)  # of a power over its mean. Beyond it a predictio
 _LEAST_EXPONENT = -30.0  # in bits. Smaller correlations would make slow denormal products.
 
 ByHypothesis = Annotated[Real, (np.float32, (NUM_HYPOTHESES,))]
+ByPrediction = Annotated[Real, (np.float32, (NUM_PREDICTIONS,))]
 
 
 class _Parts(Record):
@@ -80,20 +86,22 @@ class Hypotheses(NamedTuple):
 
 
 class Taps(Record):
-    """The known levels, less their means, and then the one to predict."""
+    """The known levels, less their means, with the measured ones first. Then the one to predict."""
 
     count: int  # of the known ones
+    placed_share: float  # The last one takes this share of its PRBs, at a place that is not known.
     mean_power: float  # over the power of the mean in dB
     levels: Annotated[Records[Level], (dtype_of(Level), (MAX_TAPS + 1,))]
     is_measured: Annotated[Bits, (np.uint8, (MAX_TAPS + 1,))]  # or else it is an estimate's
 
     # `predict` fills these: the level less its mean, and the deviation of its error on some scale.
-    predicted_db: ByHypothesis
-    std: ByHypothesis
+    predicted_db: ByPrediction
+    std: ByPrediction
 
-    # Their covariance is L Lᵀ. `predict` keeps L here, with the inverses on its diagonal, and L⁻¹x.
+    # Their covariance is L Lᵀ. `predict` keeps L here, with the inverses on its diagonal, and L⁻¹x
+    # for both predictions.
     lower: Annotated[Real, (np.float32, (MAX_TAPS + 1, MAX_TAPS + 1, LANES))]
-    whitened: Annotated[Real, (np.float32, (MAX_TAPS, LANES))]
+    whitened: Annotated[Real, (np.float32, (2, MAX_TAPS, LANES))]
 
 
 @helper
@@ -103,13 +111,13 @@ def predict(taps: Taps, hypotheses: Hypotheses) -> None:
     parts = hypotheses.parts[0]
     for first in range(0, NUM_HYPOTHESES, LANES):
         is_linear = simd.load(parts.is_linear, first)
-        steps_db = simd.full(0.0)
+        plain_steps_db = steps_db = simd.full(0.0)
         for row in range(taps.count + 1):
             variance = simd.full(1.0)
             if not taps.is_measured[row]:
                 variance = simd.load(parts.estimate_variance, first)
-            left = variance
-            predicted = simd.full(0.0)
+            left = left_by_sinrs = variance
+            predicted = by_sinrs = simd.full(0.0)
             for column in range(row):
                 entry = _covariance(taps, row, column, hypotheses, first)
                 for inner in range(column):
@@ -117,37 +125,57 @@ def predict(taps: Taps, hypotheses: Hypotheses) -> None:
                 entry *= _lower(taps, column, column)
                 simd.store(taps.lower, _at(row, column), entry)
                 left -= entry * entry
-                predicted += entry * simd.load(taps.whitened, column * LANES)
-            std = simd.sqrt(simd.maximum(left, _LEAST_VARIANCE * variance))
+                predicted += entry * simd.load(taps.whitened, (MAX_TAPS + column) * LANES)
+                if taps.is_measured[column]:
+                    left_by_sinrs = left
+                    by_sinrs += entry * simd.load(taps.whitened, column * LANES)
+            level = taps.levels[row]
             if row == taps.count:
-                _store_prediction(taps, first, is_linear, predicted, std)
+                std = _std(left_by_sinrs, variance)
+                _store_prediction(taps, first, is_linear, by_sinrs, std, -level.shape_db)
+                std = _std(left, variance)
+                _store_prediction(taps, NUM_HYPOTHESES + first, is_linear, predicted, std, 0.0)
                 break
-            scale = 1 / std
+            scale = 1 / _std(left, variance)
             simd.store(taps.lower, _at(row, row), scale)
-            value_db = taps.levels[row].value_db
+            plain_db = level.value_db + level.shape_db
             if row > 0 and taps.is_measured[row]:
-                change_db = taps.levels[row - 1].value_db - value_db
-                steps_db += simd.if_less(
-                    simd.load(parts.step_db, first), abs(change_db), change_db, 0
-                )
-            value = simd.if_less(0, is_linear, _as_power(taps, value_db), value_db + steps_db)
-            surprise = value - predicted
+                newer = taps.levels[row - 1]
+                step_db = simd.load(parts.step_db, first)
+                steps_db += _as_step(newer.value_db - level.value_db, step_db)
+                plain_steps_db += _as_step(newer.value_db + newer.shape_db - plain_db, step_db)
+            surprise = _in_domain(taps, plain_db, plain_steps_db, is_linear) - by_sinrs
             simd.store(taps.whitened, row * LANES, scale * surprise)
+            surprise = _in_domain(taps, level.value_db, steps_db, is_linear) - predicted
+            simd.store(taps.whitened, (MAX_TAPS + row) * LANES, scale * surprise)
 
 
 @inline
-def _as_power(taps: Taps, value_db: float) -> float:
-    """Less the mean power, and scaled so that a small change of it counts as it would in dB."""
+def _as_step(change_db: float, step_db: Vec) -> Vec:
+    return simd.if_less(step_db, abs(change_db), change_db, 0)
+
+
+@inline
+def _in_domain(taps: Taps, value_db: float, steps_db: Vec, is_linear: Vec) -> Vec:
+    """A power is scaled so that a small change of it counts as it would in dB."""
     power = min(math.exp(min(value_db, 100.0) / DB_PER_NAT), _LINEAR_RANGE[1])
-    return DB_PER_NAT * (power - taps.mean_power)
+    return simd.if_less(0, is_linear, DB_PER_NAT * (power - taps.mean_power), value_db + steps_db)
 
 
 @inline
-def _store_prediction(taps: Taps, first: int, is_linear: Vec, predicted: Vec, std: Vec) -> None:
+def _store_prediction(
+    taps: Taps, first: int, is_linear: Vec, predicted: Vec, std: Vec, shift_db: float
+) -> None:
     power = simd.clip(taps.mean_power + predicted * (1 / DB_PER_NAT), *_LINEAR_RANGE)
     predicted_db = simd.if_less(0, is_linear, DB_PER_NAT * simd.log(power), predicted)
-    simd.store(taps.predicted_db, first, simd.clip(predicted_db, -200.0, 200.0))
+    simd.store(taps.predicted_db, first, simd.clip(predicted_db, -200.0, 200.0) + shift_db)
     simd.store(taps.std, first, simd.if_less(0, is_linear, std / power, std))
+
+
+@inline
+def _std(left: Vec, variance: Vec) -> Vec:
+    """From what is `left` of a level's `variance`."""
+    return simd.sqrt(simd.maximum(left, _LEAST_VARIANCE * variance))
 
 
 @inline
@@ -155,11 +183,14 @@ def _covariance(taps: Taps, row: int, column: int, hypotheses: Hypotheses, first
     parts = hypotheses.parts[0]
     lag = abs(taps.levels[row].slot - taps.levels[column].slot)
     flat = simd.load(parts.flat_share, first)
+    overlap = _overlap(taps.levels[row], taps.levels[column])
+    if row == taps.count:
+        overlap *= math.sqrt(taps.placed_share)
     covariance = (
         simd.load(parts.fading_variance, first)
         * simd.load(hypotheses.bessel, min(lag, _LAGS - 1) * NUM_HYPOTHESES + first)
         * _decayed(simd.load(parts.fading_per_slot, first), lag)
-        * (flat + (1 - flat) * _overlap(taps.levels[row], taps.levels[column]))
+        * (flat + (1 - flat) * overlap)
     )
     if taps.is_measured[row] and taps.is_measured[column]:
         decayed = _decayed(simd.load(parts.interference_per_slot, first), lag)

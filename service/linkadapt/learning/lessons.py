@@ -52,6 +52,7 @@ class Result(Record):
     has_sinr: bool
     sinr_db: float
     chooser: int
+    is_lowest_mcs: bool
     probe_bler: float  # as in `credit.count_grant`
     moved_db: float  # the deviation that PRBs add which are not those of its estimate
 
@@ -74,7 +75,8 @@ def learn(
     observations: Records[CellObservation],
 ) -> Learnt:
     """`observations` is room for two."""
-    expected = expect(account, block.pusch, model, work)
+    detector_db = block.reported_db - (block.pusch.level.value_db + block.pusch.gain_db)
+    expected = expect(account, block.pusch, detector_db, model, work)
     change_db = expected.forecast_db + expected.context.mean
     error_db = result.sinr_db - (block.reported_db + change_db)
     is_stray = (
@@ -103,14 +105,16 @@ def learn(
             doubt_db=block.model_std_db,
         )
     is_on_credit = result.chooser == OURS and block.is_on_credit
-    if result.chooser == UNKNOWN and result.has_crc:
-        is_on_credit = _might_have_chosen(account, block, as_forecast, work)
+    if result.chooser == UNKNOWN and result.has_crc and account.standing.has_loop:
+        is_on_credit = _might_have_chosen(account, block, result, as_forecast, work)
 
     if result.has_sinr and expected.is_measured and result.sinr_db > _UNDECODABLE_DB:
         _learn_context(account, block, expected, error_db, model, work)
     if is_measured:
         level_db = block.pusch.level.value_db + expected.level_change_db + error_db
-        forecast.add_sinr(account.history, block.pusch, level_db, model, work.taps)
+        forecast.add_sinr(
+            account.history, block.pusch, level_db, expected.shape_db, model, work.taps
+        )
 
     count = 0
     is_of_sinr = is_measured or expected.is_measured
@@ -135,8 +139,6 @@ def learn(
             credit.settle(
                 account.standing.credit, block.target_bler, result.probe_bler, mendable_nacks
             )
-        elif result.chooser == UNKNOWN:  # It may have been our probe.
-            account.standing.credit.probe_wait = 0
         if count == 0 and result.ack and _has_just_settled(account, work):
             count = _observe_offset(account, block, observations)
 
@@ -162,13 +164,17 @@ def _is_stray(account: Account, expected: Expectation, result: Result, error_db:
 
 
 @inline
-def _might_have_chosen(account: Account, block: Block, link: Link, work: Workspace) -> bool:
-    """Whether the block's BLER was to be within what a grant of ours may have."""
-    if not account.standing.has_loop:
-        return False
+def _might_have_chosen(
+    account: Account, block: Block, result: Result, link: Link, work: Workspace
+) -> bool:
+    """Whether the block's BLER was to be within what a grant of ours may have, or it may be the
+    probe that a map offered."""
     outer_loop.read_belief(account.loop, work.belief)
     bler = mendable_bler(work.belief, _anchored(account, link), work.failures)
-    return bler < _OURS_UP_TO * block.target_bler
+    is_bold = bler > block.target_bler * (1.0 if result.is_lowest_mcs else _OURS_UP_TO)
+    was_offered = account.standing.credit.has_offer and not result.is_lowest_mcs
+    credit.note_unknown_crc(account.standing.credit, is_bold)
+    return was_offered or not is_bold
 
 
 @inline

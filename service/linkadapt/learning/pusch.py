@@ -19,6 +19,7 @@ class Level(Record):
 
     slot: int
     value_db: Annotated[float, np.float32]
+    shape_db: Annotated[float, np.float32]  # of a SINR: what its estimate and its context added
     start_prb: Annotated[int, np.int16]
     end_prb: Annotated[int, np.int16]  # 0 for the whole band, or if that is not known
 
@@ -28,6 +29,7 @@ class SrsShape(Record):
 
     subband_db: float  # the UE's power on these PRBs, over that on its whole band
     other_prbs_share: float  # of that band, which lies outside the allocation
+    anywhere_std_db: float  # of that power, over the places that a map's grant may take
     share_db: float  # what is left of that power after LMMSE
     overlap_db: float  # the same by the long-term covariances, to a first order
     # −ln of the squared correlation between the SRS and the transmission's channel: the UE's own,
@@ -40,6 +42,9 @@ class Pusch(Record):
     slot: int  # or NONE
     start_prb: int
     num_prbs: int  # 0 if that is not known
+    # If a map grants it: the band in which it may lie anywhere. Otherwise both are 0.
+    band_start_prb: int
+    band_prbs: int
     num_layers: int
     group_layers: int
     full_power_prbs: float  # as in `UeRow`
@@ -89,6 +94,12 @@ class SentBlock(Record):
     # For the metrics:
     offset_db: float
     promised_nacks: float
+
+
+@inline
+def lies_anywhere(pusch: Pusch) -> bool:
+    """Whether its MCS is chosen without knowing where in the band its PRBs lie."""
+    return pusch.num_prbs < pusch.band_prbs
 
 
 @inline

@@ -77,7 +77,7 @@ def budgets_of(
             Weights(accounts.context, accounts.ues.contexts[rows[ue]]),
             accounts.priors,
         )
-        expected = expect(account, puschs[ue], model, room[0])
+        expected = expect(account, puschs[ue], 0.0, model, room[0])
         for index, detector in enumerate(detectors):
             budget = budgets[index, ue]
             if ues[ue].follows_outer_loop:

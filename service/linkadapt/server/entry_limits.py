@@ -18,11 +18,13 @@ from linkadapt.entry_counts import MAX_DEPTH, MAX_FIELDS, NO_MESSAGE, NUMBERS, F
 from linkadapt.errors import InvalidInputError
 from linkadapt.server.cell_state import MAX_NAMES, MAX_RECEIVERS
 
-# By field name. A list that passes its limit by less than `checks.MAX_ITEMS` is cheap to parse, and
-# is refused afterwards, when it costs only its own group.
+# By field name, short or full. A list that passes its limit by less than `checks.MAX_ITEMS` is
+# cheap to parse, and is refused afterwards, when it costs only its own group.
 _LIMITS = {
     "groups": checks.MAX_GROUPS,
+    "follow": checks.MAX_FOLLOWED,
     "ues": MAX_LAYERS,
+    "linkadapt.v1.Follow.ues": checks.MAX_FOLLOWED,
     "partner_ue_ids": MAX_LAYERS - 1,
     "earlier": checks.MAX_EARLIER_ROUNDS,
     "receivers": MAX_RECEIVERS,
@@ -44,7 +46,7 @@ class EntryLimits:
     """For one type of request. `limits` replaces the usual ones, by a field's full name."""
 
     def __init__(self, request: Any, limits: Mapping[str, int]) -> None:
-        self._limits = limits
+        self._limits = _LIMITS | dict(limits)
         self._types = [request]
         for message in self._types:  # the list grows meanwhile
             inner = (field.message_type for field in message.fields if field.message_type)

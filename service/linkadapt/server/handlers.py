@@ -12,12 +12,13 @@ from linkadapt.configuration import Configuration
 from linkadapt.decided import DecidedGroup
 from linkadapt.engine import Engine, Slot
 from linkadapt.errors import InvalidInputError
+from linkadapt.maps.following import Following
 from linkadapt.server import cell_state
 from linkadapt.server.metrics import Metrics
-from linkadapt.server.replies import write_decision
+from linkadapt.server.replies import write_decision, write_map
 from linkadapt.server.status import as_message, expired, status_of
 from linkadapt.slot.feedback import read_entry, read_feedback
-from linkadapt.slot.fields import SRS_REPORT
+from linkadapt.slot.fields import FOLLOW, SRS_REPORT
 from linkadapt.slot.groups import read_group
 from linkadapt.slot.links import read_links
 from linkadapt.slot.rows import GroupRequest
@@ -53,11 +54,13 @@ class Handlers:
         write_decision(decided, engine.configuration.bundle.version, reply)
         return reply
 
-    def StreamSlots(self, request: pb.SlotRequest, wanted: Wanted) -> pb.SlotResponse:
-        """For one message of the stream. A bad part costs only itself."""
+    def StreamSlots(
+        self, request: pb.SlotRequest, wanted: Wanted, following: Following | None = None
+    ) -> pb.SlotResponse:
+        """For one message of the stream, which keeps `following`. A bad part costs itself."""
         engine = self.engine
         errors = list[Exception]()
-        result = engine.run(_read_slot(request, engine.configuration, wanted, errors))
+        result = engine.run(_read_slot(request, engine.configuration, wanted, following, errors))
         reply = pb.SlotResponse(applied=result.applied.num_entries, draining=self.draining)
         if request.HasField("slot"):
             reply.slot = request.slot
@@ -72,6 +75,9 @@ class Handlers:
                 )
             else:
                 reply.results.add(error=self._part_error(group))
+        for made in result.maps:
+            write_map(made, engine.configuration.link_model.period_slots, reply.maps.add())
+        self._metrics.tallies.count_maps(len(result.maps))
         self._metrics.tallies.count_feedback(result.applied)
         self._metrics.tallies.count_decisions(
             [group for group in result.groups if isinstance(group, DecidedGroup)]
@@ -102,10 +108,7 @@ class Handlers:
                     score.error.CopyFrom(self._part_error(decided))
                     continue
                 write_decision(decided, engine.configuration.bundle.version, score.decision)
-                grants = score.decision.grants
-                score.expected_bits = sum(
-                    grant.tbs_bits * (1 - grant.predicted_bler) for grant in grants
-                )
+                score.expected_bits = decided.expected_bits
         return reply
 
     def PredictLink(self, request: pb.PredictLinkRequest, wanted: Wanted) -> pb.PredictLinkResponse:
@@ -162,12 +165,17 @@ class Handlers:
 
 
 def _read_slot(
-    request: pb.SlotRequest, configuration: Configuration, wanted: Wanted, errors: list[Exception]
+    request: pb.SlotRequest,
+    configuration: Configuration,
+    wanted: Wanted,
+    following: Following | None,
+    errors: list[Exception],
 ) -> Slot:
-    """`errors` gets those of its feedback and reports."""
+    """`errors` gets those of its feedback, followed UEs and reports."""
     checks.check_count("groups", len(request.groups), checks.MAX_GROUPS)
     for field in ("feedback", "released_ue_ids", "srs_reports"):
         checks.check_count(field, len(getattr(request, field)), checks.MAX_ITEMS)
+    checks.check_count("follow", len(request.follow), checks.MAX_FOLLOWED)
     deadline_ns = 1000 * request.deadline_unix_micros
 
     def check_in_time() -> None:
@@ -186,7 +194,16 @@ def _read_slot(
             reports.append((field := f"srs_reports[{index}]", SRS_REPORT.read(report)))
         except InvalidInputError as error:
             errors.append(error.within(field))
-    slot = request.slot if request.HasField("slot") else NONE
+    follows = []
+    for index, follow in enumerate(request.follow[:]):
+        try:
+            follows.append((field := f"follow[{index}]", FOLLOW.read(follow)))
+        except InvalidInputError as error:
+            errors.append(error.within(field))
+    slot = number = request.slot if request.HasField("slot") else NONE
+    if not NONE < number <= checks.MAX_SLOT:
+        told = [entry.slot for entry in feedback] + [report.slot for _, report in reports]
+        number = max(told, default=NONE)
     return Slot(
         cell_id=request.cell_id,
         feedback=feedback,
@@ -195,6 +212,9 @@ def _read_slot(
         groups=_read_groups(request.groups[:], configuration, request.cell_id, slot, check_in_time),
         with_candidates=request.with_candidates,
         check_in_time=check_in_time,
+        following=following,
+        follows=follows,
+        number=number,
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import grpc
 from google.protobuf.message import DecodeError
 
+from linkadapt.maps.following import Following
 from linkadapt.server.admission import LARGE_BYTES, Admission
 from linkadapt.server.entry_limits import EntryLimits
 from linkadapt.server.handlers import Handlers, Wanted
@@ -72,10 +73,11 @@ class Servicer:
             stream = self._admission.open_stream(context)
         except Refused as error:
             context.abort(*self._failed(_STREAM, error, time.perf_counter()))
+        following = Following()
         try:
             for content in contents:
                 stream.idle_since = None
-                reply = self._one_slot(content, context)
+                reply = self._one_slot(content, context, following)
                 del content  # which may be large, while the next one is awaited
                 stream.idle_since = time.monotonic()
                 yield reply
@@ -84,11 +86,15 @@ class Servicer:
         finally:
             self._admission.close_stream(stream)
 
-    def _one_slot(self, content: bytes, context: grpc.ServicerContext) -> bytes:
+    def _one_slot(
+        self, content: bytes, context: grpc.ServicerContext, following: Following
+    ) -> bytes:
         start = time.perf_counter()
         try:
             with self._room_for(_STREAM, content):
-                reply = self._answer(_STREAM, content, context.is_active)
+                request = pb.SlotRequest.FromString(content)
+                answer = self._handlers.StreamSlots(request, context.is_active, following)
+                reply = answer.SerializeToString()
         except Exception as error:  # an abort would end the stream
             return pb.SlotResponse(
                 slot=_slot_of(content),

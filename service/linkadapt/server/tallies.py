@@ -57,6 +57,7 @@ class Tallies:
         self._lock = threading.Lock()
         self._tallies = defaultdict[str, _Tally](_Tally)
         self._measurements = 0
+        self._maps = 0
 
     def show(self, detectors: Sequence[str]) -> None:
         """A series that starts at 0 lets rate() see its first event."""
@@ -75,6 +76,10 @@ class Tallies:
                     tally.probes += is_probe
                 for detector in decided.out_of_range_for:
                     self._tallies[detector].out_of_range += 1
+
+    def count_maps(self, count: int) -> None:
+        with self._lock:
+            self._maps += count
 
     def count_feedback(self, applied: AppliedFeedback) -> None:
         with self._lock:
@@ -97,6 +102,7 @@ class Tallies:
                 for detector, tally in self._tallies.items()
             }
             measurements = self._measurements
+            maps = self._maps
         for name, text in _COUNTERS.items():
             counter = CounterMetricFamily(f"linkadapt_{name}", text, labels=["detector"])
             for detector, tally in tallies.items():
@@ -104,6 +110,7 @@ class Tallies:
             yield counter
         text = "Measured SINRs that were applied."
         yield CounterMetricFamily("linkadapt_sinr_measurements", text, measurements)
+        yield CounterMetricFamily("linkadapt_maps", "MCS maps that were sent.", maps)
         yield from (series(tallies) for series in (_grants, _feedback, _offsets))
 
 

@@ -270,6 +270,29 @@ GROUP = Fields(
 )
 
 
+def _finish_follow(follow: rows.FollowRequest) -> None:
+    for index, ue in enumerate(follow.ues):
+        of_one_grant = {
+            "buffer_bytes": ue.buffer_bytes is not None,
+            "reserved_res": ue.reserved_res,
+            "retransmission": ue.retransmission,
+            "srs.report": ue.srs and ue.srs.report,
+        }
+        for name, is_set in of_one_grant.items():
+            if is_set:
+                raise InvalidInputError(f"ues[{index}].{name}", "is for one grant, not for a map")
+
+
+FOLLOW = Fields(
+    values.Follow,
+    rows.FollowRequest,
+    required=["allocation"],
+    finish=_finish_follow,
+    ues=each(UE, checks.MAX_FOLLOWED),
+    allocation=ALLOCATION.read,
+)
+
+
 def _finish_feedback(entry: rows.FeedbackRequest) -> None:
     if entry.outcome is None and (entry.decision_id or entry.sinr_db is None):
         raise InvalidInputError("outcome", "is not set")

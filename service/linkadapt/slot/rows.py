@@ -127,3 +127,8 @@ class FeedbackRequest(FeedbackRow):
     mcs_table = ""
     partner_ue_ids: tuple[int, ...] = ()
     power_headroom: HeadroomRequest | None = None
+
+
+class FollowRequest:
+    ues: Sequence[UeRequest] = ()
+    allocation: AllocationRequest = None  # type: ignore[assignment]  # It is required.

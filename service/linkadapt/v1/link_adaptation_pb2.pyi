@@ -1088,8 +1088,8 @@ class Feedback(_message.Message):
     POWER_HEADROOM_FIELD_NUMBER: _builtins.int
     decision_id: _builtins.int
     """0 for a transmission that we did not grant. Its `outcome` then teaches if it has `used_mcs`,
-    and what it leaves unset is as in the UE's latest grant. A measurement alone, as from Msg3,
-    needs only `sinr_db`.
+    and what it leaves unset is as the UE is followed, or else as in its latest grant. A
+    measurement alone, as from Msg3, needs only `sinr_db`.
     """
     ue_id: _builtins.int
     outcome: Global___Feedback.Outcome.ValueType
@@ -1225,8 +1225,231 @@ class Error(_message.Message):
 Global___Error: _TypeAlias = Error  # noqa: Y015
 
 @_typing.final
+class Follow(_message.Message):
+    """UEs whose MCS maps are to come with this stream's answers, until they are released. Following a
+    UE again replaces what was said of it. A new stream follows none.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UES_FIELD_NUMBER: _builtins.int
+    ALLOCATION_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def ues(self) -> _containers.RepeatedCompositeFieldContainer[Global___Ue]:
+        """Up to 1024 in a stream. They have no `buffer_bytes`, `reserved_res`, `retransmission` or
+        `srs.report`. Their feedback's `power_headroom` takes the place of their own.
+        """
+
+    @_builtins.property
+    def allocation(self) -> Global___Allocation:
+        """The band in which their grants may lie, and their symbols."""
+
+    def __init__(
+        self,
+        *,
+        ues: _abc.Iterable[Global___Ue] | None = ...,
+        allocation: Global___Allocation | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["allocation", b"allocation"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allocation", b"allocation", "ues", b"ues"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Follow: _TypeAlias = Follow  # noqa: Y015
+
+@_typing.final
+class McsSteps(_message.Message):
+    """The MCS that a followed UE may use, by rising spectral efficiency."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MCS_INDICES_FIELD_NUMBER: _builtins.int
+    MODULATION_ORDERS_FIELD_NUMBER: _builtins.int
+    CODE_RATES_FIELD_NUMBER: _builtins.int
+    THRESHOLDS_DB_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def mcs_indices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def modulation_orders(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def code_rates(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def thresholds_db(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """[steps, 8]: the SINR at which half of the blocks decode, if UCI takes 0, 1/8, ... 7/8 of the
+        resource elements.
+        """
+
+    def __init__(
+        self,
+        *,
+        mcs_indices: _abc.Iterable[_builtins.int] | None = ...,
+        modulation_orders: _abc.Iterable[_builtins.int] | None = ...,
+        code_rates: _abc.Iterable[_builtins.float] | None = ...,
+        thresholds_db: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["code_rates", b"code_rates", "mcs_indices", b"mcs_indices", "modulation_orders", b"modulation_orders", "thresholds_db", b"thresholds_db"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___McsSteps: _TypeAlias = McsSteps  # noqa: Y015
+
+@_typing.final
+class McsMapEntry(_message.Message):
+    """A UE's grant of one rank and width, anywhere in the band and with no partner."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NUM_LAYERS_FIELD_NUMBER: _builtins.int
+    NUM_PRBS_FIELD_NUMBER: _builtins.int
+    TPMI_FIELD_NUMBER: _builtins.int
+    DETECTOR_FIELD_NUMBER: _builtins.int
+    MCS_INDEX_FIELD_NUMBER: _builtins.int
+    PREDICTED_BLER_FIELD_NUMBER: _builtins.int
+    SINR_DB_FIELD_NUMBER: _builtins.int
+    STD_DB_FIELD_NUMBER: _builtins.int
+    MARGIN_STDS_FIELD_NUMBER: _builtins.int
+    PROBE_DB_FIELD_NUMBER: _builtins.int
+    REPORTED_SINR_DB_FIELD_NUMBER: _builtins.int
+    BEST_NUM_LAYERS_FIELD_NUMBER: _builtins.int
+    num_layers: _builtins.int
+    num_prbs: _builtins.int
+    tpmi: _builtins.int
+    """The best of this rank, if the UE has a codebook and SRS reports."""
+    detector: _builtins.str
+    mcs_index: _builtins.int
+    """These two are for the map's own slot, at the UE's usual place in the TDD pattern."""
+    predicted_bler: _builtins.float
+    sinr_db: _builtins.float
+    """The expected SINR then, on the scale of `thresholds_db`, and its standard deviation without the
+    forecast's.
+    """
+    std_db: _builtins.float
+    margin_stds: _builtins.float
+    """The MCS is the highest whose threshold lies this many standard deviations below the SINR."""
+    probe_db: _builtins.float
+    """The grant of one slot may be bolder by this, as a probe."""
+    reported_sinr_db: _builtins.float
+    """What Feedback.sinr_db is expected to be."""
+    best_num_layers: _builtins.int
+    """The best rank at this width."""
+    def __init__(
+        self,
+        *,
+        num_layers: _builtins.int = ...,
+        num_prbs: _builtins.int = ...,
+        tpmi: _builtins.int | None = ...,
+        detector: _builtins.str = ...,
+        mcs_index: _builtins.int = ...,
+        predicted_bler: _builtins.float = ...,
+        sinr_db: _builtins.float = ...,
+        std_db: _builtins.float = ...,
+        margin_stds: _builtins.float = ...,
+        probe_db: _builtins.float = ...,
+        reported_sinr_db: _builtins.float = ...,
+        best_num_layers: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi", "tpmi", b"tpmi"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi", "best_num_layers", b"best_num_layers", "detector", b"detector", "margin_stds", b"margin_stds", "mcs_index", b"mcs_index", "num_layers", b"num_layers", "num_prbs", b"num_prbs", "predicted_bler", b"predicted_bler", "probe_db", b"probe_db", "reported_sinr_db", b"reported_sinr_db", "sinr_db", b"sinr_db", "std_db", b"std_db", "tpmi", b"tpmi"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__tpmi: _TypeAlias = _typing.Literal["tpmi"]  # noqa: Y015
+    _WhichOneofArgType__tpmi: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__tpmi) -> _WhichOneofReturnType__tpmi | None: ...
+
+Global___McsMapEntry: _TypeAlias = McsMapEntry  # noqa: Y015
+
+@_typing.final
+class McsMap(_message.Message):
+    """All that a scheduler needs to pick a UE's MCS inside the slot. docs/maps.md says how."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UE_ID_FIELD_NUMBER: _builtins.int
+    SLOT_FIELD_NUMBER: _builtins.int
+    EXPIRY_SLOT_FIELD_NUMBER: _builtins.int
+    NUM_PRBS_FIELD_NUMBER: _builtins.int
+    DATA_RES_PER_PRB_FIELD_NUMBER: _builtins.int
+    TRANSFORM_PRECODING_FIELD_NUMBER: _builtins.int
+    UNMENDABLE_BLER_FIELD_NUMBER: _builtins.int
+    ENTRIES_FIELD_NUMBER: _builtins.int
+    STEPS_FIELD_NUMBER: _builtins.int
+    LEVEL_SLOT_FIELD_NUMBER: _builtins.int
+    TAKES_SINR_FIELD_NUMBER: _builtins.int
+    AGES_SLOTS_FIELD_NUMBER: _builtins.int
+    FORECAST_DB_FIELD_NUMBER: _builtins.int
+    FORECAST_STD_DB_FIELD_NUMBER: _builtins.int
+    PLACE_DB_FIELD_NUMBER: _builtins.int
+    PLACE_SINR_DB_FIELD_NUMBER: _builtins.int
+    ue_id: _builtins.int
+    slot: _builtins.int
+    """It serves from 64 slots before `slot`, up to the one before `expiry_slot`."""
+    expiry_slot: _builtins.int
+    num_prbs: _builtins.int
+    """The width of `entries` that carries most."""
+    data_res_per_prb: _builtins.int
+    """These three are as the UE is followed, and as in Grant."""
+    transform_precoding: _builtins.bool
+    unmendable_bler: _builtins.float
+    level_slot: _builtins.int
+    """Of the UE's newest measured SINR if `takes_sinr`, or else of its newest SRS report."""
+    takes_sinr: _builtins.bool
+    """Whether a newer measured SINR moves the map."""
+    @_builtins.property
+    def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___McsMapEntry]:
+        """By rising rank, and then width. Each rank has the same widths."""
+
+    @_builtins.property
+    def steps(self) -> Global___McsSteps: ...
+    @_builtins.property
+    def ages_slots(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For a transmission so many slots after `level_slot`: what each entry's SINRs gain, and the
+        standard deviation of the forecast. That also tells how far a newer SINR moves the map.
+        """
+
+    @_builtins.property
+    def forecast_db(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def forecast_std_db(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def place_db(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """By the slot modulo their length: what `sinr_db` gains, and what `reported_sinr_db` does."""
+
+    @_builtins.property
+    def place_sinr_db(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        ue_id: _builtins.int = ...,
+        slot: _builtins.int = ...,
+        expiry_slot: _builtins.int = ...,
+        num_prbs: _builtins.int = ...,
+        data_res_per_prb: _builtins.int = ...,
+        transform_precoding: _builtins.bool = ...,
+        unmendable_bler: _builtins.float = ...,
+        entries: _abc.Iterable[Global___McsMapEntry] | None = ...,
+        steps: Global___McsSteps | None = ...,
+        level_slot: _builtins.int = ...,
+        takes_sinr: _builtins.bool = ...,
+        ages_slots: _abc.Iterable[_builtins.float] | None = ...,
+        forecast_db: _abc.Iterable[_builtins.float] | None = ...,
+        forecast_std_db: _abc.Iterable[_builtins.float] | None = ...,
+        place_db: _abc.Iterable[_builtins.float] | None = ...,
+        place_sinr_db: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["steps", b"steps"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ages_slots", b"ages_slots", "data_res_per_prb", b"data_res_per_prb", "entries", b"entries", "expiry_slot", b"expiry_slot", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "level_slot", b"level_slot", "num_prbs", b"num_prbs", "place_db", b"place_db", "place_sinr_db", b"place_sinr_db", "slot", b"slot", "steps", b"steps", "takes_sinr", b"takes_sinr", "transform_precoding", b"transform_precoding", "ue_id", b"ue_id", "unmendable_bler", b"unmendable_bler"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___McsMap: _TypeAlias = McsMap  # noqa: Y015
+
+@_typing.final
 class SlotRequest(_message.Message):
-    """Its parts take effect in this order: feedback, released UEs, reports, groups."""
+    """Its parts take effect in this order: feedback, released UEs, followed UEs, reports, groups."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1238,9 +1461,12 @@ class SlotRequest(_message.Message):
     GROUPS_FIELD_NUMBER: _builtins.int
     WITH_CANDIDATES_FIELD_NUMBER: _builtins.int
     DEADLINE_UNIX_MICROS_FIELD_NUMBER: _builtins.int
+    FOLLOW_FIELD_NUMBER: _builtins.int
     cell_id: _builtins.int
     slot: _builtins.int
-    """For the groups that have no `slot` of their own."""
+    """For the groups that have no `slot` of their own. Maps are made for the slots after it, or
+    without it for those after the newest of the message's feedback and reports.
+    """
     with_candidates: _builtins.bool
     """Whether decisions list their `candidates`."""
     deadline_unix_micros: _builtins.int
@@ -1257,6 +1483,8 @@ class SlotRequest(_message.Message):
     def groups(self) -> _containers.RepeatedCompositeFieldContainer[Global___SelectMcsRequest]:
         """Each has this message's `cell_id`, or leaves it 0."""
 
+    @_builtins.property
+    def follow(self) -> _containers.RepeatedCompositeFieldContainer[Global___Follow]: ...
     def __init__(
         self,
         *,
@@ -1268,10 +1496,11 @@ class SlotRequest(_message.Message):
         groups: _abc.Iterable[Global___SelectMcsRequest] | None = ...,
         with_candidates: _builtins.bool = ...,
         deadline_unix_micros: _builtins.int | None = ...,
+        follow: _abc.Iterable[Global___Follow] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_deadline_unix_micros", b"_deadline_unix_micros", "_slot", b"_slot", "deadline_unix_micros", b"deadline_unix_micros", "slot", b"slot"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline_unix_micros", b"_deadline_unix_micros", "_slot", b"_slot", "cell_id", b"cell_id", "deadline_unix_micros", b"deadline_unix_micros", "feedback", b"feedback", "groups", b"groups", "released_ue_ids", b"released_ue_ids", "slot", b"slot", "srs_reports", b"srs_reports", "with_candidates", b"with_candidates"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline_unix_micros", b"_deadline_unix_micros", "_slot", b"_slot", "cell_id", b"cell_id", "deadline_unix_micros", b"deadline_unix_micros", "feedback", b"feedback", "follow", b"follow", "groups", b"groups", "released_ue_ids", b"released_ue_ids", "slot", b"slot", "srs_reports", b"srs_reports", "with_candidates", b"with_candidates"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__deadline_unix_micros: _TypeAlias = _typing.Literal["deadline_unix_micros"]  # noqa: Y015
     _WhichOneofArgType__deadline_unix_micros: _TypeAlias = _typing.Literal["_deadline_unix_micros", b"_deadline_unix_micros"]  # noqa: Y015
@@ -1319,6 +1548,7 @@ class SlotResponse(_message.Message):
     APPLIED_FIELD_NUMBER: _builtins.int
     ERRORS_FIELD_NUMBER: _builtins.int
     DRAINING_FIELD_NUMBER: _builtins.int
+    MAPS_FIELD_NUMBER: _builtins.int
     slot: _builtins.int
     """The request's."""
     applied: _builtins.int
@@ -1331,9 +1561,13 @@ class SlotResponse(_message.Message):
 
     @_builtins.property
     def errors(self) -> _containers.RepeatedCompositeFieldContainer[Global___Error]:
-        """One for each feedback entry or report that was refused, or one for the whole message, which
-        then has no results.
+        """One for each feedback entry, report or Follow that was refused, or one for the whole message,
+        which then has no results.
         """
+
+    @_builtins.property
+    def maps(self) -> _containers.RepeatedCompositeFieldContainer[Global___McsMap]:
+        """For followed UEs whose links have changed, or whose maps would expire."""
 
     def __init__(
         self,
@@ -1343,10 +1577,11 @@ class SlotResponse(_message.Message):
         applied: _builtins.int = ...,
         errors: _abc.Iterable[Global___Error] | None = ...,
         draining: _builtins.bool = ...,
+        maps: _abc.Iterable[Global___McsMap] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "slot", b"slot"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "applied", b"applied", "draining", b"draining", "errors", b"errors", "results", b"results", "slot", b"slot"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "applied", b"applied", "draining", b"draining", "errors", b"errors", "maps", b"maps", "results", b"results", "slot", b"slot"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__slot: _TypeAlias = _typing.Literal["slot"]  # noqa: Y015
     _WhichOneofArgType__slot: _TypeAlias = _typing.Literal["_slot", b"_slot"]  # noqa: Y015

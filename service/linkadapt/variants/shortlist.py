@@ -1,6 +1,7 @@
 """A shortlist of ranks and precoders for a group, to be decided in full."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 
 import numpy as np
 
@@ -79,6 +80,20 @@ class Codebooks:
             )
             for places in (best, *others[: most - 1])
         ]
+
+    def best_of_each_rank(self) -> list[int]:
+        """For a lone UE with a codebook, on all its PRBs. By rising rank."""
+        (options,) = self._options
+        shares = search_codebooks(self.ports, self._group.num_prbs, _SAMPLES[0], self._max_layers)[
+            1
+        ]
+        best: dict[int, int] = {}
+        for _, place in sorted(
+            zip(shares.tolist(), options, strict=True), key=itemgetter(0), reverse=True
+        ):
+            if STANDARD_RANKS[place] <= self._max_layers:
+                best.setdefault(STANDARD_RANKS[place], place)
+        return [best[rank] for rank in sorted(best)]
 
     def on_ports(self, precoders: Precoders) -> Ints:
         """Each UE's place among all precoders, with the identity for NONE."""

@@ -78,6 +78,9 @@ def choose_for_ue(
         if is_settled or nearest == min(max(choice.pick, first), last):
             break
         nearest = min(max(choice.pick, first), last)
+    # Two short blocks' curves may each point to the other, and the loop then ends on either.
+    while nearest > first and not _meets_target(candidates, nearest, choice, outlook):
+        nearest -= 1
 
     mcs = candidates[nearest]
     prospect = verdict.prospect
@@ -86,8 +89,7 @@ def choose_for_ue(
     prospect.estimate_std_db = outlook.estimate_std_db
     prospect.mendable_bler = expected_bler(candidates, nearest, outlook)
     prospect.is_probe = choice.usual < nearest <= choice.pick
-    is_within = prospect.mendable_bler <= most_bler(candidates, nearest, outlook)
-    prospect.target_met = is_within or prospect.is_probe
+    prospect.target_met = _meets_target(candidates, nearest, choice, outlook)
     needed_bmdr = bmdr_at(mcs.modulation_order, sinr_db - surplus_db(candidates, nearest, outlook))
     verdict.margin = max(needed_bmdr - min(mcs.required_bmdr, 1.0), 0.0)
     bmdr = min(bmdr_at(mcs.modulation_order, sinr_db), known.cumulative[-1] + known.offset)
@@ -99,6 +101,17 @@ def choose_for_ue(
             verdict.score, _JUST_UNDER * candidates[choice.pick].spectral_efficiency
         )
     _find_usable_bmdrs(candidates, choice, outlook, verdict)
+
+
+@inline
+def _meets_target(
+    candidates: Records[McsCandidate], index: int, choice: Choice, outlook: Outlook
+) -> bool:
+    """A probe does, over time."""
+    is_probe = choice.usual < index <= choice.pick
+    return is_probe or expected_bler(candidates, index, outlook) <= most_bler(
+        candidates, index, outlook
+    )
 
 
 @inline

@@ -93,4 +93,5 @@ def next_set(
         is_forbidden |= best[ue].score == FORBIDDEN
         if best[ue].score == FORBIDDEN or progress.num_trials > _MAX_TRIALS:
             modulations = most_robust(modulations, ue, group.ues, group.candidates)
-    return modulations if is_forbidden else NO_SET
+    is_last = progress.num_trials > _MAX_TRIALS + 1  # Every UE has been at its most robust order.
+    return modulations if is_forbidden and not is_last else NO_SET

@@ -21,6 +21,8 @@ from linkadapt.model.predictor.network import SampleBmdr
 from linkadapt.nr.mcs import ALL_ORDERS
 from linkadapt.slices import layers_of
 
+_LEAST_WEIGHT = 0.01  # of the plain forecast, under which it moves no SINR by a noticeable amount
+
 
 @inline
 def judge(
@@ -87,6 +89,12 @@ def _apply_budget(
     shift_bmdr(equivalent_db, weight, order, shift, cumulative)
     own_offset = group.ues[ue].own_bmdr_offset
     sinr_db = effective_sinr_db(cumulative[-1] + own_offset, equivalent_db, shift, order)
+    if budget.plain_weight > _LEAST_WEIGHT:
+        # What LMMSE's effective SINR has over the reported one hangs on where the fades lie.
+        lmmse_db = group.lmmse_sinr_db[:, layers_of(group.ues[ue])]
+        find_mean_bmdrs(lmmse_db, weight, shift, by_order)
+        effective_db = effective_sinr_db(by_order[index], lmmse_db, shift, order)
+        sinr_db -= budget.plain_weight * (effective_db - shift - group.reported_db[ue])
     verdict.prospect.outer_loop_bmdr = 0.0
     if budget.outer_loop.mean_db != 0:
         find_mean_bmdrs(equivalent_db, weight, shift - budget.outer_loop.mean_db, by_order)
@@ -96,4 +104,4 @@ def _apply_budget(
         verdict.prospect.outer_loop_bmdr += by_order[index]
     for other in range(NUM_ORDERS):
         by_order[other] += own_offset
-    find_sinrs_by_order(sinr_db, index, by_order)
+    find_sinrs_by_order(sinr_db, index, 1 - budget.plain_weight, by_order)

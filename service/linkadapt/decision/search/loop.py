@@ -11,7 +11,7 @@ import numpy as np
 from linkadapt.arrays import Doubles1D, Flags1D, Ints, Ints1D, Ints2D, Real, Records, dtype_of
 from linkadapt.channel.batch import ChannelBatch, samples_of
 from linkadapt.decision.belief import Belief
-from linkadapt.decision.budget import Budgets, SinrBudget
+from linkadapt.decision.budget import Budgets, SinrBudget, refer_to
 from linkadapt.decision.detector import DetectorNetwork, Traits
 from linkadapt.decision.equivalent_snr import reported_sinr_db
 from linkadapt.decision.goodput import KEPT_JUDGED, Curve, JudgedMcs
@@ -147,6 +147,7 @@ def _start_group(
         group.reported_db[ue] = reported_sinr_db(
             task.channels, index, layers_of(group.ues[ue]), weight
         )
+        refer_to(group.budgets[ue], group.reported_db[ue])
     progress.num_trials = progress.frontier_size = 0
     progress.must_keep = True
     progress.has_stopped_lowering = False

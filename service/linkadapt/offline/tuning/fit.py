@@ -191,7 +191,8 @@ def _misfits(corpus: Corpus, model: LinkModel) -> Real:
             histories = replay(cell, model)[1]
             for series in (histories["sinrs"], histories["estimates"][~histories["is_paired"]]):
                 scored = series[series["num_scored"] > 0]
-                columns.append(scored["scaled_error"] * np.exp(scored["log_std"]))
+                errors_db = scored["scaled_error"] * np.exp(scored["log_std"])
+                columns.append(errors_db[:, NUM_HYPOTHESES:])  # of the informed predictions
     return np.concatenate(columns).T
 
 

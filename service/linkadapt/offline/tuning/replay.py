@@ -63,7 +63,6 @@ class Played(Record):
 
     block: Block
     result: Result
-    budget: SinrBudget
     mcs: int  # its place among the candidates
     bits: float  # these two as expected of the true SINR
     bler: float
@@ -195,7 +194,7 @@ def _grant(
     write_budget(
         account,
         pusch,
-        expect(account, pusch, model, work),
+        expect(account, pusch, 0.0, model, work),
         0,
         model,
         work,
@@ -203,8 +202,8 @@ def _grant(
         room.belief,
     )
     for order in range(len(ALL_ORDERS)):
-        estimate_db = block.reported_db - by_weight_db + row.by_order_db[order]
-        room.sinr_db[order] = estimate_db + shift_db(budget)
+        shape_db = (1 - budget.plain_weight) * (row.by_order_db[order] - by_weight_db)
+        room.sinr_db[order] = block.reported_db + shape_db + shift_db(budget)
     for place in range(len(candidates)):
         room.curves[place].threshold_db = candidates[place].threshold_db
         room.curves[place].width_db = candidates[place].width_db
@@ -214,7 +213,6 @@ def _grant(
         suited += room.sinr_db[2] > edge_db
     played.error_db = row.true_db[suited] - room.sinr_db[suited]
     played.std_db = math.hypot(budget.forecast.std_db, budget.context.std_db)
-    played.budget = budget
     block.model_std_db = _MODEL_STD_DB
     std_db = with_tail(row.estimate_std_db, candidates[0].target_probit, tuning.estimate.tail_power)
     block.estimate_std_db = 0.0 if budget.is_measured else std_db

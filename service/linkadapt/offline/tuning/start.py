@@ -9,10 +9,11 @@ from linkadapt.model.stored import Provenance
 from linkadapt.model.tuning import NUM_HYPOTHESES, FadingHypothesis, StoredTuning, ranges
 
 # A level that never moves is the first hypothesis, so that a UE which keeps still loses nothing.
+# It is also the running mean that the context learns against, and so takes no notice of PRBs.
 STILL = FadingHypothesis(
     doppler=0,
     fading_slots=1e7,
-    flat_share=0,
+    flat_share=1,
     interference_share=0.5,
     interference_slots=3000,
     step_db=1e3,
