@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(abspath $(VENV))/lowest
 STUBS_OUT ?= service
+PROTO_OUT ?= deploy/cpp
 CHECKED := PYTHONPATH=$(LOWEST) NUMBA_BOUNDSCHECK=1
 PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 # Modules are compiled to bytecode at their first import, and not all of them at the install.
@@ -23,7 +24,7 @@ test: $(VENV)/.developing
 test-bounds: $(VENV)/.developing $(VENV)/.lowest
 	$(CHECKED) $(BIN)/python -m linkadapt.server.warm_up
 	$(CHECKED) $(PYTEST) -m "not long" tests/channel tests/decision tests/cell tests/learning \
-		tests/variants tests/server tests/model tests/release/test_grants.py
+		tests/variants tests/maps tests/server tests/model tests/release/test_grants.py
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .
@@ -36,9 +37,11 @@ stubs: $(VENV)/.developing
 		--python_out=$(STUBS_OUT) --grpc_python_out=$(STUBS_OUT) \
 		--mypy_out=quiet:$(STUBS_OUT) --mypy_grpc_out=quiet:$(STUBS_OUT) \
 		proto/linkadapt/v1/link_adaptation.proto
+	cp -r proto $(PROTO_OUT)
 
 check-stubs: $(VENV)/.developing
-	out=$$(mktemp -d) && trap 'rm -r $$out' EXIT && $(MAKE) stubs STUBS_OUT=$$out && \
+	out=$$(mktemp -d) && trap 'rm -r $$out' EXIT && $(MAKE) stubs STUBS_OUT=$$out PROTO_OUT=$$out && \
+		diff -r proto deploy/cpp/proto && \
 		diff -r -x __pycache__ -x __init__.py $$out/linkadapt/v1 service/linkadapt/v1
 
 # A wheel, and an install from this repository's git URL, must each serve from elsewhere.

@@ -23,7 +23,7 @@ class Config(ctypes.Structure):
 
 
 class Stats(ctypes.Structure):
-    _fields_ = (("is_connected", ctypes.c_bool), ("counts", ctypes.c_uint64 * 5))
+    _fields_ = (("is_connected", ctypes.c_bool), ("counts", ctypes.c_uint64 * 7))
 
 
 if __name__ == "__main__":

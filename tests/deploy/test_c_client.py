@@ -2,14 +2,23 @@
 
 import json
 import os
+import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+import pytest
 import trustme
 
-from serving import ServerProcess, metric, serving, until
+from helpers import multipath
+from linkadapt.client.lookup import HeldMap, Measurement
+from linkadapt.maps.following import Following
+from linkadapt.server.settings import Settings
+from linkadapt.v1 import link_adaptation_pb2 as pb
+from serving import ServerProcess, metric, new_handlers, serving, srs_report, until
 
 BUILD = Path(__file__).parents[2] / "deploy/cpp/build"
 
@@ -94,3 +103,90 @@ def test_a_draining_replica_hands_the_cell_over(server):
         result = summary(example)
     assert (result["replica"], result["handovers"]) == (1, 1)
     assert metric(server, "linkadapt_calls_total", method="SetCellState", code="OK") == before + 1
+
+
+def test_a_scheduler_goes_over_to_its_own_rule_and_back_and_never_waits(tmp_path):
+    def until_mapped(is_right):
+        """Each line is of a tenth of a second."""
+        shares = (json.loads(line).get("mapped_share") for line in example.stdout)
+        assert any(share is not None and is_right(share) for share in shares)
+
+    listen = f"--listen=unix:{tmp_path}/socket"
+    with ServerProcess(listen) as first:
+        command = [BUILD / "candidates", "120", first.address]
+        example = subprocess.Popen(command, stdout=subprocess.PIPE)
+        until_mapped(lambda share: share > 0.95)
+        first.send_signal(signal.SIGSTOP)
+        until_mapped(lambda share: share == 0)
+        first.send_signal(signal.SIGCONT)
+        until_mapped(lambda share: share > 0.95)
+        first.kill()
+        until_mapped(lambda share: share == 0)
+    with ServerProcess(listen):
+        until_mapped(lambda share: share > 0.95)
+        example.send_signal(signal.SIGINT)
+        result = json.loads(example.stdout.readlines()[-1])
+    assert example.wait(timeout=60) == 0
+    example.stdout.close()
+    assert (result["waits"], result["refusals"]) == (0, 0)
+    assert result["mapped_nacks"] < 0.15 * result["mapped_blocks"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lookup_is_the_same_as_in_python(tmp_path, seed):
+    rng, following = np.random.default_rng(seed), Following()
+    handlers, ue = (
+        new_handlers(Settings()),
+        pb.Ue(mcs_table="qam256", transform_precoding=seed == 0),
+    )
+    ue.srs.codebook.coherence, ue.power_headroom.num_prbs = pb.COHERENCE_FULL, 20
+    request = pb.SlotRequest(follow=[pb.Follow(ues=[ue], allocation=pb.Allocation(num_prbs=50))])
+    request.srs_reports.append(srs_report(multipath(seed, 50, 4, 4, 15)[6::12], slot=0))
+    for slot in range(10, 1000, 5):
+        request.slot = slot + 6
+        request.feedback.add(sinr_db=14 + 3 * np.sin(slot / 40) - 4 * (slot % 20 == 0), slot=slot)
+        for message in handlers.StreamSlots(request, lambda: True, following).maps:
+            (tmp_path / "map").write_bytes(message.SerializeToString())
+            held = HeldMap(message)
+        request = pb.SlotRequest()
+
+    lines, expected = [], []
+    for slot in range(900, 1700):
+        prbs, layers = rng.choice([0, rng.integers(1, 52)]), rng.choice([0, rng.integers(1, 5)])
+        if rng.random() < 0.1:
+            measured = Measurement(slot - 8, rng.uniform(-10, 25), rng.integers(2), prbs, layers)
+            held.take_in(measured)
+            lines.append(["sinr", *measured])
+        query = slot, prbs, layers, *(rng.integers(2, size=2) * rng.integers(1, 900, 2))
+        expected.append(held.lookup(*query))
+        lines.append(["lookup", *query])
+    text = "\n".join(" ".join(map(str, line)) for line in lines)
+    printed = subprocess.check_output([BUILD / "look_up", tmp_path / "map"], input=text, text=True)
+    assert 200 < sum(map(bool, expected)) < len(expected)
+    for line, mcs in zip(printed.splitlines(), expected, strict=True):
+        tpmi = -1 if mcs is None or mcs.tpmi is None else mcs.tpmi
+        fields = (
+            [mcs.mcs_index, mcs.num_prbs, mcs.num_layers, tpmi, mcs.predicted_bler] if mcs else []
+        )
+        assert list(map(float, line.split())) == pytest.approx(fields, abs=1e-3)
+
+
+def test_a_c_program_builds_on_the_installed_library(tmp_path):
+    prefix, source = tmp_path / "prefix", BUILD.parent / "examples/candidates.c"
+    subprocess.run(["cmake", "--install", BUILD, "--prefix", prefix], check=True)
+    assert [path.name for path in (prefix / "include").iterdir()] == ["linkadapt.h"]
+    (package,) = prefix.rglob("linkadapt.pc")
+    flags = subprocess.check_output(
+        ["pkg-config", "--cflags", "--libs", package], text=True
+    ).split()
+    subprocess.run(["cc", "-std=c99", source, *flags, "-lm", "-o", tmp_path / "one"], check=True)
+    shutil.copy(source, tmp_path)
+    (tmp_path / "CMakeLists.txt").write_text(
+        "cmake_minimum_required(VERSION 3.21)\nproject(user C)\n"
+        "find_package(linkadapt 2 REQUIRED)\n"
+        "add_executable(two candidates.c)\ntarget_link_libraries(two linkadapt::client m)\n"
+    )
+    configure = ["cmake", "-S", tmp_path, "-B", tmp_path / "build", f"-DCMAKE_PREFIX_PATH={prefix}"]
+    for command in (configure, ["cmake", "--build", tmp_path / "build"]):
+        subprocess.run(command, check=True)
+    assert b"usage" in subprocess.run([tmp_path / "build/two"], capture_output=True).stderr

@@ -1,6 +1,9 @@
 /* A client of linkadapt for a scheduler that never waits. It serves one cell.
  *
- * One real-time thread calls la_submit and la_poll. Neither blocks, allocates or takes a lock.
+ * A scheduler that picks an MCS inside the slot calls la_follow, la_submit and la_lookup. One that
+ * knows its groups some slots ahead calls la_submit and la_poll.
+ *
+ * One real-time thread at a time makes those calls. None blocks, allocates or takes a lock.
  * Threads of the library do the I/O, the failover and the hand-over.
  *
  * A field has the meaning of its namesake in link_adaptation.proto. Start each struct from zeros:
@@ -26,6 +29,8 @@ extern "C" {
 #define LA_MAX_REPORT_BYTES (1 << 20) /* of all its channel matrices together */
 /* A slot can be polled until this many more have been submitted. */
 #define LA_MAX_OPEN_SLOTS 32
+#define LA_MAX_FOLLOWED 1024
+#define LA_MAX_EARLIER_ROUNDS 7
 #define LA_NAME_BYTES 32
 #define LA_ERROR_BYTES 256
 
@@ -34,7 +39,8 @@ typedef enum la_status {
   LA_PENDING,  /* the answer is not there yet */
   LA_FALLBACK, /* no answer: every grant is a fallback */
   LA_BUSY,     /* nothing of the slot will be sent, since the I/O has fallen behind */
-  LA_INVALID   /* nothing was done: la_last_error names the field and the cause */
+  LA_INVALID,  /* nothing was done: la_last_error names the field and the cause */
+  LA_NO_MAP    /* no valid map has such a grant: use your own rule */
 } la_status;
 
 typedef struct la_config {
@@ -59,6 +65,15 @@ typedef struct la_allocation {
 
 typedef enum la_coherence { LA_COHERENCE_NONE, LA_COHERENCE_PARTIAL, LA_COHERENCE_FULL } la_coherence;
 
+typedef struct la_transmission {
+  uint32_t mcs_index;
+  double effective_sinr_db; /* the measured SINR will do */
+  uint32_t rv;
+  la_allocation allocation; /* with no PRBs: the group's */
+  uint32_t num_layers;
+  uint32_t reserved_res;
+} la_transmission;
+
 typedef struct la_ue {
   uint32_t ue_id;
   uint32_t num_layers;
@@ -80,6 +95,9 @@ typedef struct la_ue {
   uint32_t rv;
   /* The fallback of a retransmission, and of a UE that has had no grant on this table. */
   uint32_t fallback_mcs;
+  /* In place of `retransmission_of`, for a block whose latest round had no decision id. */
+  size_t num_earlier;
+  la_transmission earlier[LA_MAX_EARLIER_ROUNDS];
 } la_ue;
 
 /* Its channel comes from its UEs' SRS reports, or from a lone UE's measured SINR. */
@@ -94,7 +112,7 @@ typedef struct la_group {
 typedef enum la_outcome { LA_NO_OUTCOME, LA_ACK, LA_NACK, LA_DTX } la_outcome;
 
 typedef struct la_feedback {
-  uint64_t decision_id; /* 0 for a fallback, or for a measurement alone */
+  uint64_t decision_id; /* 0 for a lookup, a fallback, your own rule, or a measurement alone */
   uint32_t ue_id;
   la_outcome outcome;
   uint32_t harq_round;
@@ -105,6 +123,13 @@ typedef struct la_feedback {
   bool has_slot;
   uint64_t slot;
   la_allocation used_allocation; /* with no PRBs: the one asked about */
+  /* These count only with no decision id. */
+  char mcs_table[LA_NAME_BYTES];
+  uint32_t num_layers;
+  double power_headroom_db;
+  uint32_t power_headroom_prbs; /* 0: as before */
+  size_t num_partners;
+  uint32_t partner_ue_ids[LA_MAX_UES_IN_GROUP - 1];
 } la_feedback;
 
 typedef struct la_srs_report {
@@ -125,7 +150,7 @@ typedef struct la_srs_report {
 } la_srs_report;
 
 typedef struct la_slot {
-  uint64_t slot; /* in which the groups transmit. It must rise from call to call. */
+  uint64_t slot; /* in which the groups transmit, or with none the present one. Each is submitted once. */
   const la_feedback* feedback;
   size_t num_feedback;
   const uint32_t* released_ue_ids;
@@ -170,13 +195,47 @@ typedef struct la_stats {
   uint64_t handovers; /* moves with the cell's state */
   uint64_t late_answers;
   uint64_t feedback_applied;
+  uint64_t maps;     /* that have come */
+  uint64_t refusals; /* of feedback, reports and followed UEs. la_poll tells the causes. */
 } la_stats;
+
+typedef struct la_query {
+  uint32_t ue_id;
+  uint64_t slot;         /* of the transmission */
+  uint32_t num_prbs;     /* 0: the width that carries most */
+  uint32_t num_layers;   /* 0: the best rank */
+  uint32_t buffer_bytes; /* above 0: about the fewest PRBs that carry it, up to those */
+  uint32_t reserved_res; /* that UCI takes */
+} la_query;
+
+typedef struct la_mcs {
+  uint32_t mcs_index;
+  uint32_t modulation_order;
+  double code_rate;
+  double predicted_bler;
+  uint32_t num_prbs;
+  uint32_t num_layers;
+  bool has_tpmi; /* if the UE has a `max_rank` and SRS reports */
+  uint32_t tpmi;
+  bool is_probe;
+  const char* detector; /* holds until the next la_submit */
+} la_mcs;
 
 typedef struct la_client la_client;
 
 /* Starts to connect, and returns at once. The library's threads inherit the caller's priority and
  * processors, so do not call it from the real-time thread. */
 la_status la_open(const la_config* config, la_client** client);
+
+/* Asks for these UEs' MCS maps, from the next la_submit on and until they are released. `allocation`
+ * has the band and the symbols of their grants. Following a UE again drops its map until the next
+ * one comes. The fields of a single grant do not count: buffer, UCI, retransmission and fallback. */
+la_status la_follow(la_client* client, const la_ue* ues, size_t num_ues, const la_allocation* allocation);
+
+/* Fills `mcs` from the UE's map, or returns LA_NO_MAP. It only reads local memory, and knows the maps
+ * and the SINRs as of the latest la_submit. So call that in every slot: while UEs are followed, most
+ * slots that hold nothing are not sent. */
+la_status la_lookup(la_client* client, const la_query* query, la_mcs* mcs);
 
 /* Copies the slot, for sending. It can be polled after LA_OK and after LA_BUSY. After LA_BUSY, give
  * its feedback, releases and reports again with the next one. */
@@ -185,10 +244,11 @@ la_status la_submit(la_client* client, const la_slot* slot);
 /* Fills `answer` for a submitted slot. A group that the server refused has fallbacks even in LA_OK.
  *
  * If the answer is not there, this returns LA_PENDING. But if the grants are due now, it returns
- * LA_FALLBACK, and the answer is dropped when it comes.
+ * LA_FALLBACK, and the answer is dropped when it comes. So it does for a slot that can get no answer.
  *
  * A UE's fallback is two MCS below its last grant, with that one's rank and TPMI. Each NACK that is
- * submitted for a fallback lowers it by one more. */
+ * submitted for a fallback lowers it by one more, and so does each dB that more PRBs take off a
+ * limited power. With `min_prbs`, a fallback is no wider than its UEs' last grants. */
 la_status la_poll(la_client* client, uint64_t slot, bool is_due, la_answer* answer);
 
 /* From any thread. */

@@ -64,12 +64,16 @@ void Background::SendSlots() {
     std::unique_lock lock(mutex_);
     if (is_closing_) return;
     const std::shared_ptr<Stream> stream = stream_;
-    if (std::exchange(is_stream_new_, false)) unsent_.RepeatAllReports();
+    if (std::exchange(is_stream_new_, false)) unsent_.RepeatAll();
     lock.unlock();
     if (const Submitted* slot = mailbox_.submitted.Front()) {
       unsent_.Add(*slot);
       // With no limit, a server that has fallen behind would never again answer in time.
-      if (stream && stream->in_flight() < max_in_flight_) Send(*slot, *stream);
+      if (stream && stream->in_flight() < max_in_flight_) {
+        Send(*slot, *stream);
+      } else {
+        mailbox_.MarkLost(slot->number);
+      }
       mailbox_.submitted.Pop();
     }
   }
@@ -79,13 +83,13 @@ void Background::Send(const Submitted& slot, Stream& stream) {
   v1::SlotRequest request;
   request.set_cell_id(cell_id_);
   while (!unsent_.MoveInto(request)) {
-    stream.Send(request, std::nullopt);
+    stream.Send(request, slot, /*is_last=*/false);
     request.Clear();
     request.set_cell_id(cell_id_);
   }
   request.set_slot(slot.slot);
   for (const la_group& group : slot.groups.list) Write(group, *request.add_groups());
-  stream.Send(request, slot.at);
+  stream.Send(request, slot, /*is_last=*/true);
 }
 
 void Background::KeepConnected() {
@@ -124,7 +128,7 @@ std::optional<Background::Replica> Background::Connect(size_t place, std::option
 // Keeps the cell on this replica until that fails or drains. Returns the one that takes over, if it
 // is known by then.
 std::optional<Background::Replica> Background::Serve(Replica& replica) {
-  const auto stream = std::make_shared<Stream>(*replica.stub, mailbox_);
+  const auto stream = std::make_shared<Stream>(*replica.stub, mailbox_, rounds_, ++num_streams_);
   mailbox_.replica = replica.place;
   Use(stream);
   std::optional<Replica> next;

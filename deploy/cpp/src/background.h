@@ -38,6 +38,8 @@ class Background {
   const std::chrono::milliseconds patience_;
   Mailbox& mailbox_;
   Unsent unsent_;  // the sending thread's
+  Rounds rounds_;
+  uint64_t num_streams_ = 0;  // the other thread's
 
   std::mutex mutex_;  // of the next three
   std::shared_ptr<Stream> stream_;

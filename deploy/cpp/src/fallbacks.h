@@ -3,25 +3,30 @@
 
 #include <algorithm>
 #include <array>
+#include <cmath>
 #include <cstring>
 
-#include "linkadapt.h"
+#include "map.h"
 
 namespace linkadapt::client {
 
 class Fallbacks {
  public:
-  void Remember(const la_ue& ue, const la_grant& grant) {
-    if (ue.retransmission_of != 0) return;  // its MCS index names only a modulation
-    Entry& entry = EntryOf(ue.ue_id);
-    entry = {true,
-             ue.ue_id,
-             grant.mcs_index - std::min(grant.mcs_index, kStepsDown),
-             grant.num_layers,
-             grant.tpmi,
-             ue.transform_precoding,
-             {}};
-    std::memcpy(entry.mcs_table, ue.mcs_table, sizeof entry.mcs_table);
+  void Remember(const la_group& group, const la_decision& decision) {
+    for (size_t place = 0; place < group.num_ues; ++place) {
+      const la_ue& ue = group.ues[place];
+      const la_grant& grant = decision.grants[place];
+      if (IsResent(ue)) continue;  // its MCS index names only a modulation
+      Entry& entry = EntryOf(ue.ue_id);
+      entry.is_used = true;
+      entry.ue_id = ue.ue_id;
+      entry.mcs_index = grant.mcs_index - std::min(grant.mcs_index, kStepsDown);
+      entry.num_prbs = decision.num_prbs;
+      entry.num_layers = grant.num_layers;
+      entry.tpmi = grant.tpmi;
+      entry.transform_precoding = ue.transform_precoding;
+      std::memcpy(entry.mcs_table, ue.mcs_table, sizeof entry.mcs_table);
+    }
   }
 
   void Lower(uint32_t ue_id) {
@@ -34,14 +39,52 @@ class Fallbacks {
     if (entry.ue_id == ue_id) entry.is_used = false;
   }
 
-  la_grant GrantFor(const la_ue& ue) {
+  la_decision DecisionFor(const la_group& group) {
+    la_decision decision{};
+    decision.num_prbs = WidthFor(group);
+    decision.num_grants = group.num_ues;
+    for (size_t ue = 0; ue < group.num_ues; ++ue) decision.grants[ue] = GrantFor(group.ues[ue], decision.num_prbs);
+    return decision;
+  }
+
+ private:
+  static constexpr uint32_t kStepsDown = 2;  // An MCS is about 1 dB from the next.
+
+  struct Entry {
+    bool is_used;
+    uint32_t ue_id, mcs_index, num_prbs, num_layers, tpmi;
+    bool transform_precoding;
+    char mcs_table[LA_NAME_BYTES];
+  };
+
+  static bool IsResent(const la_ue& ue) { return ue.retransmission_of != 0 || ue.num_earlier > 0; }
+
+  // Where the width is open: that of its UEs' narrowest last grant.
+  uint32_t WidthFor(const la_group& group) {
+    const uint32_t most = group.allocation.num_prbs;
+    if (group.min_prbs == 0 || group.min_prbs > most) return most;
+    uint32_t width = most;
+    bool is_precoded = false;
+    for (const la_ue* ue = group.ues; ue != group.ues + group.num_ues; ++ue) {
+      const Entry& last = EntryOf(ue->ue_id);
+      if (!IsResent(*ue) && Serves(last, *ue)) width = std::clamp(last.num_prbs, group.min_prbs, width);
+      is_precoded |= ue->transform_precoding;
+    }
+    while (is_precoded && width > group.min_prbs && !AllowsTransformPrecoding(width)) --width;
+    while (is_precoded && width < most && !AllowsTransformPrecoding(width)) ++width;
+    return width;
+  }
+
+  la_grant GrantFor(const la_ue& ue, uint32_t num_prbs) {
     la_grant grant{};
     grant.ue_id = ue.ue_id;
     grant.mcs_index = ue.fallback_mcs;
     grant.num_layers = ue.max_rank > 0 ? 1 : std::max(ue.num_layers, 1u);
-    if (ue.retransmission_of != 0) return grant;
+    if (IsResent(ue)) return grant;
     if (const Entry& last = EntryOf(ue.ue_id); Serves(last, ue)) {
+      const double weaker_db = PowerDb(ue, last.num_prbs) - PowerDb(ue, num_prbs);
       grant.mcs_index = last.mcs_index;
+      if (weaker_db > 0) grant.mcs_index -= std::min<double>(std::ceil(weaker_db), last.mcs_index);
       grant.num_layers = last.num_layers;
       grant.tpmi = last.tpmi;
     }
@@ -50,15 +93,11 @@ class Fallbacks {
     return grant;
   }
 
- private:
-  static constexpr uint32_t kStepsDown = 2;  // about 2 dB
-
-  struct Entry {
-    bool is_used;
-    uint32_t ue_id, mcs_index, num_layers, tpmi;
-    bool transform_precoding;
-    char mcs_table[LA_NAME_BYTES];
-  };
+  // What a limited power takes off each of so many PRBs.
+  static double PowerDb(const la_ue& ue, uint32_t num_prbs) {
+    if (ue.power_headroom_prbs == 0 || num_prbs == 0) return 0;
+    return std::min(ue.power_headroom_db + 10 * std::log10(double(ue.power_headroom_prbs) / num_prbs), 0.0);
+  }
 
   // An MCS says nothing of another table, or of more layers.
   static bool Serves(const Entry& last, const la_ue& ue) {

@@ -6,9 +6,11 @@
 #include "open_slots.h"
 
 struct la_client {
-  explicit la_client(const la_config& config) : slots(mailbox), background(config, mailbox) {}
+  explicit la_client(const la_config& config)
+      : followed(mailbox), slots(mailbox, followed), background(config, mailbox) {}
 
   linkadapt::client::Mailbox mailbox;
+  linkadapt::client::FollowedUes followed;
   linkadapt::client::OpenSlots slots;
   linkadapt::client::Background background;
 };
@@ -24,6 +26,8 @@ la_status Refuse(const char* cause) {
 }
 
 bool Fits(const void* list, size_t size, size_t most) { return size <= most && (list || size == 0); }
+
+bool Ends(const char (&name)[LA_NAME_BYTES]) { return std::memchr(name, '\0', LA_NAME_BYTES) != nullptr; }
 
 const char* FaultOf(const la_config& config) {
   if (!config.addresses || config.num_addresses == 0) return "addresses: is empty";
@@ -41,9 +45,8 @@ const char* FaultOf(const la_config& config) {
 const char* FaultOf(const la_group& group) {
   if (!Fits(group.ues, group.num_ues, LA_MAX_UES_IN_GROUP)) return "groups.ues: is null or beyond LA_MAX_UES_IN_GROUP";
   for (size_t ue = 0; ue < group.num_ues; ++ue) {
-    const char* name = group.ues[ue].mcs_table;
-    const char* end = std::find(name, name + LA_NAME_BYTES, '\0');
-    if (end == name + LA_NAME_BYTES) return "groups.ues.mcs_table: does not end within LA_NAME_BYTES";
+    if (!Ends(group.ues[ue].mcs_table)) return "groups.ues.mcs_table: does not end within LA_NAME_BYTES";
+    if (group.ues[ue].num_earlier > LA_MAX_EARLIER_ROUNDS) return "groups.ues.earlier: is beyond LA_MAX_EARLIER_ROUNDS";
   }
   return nullptr;
 }
@@ -56,6 +59,11 @@ const char* FaultOf(const la_slot& slot) {
   }
   if (!Fits(slot.reports, slot.num_reports, LA_MAX_REPORTS)) return "reports: is null or beyond LA_MAX_REPORTS";
   if (!Fits(slot.groups, slot.num_groups, LA_MAX_GROUPS)) return "groups: is null or beyond LA_MAX_GROUPS";
+  for (size_t index = 0; index < slot.num_feedback; ++index) {
+    const la_feedback& told = slot.feedback[index];
+    if (!Ends(told.mcs_table)) return "feedback.mcs_table: does not end within LA_NAME_BYTES";
+    if (told.num_partners >= LA_MAX_UES_IN_GROUP) return "feedback.partner_ue_ids: is beyond LA_MAX_UES_IN_GROUP - 1";
+  }
   size_t room = LA_MAX_REPORT_BYTES;
   for (size_t index = 0; index < slot.num_reports; ++index) {
     const la_srs_report& report = slot.reports[index];
@@ -83,10 +91,26 @@ la_status la_open(const la_config* config, la_client** client) {
   return LA_OK;
 }
 
+la_status la_follow(la_client* client, const la_ue* ues, size_t num_ues, const la_allocation* allocation) {
+  if (!client || !allocation) return Refuse("client, allocation: must not be null");
+  if (!Fits(ues, num_ues, LA_MAX_FOLLOWED)) return Refuse("ues: is null or beyond LA_MAX_FOLLOWED");
+  if (allocation->num_prbs == 0) return Refuse("allocation.num_prbs: is 0");
+  for (size_t ue = 0; ue < num_ues; ++ue) {
+    if (!Ends(ues[ue].mcs_table)) return Refuse("ues.mcs_table: does not end within LA_NAME_BYTES");
+  }
+  return client->followed.Follow(ues, num_ues, *allocation) ? LA_OK
+                                                            : Refuse("ues: would pass LA_MAX_FOLLOWED: release some");
+}
+
+la_status la_lookup(la_client* client, const la_query* query, la_mcs* mcs) {
+  if (!client || !query || !mcs) return Refuse("client, query, mcs: must not be null");
+  return client->followed.Lookup(*query, *mcs) ? LA_OK : LA_NO_MAP;
+}
+
 la_status la_submit(la_client* client, const la_slot* slot) {
   if (!client || !slot) return Refuse("client, slot: must not be null");
   if (const char* fault = FaultOf(*slot)) return Refuse(fault);
-  if (!client->slots.IsAfterTheLast(slot->slot)) return Refuse("slot: is not after the last one: it must not wrap");
+  if (client->slots.IsOpen(slot->slot)) return Refuse("slot: has been submitted already");
   return client->slots.Submit(*slot);
 }
 
@@ -104,6 +128,8 @@ void la_get_stats(const la_client* client, la_stats* stats) {
   stats->handovers = mailbox.handovers;
   stats->late_answers = mailbox.late_answers;
   stats->feedback_applied = mailbox.feedback_applied;
+  stats->maps = mailbox.maps;
+  stats->refusals = mailbox.refusals;
 }
 
 const char* la_last_error(void) { return last_error; }

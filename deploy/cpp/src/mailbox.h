@@ -7,6 +7,7 @@
 #include <chrono>
 
 #include "linkadapt.h"
+#include "map.h"
 #include "ring.h"
 
 namespace linkadapt::client {
@@ -43,13 +44,20 @@ struct Groups {
   }
 };
 
-// The same of a whole slot.
+struct Followed {
+  la_ue ue;
+  la_allocation allocation;
+};
+
+// A copy of a whole slot, with the UEs that are followed from it on.
 struct Submitted {
   uint64_t slot;
+  uint64_t number;  // among all that were submitted
   Clock::time_point at;
   Groups groups;
   List<la_feedback, LA_MAX_FEEDBACK> feedback;
   List<uint32_t, LA_MAX_RELEASES> released_ue_ids;
+  List<Followed, 64> followed;
   List<la_srs_report, LA_MAX_REPORTS> reports;
   std::array<char, LA_MAX_REPORT_BYTES> matrices;
 
@@ -70,8 +78,13 @@ struct Submitted {
 };
 
 struct Answered {
-  uint64_t slot;
+  uint64_t number;   // of its slot, as in `Submitted`
   la_answer answer;  // a group that was refused has a decision id of 0
+};
+
+struct Mapped {
+  uint64_t number;  // of the slot that it came with
+  Map map;
 };
 
 struct Mailbox {
@@ -81,11 +94,17 @@ struct Mailbox {
   Ring<Submitted, 16> submitted;
   sem_t doorbell;  // posted after each push of those. A post never waits.
   Ring<Answered, LA_MAX_OPEN_SLOTS> answered;
+  Ring<Mapped, 256> mapped;
+
+  // Any thread may mark a slot that will get no answer.
+  void MarkLost(uint64_t number) { lost[number % lost.size()] = number + 1; }
+  bool IsLost(uint64_t number) const { return lost[number % lost.size()] == number + 1; }
+  std::array<std::atomic<uint64_t>, 4 * LA_MAX_OPEN_SLOTS> lost{};
 
   // The fields of `la_stats`.
   std::atomic<bool> is_connected{false};
   std::atomic<size_t> replica{0};
-  std::atomic<uint64_t> failovers{0}, handovers{0}, late_answers{0}, feedback_applied{0};
+  std::atomic<uint64_t> failovers{0}, handovers{0}, late_answers{0}, feedback_applied{0}, maps{0}, refusals{0};
 };
 
 }  // namespace linkadapt::client

@@ -15,7 +15,17 @@ void Write(const la_allocation& allocation, v1::Allocation& message) {
   message.set_overhead_res_per_prb(allocation.overhead_res_per_prb);
 }
 
-void Write(const la_ue& ue, v1::Ue& message) {
+void Write(const la_transmission& round, v1::Transmission& message) {
+  message.set_mcs_index(round.mcs_index);
+  message.set_effective_sinr_db(round.effective_sinr_db);
+  message.set_rv(round.rv);
+  if (round.allocation.num_prbs) Write(round.allocation, *message.mutable_allocation());
+  if (round.num_layers) message.set_num_layers(round.num_layers);
+  message.set_reserved_res(round.reserved_res);
+}
+
+// All that outlasts one grant.
+void WriteLink(const la_ue& ue, v1::Ue& message) {
   message.set_ue_id(ue.ue_id);
   if (ue.num_layers) message.set_num_layers(ue.num_layers);
   message.set_mcs_table(ue.mcs_table);
@@ -24,7 +34,6 @@ void Write(const la_ue& ue, v1::Ue& message) {
   if (ue.has_max_mcs) message.set_max_mcs(ue.max_mcs);
   message.set_transform_precoding(ue.transform_precoding);
   message.set_pi2_bpsk(ue.pi2_bpsk);
-  message.set_reserved_res(ue.reserved_res);
   if (ue.power_offset_db != 0) message.mutable_srs()->set_power_offset_db(ue.power_offset_db);
   if (ue.max_rank) {
     v1::Codebook& codebook = *message.mutable_srs()->mutable_codebook();
@@ -35,11 +44,17 @@ void Write(const la_ue& ue, v1::Ue& message) {
     message.mutable_power_headroom()->set_db(ue.power_headroom_db);
     message.mutable_power_headroom()->set_num_prbs(ue.power_headroom_prbs);
   }
+}
+
+void Write(const la_ue& ue, v1::Ue& message) {
+  WriteLink(ue, message);
+  message.set_reserved_res(ue.reserved_res);
   if (ue.buffer_bytes) message.set_buffer_bytes(ue.buffer_bytes);
-  if (ue.retransmission_of) {
-    message.mutable_retransmission()->set_decision_id(ue.retransmission_of);
-    message.mutable_retransmission()->set_rv(ue.rv);
-  }
+  if (!ue.retransmission_of && !ue.num_earlier) return;
+  v1::Retransmission& retransmission = *message.mutable_retransmission();
+  retransmission.set_decision_id(ue.retransmission_of);
+  retransmission.set_rv(ue.rv);
+  for (size_t round = 0; round < ue.num_earlier; ++round) Write(ue.earlier[round], *retransmission.add_earlier());
 }
 
 template <size_t kBytes>
@@ -66,7 +81,88 @@ void Read(const v1::SelectMcsResponse& message, la_decision& decision) {
   }
 }
 
+bool HasSize(int size, size_t most) { return size > 0 && size_t(size) <= most; }
+
+bool ReadEntries(const v1::McsMap& message, Map& map) {
+  if (message.entries().empty()) return false;
+  map.lowest_rank = message.entries(0).num_layers();
+  map.num_ranks = message.entries().rbegin()->num_layers() - map.lowest_rank + 1;
+  if (!HasSize(map.num_ranks, Map::kMostRanks) || message.entries_size() % map.num_ranks != 0) return false;
+  map.num_widths = message.entries_size() / map.num_ranks;
+  if (!HasSize(map.num_widths, Map::kMostWidths)) return false;
+  for (int index = 0; index < message.entries_size(); ++index) {
+    const v1::McsMapEntry& given = message.entries(index);
+    const size_t width = index % map.num_widths;
+    map.widths[width] = given.num_prbs();
+    map.log_widths[width] = std::log(given.num_prbs());
+    Map::Entry& entry = map.entries[index / map.num_widths][width];
+    entry.sinr_db = given.sinr_db();
+    entry.std_db = given.std_db();
+    entry.margin_stds = given.margin_stds();
+    entry.probe_db = given.probe_db();
+    entry.reported_sinr_db = given.reported_sinr_db();
+    entry.has_tpmi = given.has_tpmi();
+    entry.tpmi = given.tpmi();
+    entry.best_num_layers = given.best_num_layers();
+    CopyText(given.detector(), entry.detector);
+  }
+  return true;
+}
+
+bool ReadSteps(const v1::McsSteps& message, Map& map) {
+  const int count = message.mcs_indices_size();
+  const bool is_whole = message.modulation_orders_size() == count && message.code_rates_size() == count &&
+                        size_t(message.thresholds_db_size()) == count * Map::kUciShares;
+  if (!is_whole || !HasSize(count, Map::kMostSteps)) return false;
+  map.num_steps = count;
+  for (int step = 0; step < count; ++step) {
+    map.steps[step].mcs_index = message.mcs_indices(step);
+    map.steps[step].modulation_order = message.modulation_orders(step);
+    map.steps[step].code_rate = message.code_rates(step);
+    for (size_t share = 0; share < Map::kUciShares; ++share) {
+      map.thresholds_db[share][step] = message.thresholds_db(step * Map::kUciShares + share);
+    }
+  }
+  return true;
+}
+
+bool ReadCourse(const v1::McsMap& message, Map& map) {
+  const int num_ages = message.ages_slots_size();
+  const int num_places = message.place_db_size();
+  const bool is_whole = message.forecast_db_size() == num_ages && message.forecast_std_db_size() == num_ages &&
+                        message.place_sinr_db_size() == num_places;
+  if (!is_whole || !HasSize(num_ages, Map::kMostAges) || !HasSize(num_places, Map::kMostPlaces)) return false;
+  map.num_ages = num_ages;
+  map.num_places = num_places;
+  for (int age = 0; age < num_ages; ++age) {
+    map.ages[age] = {message.ages_slots(age), message.forecast_db(age), message.forecast_std_db(age)};
+  }
+  for (int place = 0; place < num_places; ++place) {
+    map.places[place] = {message.place_db(place), message.place_sinr_db(place)};
+  }
+  return true;
+}
+
 }  // namespace
+
+void Write(const la_ue& ue, const la_allocation& allocation, v1::Follow& message) {
+  WriteLink(ue, *message.add_ues());
+  Write(allocation, *message.mutable_allocation());
+}
+
+bool Read(const v1::McsMap& message, Map& map) {
+  map.ue_id = message.ue_id();
+  map.slot = message.slot();
+  map.expiry_slot = message.expiry_slot();
+  map.level_slot = message.level_slot();
+  map.num_prbs = message.num_prbs();
+  map.data_res_per_prb = message.data_res_per_prb();
+  map.transform_precoding = message.transform_precoding();
+  map.takes_sinr = message.takes_sinr();
+  map.unmendable_bler = message.unmendable_bler();
+  return map.num_prbs > 0 && map.data_res_per_prb > 0 && ReadEntries(message, map) && ReadSteps(message.steps(), map) &&
+         ReadCourse(message, map);
+}
 
 void Write(const la_group& group, v1::SelectMcsRequest& message) {
   Write(group.allocation, *message.mutable_allocation());
@@ -93,13 +189,20 @@ bool Write(const la_feedback& told, v1::Feedback& message) {
   message.set_ue_id(told.ue_id);
   if (told.has_sinr && std::isfinite(told.sinr_db)) message.set_sinr_db(told.sinr_db);
   if (told.has_slot) message.set_slot(told.slot);
-  if (told.decision_id == 0) return message.has_sinr_db() && told.outcome != LA_DTX;
   message.set_decision_id(told.decision_id);
   message.set_outcome(static_cast<v1::Feedback::Outcome>(told.outcome));
   message.set_harq_round(told.harq_round);
   if (told.has_used_mcs) message.set_used_mcs(told.used_mcs);
   if (told.used_allocation.num_prbs) Write(told.used_allocation, *message.mutable_used_allocation());
-  return true;
+  if (told.decision_id != 0) return true;
+  message.set_mcs_table(told.mcs_table);
+  if (told.num_layers) message.set_num_layers(told.num_layers);
+  if (told.power_headroom_prbs) {
+    message.mutable_power_headroom()->set_db(told.power_headroom_db);
+    message.mutable_power_headroom()->set_num_prbs(told.power_headroom_prbs);
+  }
+  message.mutable_partner_ue_ids()->Add(told.partner_ue_ids, told.partner_ue_ids + told.num_partners);
+  return told.outcome != LA_DTX && (message.has_sinr_db() || (told.has_used_mcs && told.outcome != LA_NO_OUTCOME));
 }
 
 void Read(const v1::SlotResponse& message, la_answer& answer) {

@@ -3,13 +3,17 @@
 
 #include "linkadapt.h"
 #include "linkadapt/v1/link_adaptation.pb.h"
+#include "map.h"
 
 namespace linkadapt::client {
 
 void Write(const la_group& group, v1::SelectMcsRequest& message);
+void Write(const la_ue& ue, const la_allocation& allocation, v1::Follow& message);
 void Write(const la_srs_report& report, v1::SrsReport& message);
-// Returns false if the entry tells the server nothing, as a fallback's CRC with no SINR does.
+// Returns false if the entry tells the server nothing, as a CRC with no id, MCS or SINR does.
 bool Write(const la_feedback& told, v1::Feedback& message);
 void Read(const v1::SlotResponse& message, la_answer& answer);
+// Returns false if the message is not a whole map, or is too large for one.
+bool Read(const v1::McsMap& message, Map& map);
 
 }  // namespace linkadapt::client

@@ -2,26 +2,38 @@
 #pragma once
 
 #include "fallbacks.h"
+#include "followed.h"
 #include "mailbox.h"
 
 namespace linkadapt::client {
 
 class OpenSlots {
  public:
-  explicit OpenSlots(Mailbox& mailbox) : mailbox_(mailbox) {}
+  OpenSlots(Mailbox& mailbox, FollowedUes& followed) : mailbox_(mailbox), followed_(followed) {}
 
-  bool IsAfterTheLast(uint64_t slot) const { return count_ == 0 || slot > At(count_ - 1).slot; }
+  bool IsOpen(uint64_t slot) { return Find(slot) != nullptr; }
 
   // As `la_submit`, for a checked slot.
   la_status Submit(const la_slot& slot) {
     TakeAnswers();
-    Entry& entry = entries_[count_++ % entries_.size()];
+    followed_.TakeMaps();
+    Entry& entry = entries_[count_ % entries_.size()];
     entry.slot = slot.slot;
+    entry.number = count_++;
     entry.groups.Assign(slot);
+    if (IsIdle(slot)) {
+      entry.status = LA_OK;
+      entry.answer.round_trip_us = 0;
+      entry.answer.error[0] = '\0';
+      return LA_OK;
+    }
     Submitted* copy = mailbox_.submitted.Back();
     entry.status = copy ? LA_PENDING : LA_FALLBACK;
     if (!copy) return LA_BUSY;
     copy->Assign(slot);
+    copy->number = entry.number;
+    followed_.Submit(*copy);
+    last_sent_slot_ = slot.slot;
     for (const la_feedback& told : copy->feedback) {
       if (told.decision_id == 0 && told.outcome == LA_NACK && told.harq_round == 0) fallbacks_.Lower(told.ue_id);
     }
@@ -36,7 +48,7 @@ class OpenSlots {
     TakeAnswers();
     Entry* entry = Find(slot);
     if (!entry) return LA_INVALID;
-    if (entry->status == LA_PENDING && !is_due) return LA_PENDING;
+    if (entry->status == LA_PENDING && !is_due && !mailbox_.IsLost(entry->number)) return LA_PENDING;
     if (entry->status == LA_PENDING) entry->status = LA_FALLBACK;
     const bool is_answered = entry->status == LA_OK;
     answer.num_decisions = entry->groups.list.size;
@@ -45,20 +57,26 @@ class OpenSlots {
     for (size_t index = 0; index < answer.num_decisions; ++index) {
       const bool is_decided = is_answered && IsDecided(*entry, index);
       answer.decisions[index] =
-          is_decided ? entry->answer.decisions[index] : FallBack(entry->groups.list.values[index]);
+          is_decided ? entry->answer.decisions[index] : fallbacks_.DecisionFor(entry->groups.list.values[index]);
     }
     return entry->status;
   }
 
  private:
+  // Maps come only with answers, so an empty slot is sent once so many have passed.
+  static constexpr uint64_t kIdleSlots = 16;
+
   struct Entry {
-    uint64_t slot;
+    uint64_t slot, number;
     la_status status;  // LA_PENDING, LA_OK or LA_FALLBACK
     Groups groups;
     la_answer answer;
   };
 
-  const Entry& At(size_t number) const { return entries_[number % entries_.size()]; }
+  bool IsIdle(const la_slot& slot) const {
+    const bool is_empty = slot.num_groups + slot.num_feedback + slot.num_released + slot.num_reports == 0;
+    return is_empty && !followed_.IsEmpty() && !followed_.HasUnsent() && slot.slot - last_sent_slot_ < kIdleSlots;
+  }
 
   Entry* Find(uint64_t slot) {
     for (size_t age = 1; age <= std::min(count_, entries_.size()); ++age) {
@@ -76,8 +94,8 @@ class OpenSlots {
 
   void TakeAnswers() {
     for (const Answered* next; (next = mailbox_.answered.Front()); mailbox_.answered.Pop()) {
-      Entry* entry = Find(next->slot);
-      if (!entry || entry->status != LA_PENDING) {
+      Entry* entry = &entries_[next->number % entries_.size()];
+      if (entry->number != next->number || entry->status != LA_PENDING) {
         ++mailbox_.late_answers;
         continue;
       }
@@ -85,24 +103,17 @@ class OpenSlots {
       entry->answer = next->answer;
       for (size_t group = 0; group < entry->groups.list.size; ++group) {
         if (!IsDecided(*entry, group)) continue;
-        const la_grant* grant = entry->answer.decisions[group].grants;
-        for (const la_ue& ue : entry->groups.ues[group]) fallbacks_.Remember(ue, *grant++);
+        fallbacks_.Remember(entry->groups.list.values[group], entry->answer.decisions[group]);
       }
     }
   }
 
-  la_decision FallBack(const la_group& group) {
-    la_decision decision{};
-    decision.num_prbs = group.allocation.num_prbs;
-    decision.num_grants = group.num_ues;
-    for (size_t ue = 0; ue < group.num_ues; ++ue) decision.grants[ue] = fallbacks_.GrantFor(group.ues[ue]);
-    return decision;
-  }
-
   Mailbox& mailbox_;
+  FollowedUes& followed_;
   Fallbacks fallbacks_;
   std::array<Entry, LA_MAX_OPEN_SLOTS> entries_{};
   size_t count_ = 0;  // of all submitted slots
+  uint64_t last_sent_slot_ = 0;
 };
 
 }  // namespace linkadapt::client

@@ -91,6 +91,32 @@ class Client : public testing::Test {
     return answer.decisions[0].grants[0].mcs_index;
   }
 
+  la_status SubmitWithoutGroups(la_slot extra = {}) {
+    extra.slot = ++slot;
+    return la_submit(client, &extra);
+  }
+
+  void Follow() {
+    const la_allocation band{0, 50};
+    ASSERT_EQ(la_follow(client, &ue, 1, &band), LA_OK);
+  }
+
+  // -1 with no map.
+  int MappedMcs(uint64_t slots_ahead = 1) {
+    const la_query query{ue.ue_id, slot + slots_ahead};
+    la_mcs mcs;
+    return la_lookup(client, &query, &mcs) == LA_OK ? int(mcs.mcs_index) : -1;
+  }
+
+  bool GetsAMap() {
+    return Soon([&] { return SubmitWithoutGroups() == LA_OK && MappedMcs() >= 0; });
+  }
+
+  void MoveToTheSecond() {
+    first.Stop();
+    ASSERT_TRUE(Soon([&] { return IsOnTheSecond(); }));
+  }
+
   la_stats Stats() const {
     la_stats stats;
     la_get_stats(client, &stats);
@@ -195,12 +221,14 @@ TEST_F(Client, TheRealTimeCallsNeitherAllocateNorLock) {
   const long at_start = allocations_and_locks;
   Open();
   ASSERT_GT(allocations_and_locks, at_start);  // so they are counted
-  long counted = 0, answered = 0;
+  long counted = 0, answered = 0, mapped = 0;
   for (int turn = 0; turn < 300; ++turn) {
     if (turn == 100) first.Stop();
     if (turn == 200) second.is_held = true;
     const long before = allocations_and_locks;
+    if (turn % 50 == 0) Follow();
     Submit(ReportOf(20));
+    mapped += MappedMcs() >= 0;
     std::this_thread::sleep_for(std::chrono::milliseconds(2));
     answered += la_poll(client, slot, true, &answer) == LA_OK;
     la_poll(client, slot + 1, true, &answer);
@@ -208,6 +236,7 @@ TEST_F(Client, TheRealTimeCallsNeitherAllocateNorLock) {
   }
   EXPECT_EQ(counted, 0);
   EXPECT_GT(answered, 0);
+  EXPECT_GT(mapped, 0);
 }
 
 TEST_F(Client, AFailedReplicaIsLeftAndTheNextGetsTheReports) {
@@ -220,8 +249,7 @@ TEST_F(Client, AFailedReplicaIsLeftAndTheNextGetsTheReports) {
   release.num_released = 1;
   Submit(release);
   ASSERT_TRUE(IsAnswered(3));
-  first.Stop();
-  ASSERT_TRUE(Soon([&] { return IsOnTheSecond(); }));
+  MoveToTheSecond();
   Submit();
   ASSERT_TRUE(IsAnswered(4));
   ASSERT_EQ(second.requests()[0].srs_reports_size(), 1);
@@ -264,16 +292,18 @@ TEST_F(Client, EachFieldReachesItsNamesake) {
   group.allocation = {4, 24, 12, 6, 18};
   group.min_prbs = 2;
   group.max_layers = 3;
+  Follow();
   const la_feedback told[] = {
       {9, 5, LA_NACK, 1, true, 0, true, 7.5, true, 0, {1, 2, 0, 0, 0}},
       {9, 6, LA_ACK, 0, false, 0, true, NAN, false, 0, {}},
-      {0, 7, LA_NACK, 0, false, 0, true, 3.0, false, 0, {}},  // of a fallback: only the SINR tells
+      {0, 7, LA_NACK, 0, false, 0, true, 3.0, false, 0, {}},
       {0, 8, LA_ACK, 0, false, 0, false, 0, false, 0, {}},
+      {0, 9, LA_ACK, 0, true, 4, false, 0, true, 6, {0, 8}, "qam256", 2, -3.0, 12, 2, {5, 6}},
   };
   const la_srs_report report = {5, 0, 1, 2, 3, 4, 8, 16, "iq", 2, true, 0.0, true, 0.5};
   la_slot extra{};
   extra.feedback = told;
-  extra.num_feedback = 4;
+  extra.num_feedback = 5;
   extra.reports = &report;
   extra.num_reports = 1;
   Submit(extra);
@@ -284,7 +314,13 @@ TEST_F(Client, EachFieldReachesItsNamesake) {
       feedback { decision_id: 9 ue_id: 5 outcome: OUTCOME_NACK harq_round: 1 used_mcs: 0 sinr_db: 7.5 slot: 0
                  used_allocation { start_prb: 1 num_prbs: 2 } }
       feedback { decision_id: 9 ue_id: 6 outcome: OUTCOME_ACK }
-      feedback { ue_id: 7 sinr_db: 3 }
+      feedback { ue_id: 7 outcome: OUTCOME_NACK sinr_db: 3 }
+      feedback { ue_id: 9 outcome: OUTCOME_ACK used_mcs: 4 slot: 6 used_allocation { num_prbs: 8 } mcs_table: "qam256"
+                 num_layers: 2 partner_ue_ids: [5, 6] power_headroom { db: -3 num_prbs: 12 } }
+      follow { allocation { num_prbs: 50 }
+               ues { ue_id: 5 num_layers: 2 mcs_table: "qam256" target_bler: 0.01 min_mcs: 3 max_mcs: 20
+                     transform_precoding: true pi2_bpsk: true power_headroom { db: 6 num_prbs: 10 }
+                     srs { power_offset_db: -3 codebook { max_rank: 4 coherence: COHERENCE_FULL } } } }
       srs_reports { ue_id: 5 slot: 0 iq_representation: 1 num_ports: 2 num_antennas: 3 num_prgs: 4 prg_size: 8
                     start_prb: 16 channel_matrix: "iq" snr_db: 0 estimate_noise: 0.5 }
       groups {
@@ -296,6 +332,171 @@ TEST_F(Client, EachFieldReachesItsNamesake) {
               power_headroom { db: 6 num_prbs: 10 } buffer_bytes: 500 retransmission { decision_id: 77 rv: 2 } } })",
                                                             &expected));
   EXPECT_EQ(first.requests()[0].DebugString(), expected.DebugString());
+}
+
+TEST_F(Client, AMapServesUntilItExpiresOrItsUeIsReleased) {
+  Open();
+  Follow();
+  EXPECT_EQ(MappedMcs(), -1);
+  ASSERT_TRUE(GetsAMap());
+  EXPECT_EQ(MappedMcs(), 20);
+  EXPECT_EQ(MappedMcs(ScriptedServer::kMapLifeSlots), -1);
+  la_slot release{};
+  release.released_ue_ids = &ue.ue_id;
+  release.num_released = 1;
+  SubmitWithoutGroups(release);
+  EXPECT_EQ(MappedMcs(), -1);
+}
+
+TEST_F(Client, ANewSinrMovesALookupBeforeTheServerHasAnswered) {
+  Open();
+  Follow();
+  SubmitWithoutGroups();
+  ASSERT_TRUE(IsAnswered(1));
+  first.is_held = true;
+  la_feedback told{};
+  told.ue_id = ue.ue_id;
+  told.has_sinr = true;
+  told.sinr_db = 14.5;
+  Submit(told);
+  EXPECT_EQ(MappedMcs(), 16);
+  told.outcome = LA_NACK;  // a missed grant
+  told.sinr_db = -20;
+  Submit(told);
+  EXPECT_EQ(MappedMcs(), 16);
+}
+
+TEST_F(Client, AMapFromBeforeAUeWasFollowedAgainIsDropped) {
+  Open();
+  Follow();
+  SubmitWithoutGroups();
+  ASSERT_TRUE(IsAnswered(1));
+  first.is_held = true;
+  Follow();
+  SubmitWithoutGroups();
+  EXPECT_EQ(MappedMcs(), -1);
+  first.is_held = false;
+  EXPECT_TRUE(GetsAMap());
+}
+
+TEST_F(Client, MostEmptySlotsAreNotSentAndTheNextReplicaIsToldWhomToFollow) {
+  Open();
+  Follow();
+  for (int count = 0; count < 33; ++count) {
+    SubmitWithoutGroups();
+    ASSERT_TRUE(IsAnswered(slot));
+  }
+  EXPECT_EQ(first.requests().size(), 3u);
+  MoveToTheSecond();
+  Submit();
+  ASSERT_TRUE(IsAnswered(slot));
+  ASSERT_EQ(second.requests()[0].follow_size(), 1);
+  EXPECT_EQ(second.requests()[0].follow(0).ues(0).ue_id(), 20u);
+}
+
+TEST_F(Client, AsManyUesAsTheLimitAreFollowedAndReleasesMakeRoom) {
+  Open();
+  const la_allocation band{0, 50};
+  std::vector<la_ue> ues(LA_MAX_FOLLOWED);
+  for (size_t place = 0; place < ues.size(); ++place) ues[place].ue_id = 4093 * (place + 1);  // in one chain
+  ASSERT_EQ(la_follow(client, ues.data(), ues.size(), &band), LA_OK);
+  EXPECT_EQ(la_follow(client, &ue, 1, &band), LA_INVALID);
+  for (int count = 0; count < 16; ++count) {
+    SubmitWithoutGroups();
+    ASSERT_TRUE(IsAnswered(slot));
+  }
+  la_slot release{};
+  release.released_ue_ids = &ues[500].ue_id;
+  release.num_released = 1;
+  SubmitWithoutGroups(release);
+  Follow();
+  EXPECT_TRUE(GetsAMap());
+  for (size_t place : {0, 499, 500, 501, 1023}) {
+    ue = ues[place];
+    EXPECT_EQ(MappedMcs() >= 0, place != 500);
+  }
+}
+
+TEST_F(Client, AFallbackIsNoWiderThanTheLastGrantOrElseHasALowerMcs) {
+  Open();
+  group.allocation.num_prbs = 40;
+  group.min_prbs = 4;
+  ue.power_headroom_prbs = 4;
+  Submit();
+  ASSERT_TRUE(IsAnswered(1));
+  first.is_held = true;
+  Submit();
+  EXPECT_EQ(FallbackMcs(), 18u);
+  EXPECT_EQ(answer.decisions[0].num_prbs, 4u);
+  group.min_prbs = 0;
+  group.allocation.num_prbs = 39;
+  Submit();
+  EXPECT_EQ(FallbackMcs(), 8u);
+  EXPECT_EQ(answer.decisions[0].num_prbs, 39u);
+}
+
+TEST_F(Client, ReportsAreRepeatedByAgeAlsoAfterASlotFarAhead) {
+  Open();
+  for (uint32_t hop : {2, 0, 1}) {
+    la_srs_report report = ReportOf(20);
+    report.start_prb = 16 * hop;
+    report.slot = slot += 200;
+    Submit(report);
+    ASSERT_TRUE(IsAnswered(slot));
+  }
+  slot += 1000000;
+  ASSERT_EQ(Submit(), LA_OK);
+  slot -= 1000000;
+  ASSERT_EQ(Submit(), LA_OK);
+  ASSERT_TRUE(IsAnswered(slot));
+  MoveToTheSecond();
+  Submit();
+  ASSERT_TRUE(IsAnswered(slot));
+  std::vector<uint32_t> starts;
+  const v1::SlotRequest repeated = second.requests()[0];
+  for (const v1::SrsReport& report : repeated.srs_reports()) starts.push_back(report.start_prb());
+  EXPECT_EQ(starts, (std::vector<uint32_t>{32, 0, 16}));
+}
+
+TEST_F(Client, ASlotThatCanGetNoAnswerIsNotLeftPending) {
+  Open();
+  first.is_held = true;
+  for (int count = 0; count < 4; ++count) Submit();
+  const auto falls_back = [&](uint64_t which) {
+    return Soon([&] { return la_poll(client, which, false, &answer) == LA_FALLBACK; });
+  };
+  EXPECT_TRUE(falls_back(4));  // beyond max_in_flight
+  EXPECT_EQ(la_poll(client, 1, false, &answer), LA_PENDING);
+  first.Stop();
+  EXPECT_TRUE(falls_back(1) && falls_back(3));
+}
+
+TEST_F(Client, ABlockFromBeforeAMoveOrWithNoIdIsResentWithItsRounds) {
+  Open();
+  group.allocation.num_prbs = 24;
+  for (uint32_t rv : {0, 2}) {
+    ue.rv = rv;
+    Submit();
+    ASSERT_TRUE(IsAnswered(slot));
+    ue.retransmission_of = answer.decisions[0].decision_id;
+  }
+  EXPECT_EQ(first.requests()[1].groups(0).ues(0).retransmission().decision_id(), 1001u);
+  MoveToTheSecond();
+  ue.rv = 3;
+  Submit();
+  ue.retransmission_of = 0;
+  ue.num_earlier = 1;
+  ue.earlier[0] = {9, 4.5, 0, {0, 8}, 1, 0};
+  Submit();
+  ASSERT_TRUE(IsAnswered(slot));
+  const auto resent = [&](size_t place) {
+    return second.requests()[place].groups(0).ues(0).retransmission().ShortDebugString();
+  };
+  EXPECT_EQ(resent(0),
+            "rv: 3 earlier { mcs_index: 20 effective_sinr_db: 0 allocation { num_prbs: 24 } num_layers: 1 } "
+            "earlier { mcs_index: 20 effective_sinr_db: 0 rv: 2 allocation { num_prbs: 24 } num_layers: 1 }");
+  EXPECT_EQ(resent(1),
+            "rv: 3 earlier { mcs_index: 9 effective_sinr_db: 4.5 allocation { num_prbs: 8 } num_layers: 1 }");
 }
 
 TEST_F(Client, BadArgumentsAreNamedAndChangeNothing) {

@@ -1,10 +1,11 @@
-// A replica on a Unix socket that grants each UE the MCS of its id, and does as a test says.
+// A replica on a Unix socket that grants or maps each UE the MCS of its id, and does as a test says.
 #pragma once
 
 #include <grpcpp/grpcpp.h>
 #include <unistd.h>
 
 #include <atomic>
+#include <cmath>
 #include <mutex>
 #include <thread>
 
@@ -15,6 +16,7 @@ namespace v1 = linkadapt::v1;
 class ScriptedServer : public v1::LinkAdaptationService::Service {
  public:
   static constexpr uint32_t kRefusedUe = 99;
+  static constexpr uint64_t kMapLifeSlots = 100000;
 
   ScriptedServer() {
     static int count = 0;
@@ -56,6 +58,8 @@ class ScriptedServer : public v1::LinkAdaptationService::Service {
     response.set_slot(request.slot());
     response.set_draining(is_draining);
     response.set_applied(request.feedback_size());
+    for (const v1::Follow& follow : request.follow())
+      *response.add_maps() = MapOf(follow.ues(0).ue_id(), request.slot());
     for (const v1::SelectMcsRequest& group : request.groups()) {
       v1::GroupResult& result = *response.add_results();
       if (group.ues(0).ue_id() == kRefusedUe) {
@@ -65,6 +69,7 @@ class ScriptedServer : public v1::LinkAdaptationService::Service {
       v1::SelectMcsResponse& decision = *result.mutable_decision();
       decision.set_decision_id(1000 + request.slot());
       decision.set_detector("lmmse");
+      decision.set_num_prbs(group.min_prbs() ? group.min_prbs() : group.allocation().num_prbs());
       for (const v1::Ue& ue : group.ues()) {
         v1::Grant& grant = *decision.add_grants();
         grant.set_ue_id(ue.ue_id());
@@ -73,6 +78,39 @@ class ScriptedServer : public v1::LinkAdaptationService::Service {
       }
     }
     return response;
+  }
+
+  // MCS m needs m dB, and the UE has as many as its id says. Its SINR moves as a random walk.
+  static v1::McsMap MapOf(uint32_t ue_id, uint64_t slot) {
+    v1::McsMap map;
+    map.set_ue_id(ue_id);
+    map.set_slot(slot);
+    map.set_expiry_slot(slot + kMapLifeSlots);
+    map.set_level_slot(slot);
+    map.set_takes_sinr(true);
+    map.set_num_prbs(50);
+    map.set_data_res_per_prb(156);
+    v1::McsMapEntry& entry = *map.add_entries();
+    entry.set_num_layers(1);
+    entry.set_best_num_layers(1);
+    entry.set_num_prbs(50);
+    entry.set_sinr_db(ue_id + 0.5);
+    entry.set_reported_sinr_db(ue_id);
+    entry.set_std_db(1);
+    for (uint32_t mcs = 0; mcs < 28; ++mcs) {
+      map.mutable_steps()->add_mcs_indices(mcs);
+      map.mutable_steps()->add_modulation_orders(2);
+      map.mutable_steps()->add_code_rates(0.03 * (mcs + 1));
+      for (int share = 0; share < 8; ++share) map.mutable_steps()->add_thresholds_db(mcs + share);
+    }
+    for (int age = 1; age <= 16; ++age) {  // as of a random walk
+      map.add_ages_slots(age);
+      map.add_forecast_db(0);
+      map.add_forecast_std_db(std::sqrt(age));
+    }
+    map.add_place_db(0);
+    map.add_place_sinr_db(0);
+    return map;
   }
 
   grpc::Status GetCellState(grpc::ServerContext*, const v1::GetCellStateRequest* request,
