@@ -62,6 +62,12 @@ def test_the_python_examples_run(page, lines, monkeypatch, capsys):
     assert len(capsys.readouterr().out.splitlines()) == lines
 
 
+def test_the_example_of_maps_runs(server, capsys):
+    (code,) = blocks("maps.md", "python")
+    exec(code, {"address": server.address})
+    assert len(capsys.readouterr().out.split()) == 3
+
+
 def test_the_tutorial_ends_in_a_plot(server, tmp_path):
     command = [sys.executable, ROOT / "examples/closed_loop.py", server.address, tmp_path / "a.png"]
     printed = subprocess.check_output(command, text=True)
