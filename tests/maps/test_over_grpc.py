@@ -15,7 +15,7 @@ from serving import metric
 
 
 def test_each_stream_has_its_own_followed_ues(server):
-    before, cell_id = metric(server, "linkadapt_maps_total"), 2**41
+    before, cell_id = metric(server, "linkadapt_maps_total"), 2**43
     with Client(server.address) as client, client.stream(cell_id) as one:
         one.follow([Ue(ue_id) for ue_id in range(40)], Allocation(273))
         one.send(100, feedback=[Feedback(0, ue, sinr_db=ue / 2, slot=96) for ue in range(40)])
