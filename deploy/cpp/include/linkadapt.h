@@ -233,8 +233,8 @@ la_status la_open(const la_config* config, la_client** client);
 la_status la_follow(la_client* client, const la_ue* ues, size_t num_ues, const la_allocation* allocation);
 
 /* Fills `mcs` from the UE's map, or returns LA_NO_MAP. It only reads local memory, and knows the maps
- * and the SINRs as of the latest la_submit. So call that in every slot: while UEs are followed, most
- * slots that hold nothing are not sent. */
+ * and the SINRs as of the latest la_submit. So call that in every slot: a slot that holds nothing but
+ * feedback for UEs with a map goes out with a later one, within 16 slots. */
 la_status la_lookup(la_client* client, const la_query* query, la_mcs* mcs);
 
 /* Copies the slot, for sending. It can be polled after LA_OK and after LA_BUSY. After LA_BUSY, give

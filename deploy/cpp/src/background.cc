@@ -69,11 +69,9 @@ void Background::SendSlots() {
     if (const Submitted* slot = mailbox_.submitted.Front()) {
       unsent_.Add(*slot);
       // With no limit, a server that has fallen behind would never again answer in time.
-      if (stream && stream->in_flight() < max_in_flight_) {
-        Send(*slot, *stream);
-      } else {
-        mailbox_.MarkLost(slot->number);
-      }
+      const bool has_room = stream && stream->in_flight() < max_in_flight_;
+      if (!slot->can_wait && has_room) Send(*slot, *stream);
+      if (!slot->can_wait && !has_room) mailbox_.MarkLost(slot->number);
       mailbox_.submitted.Pop();
     }
   }

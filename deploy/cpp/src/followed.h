@@ -16,6 +16,11 @@ class FollowedUes {
   bool IsEmpty() const { return count_ == 0; }
   bool HasUnsent() const { return num_unsent_ > 0; }
 
+  bool HasMap(uint32_t ue_id, uint64_t slot) {
+    const Entry* entry = Find(ue_id);
+    return entry && entry->held.IsValid(slot);
+  }
+
   // As `la_follow`, for checked UEs. False if there is no room for all of them.
   bool Follow(const la_ue* ues, size_t num_ues, const la_allocation& allocation) {
     const size_t num_new = std::count_if(ues, ues + num_ues, [&](const la_ue& ue) { return !Find(ue.ue_id); });

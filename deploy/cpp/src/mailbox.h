@@ -54,6 +54,7 @@ struct Submitted {
   uint64_t slot;
   uint64_t number;  // among all that were submitted
   Clock::time_point at;
+  bool can_wait;  // It holds only feedback, which goes with a later slot's message.
   Groups groups;
   List<la_feedback, LA_MAX_FEEDBACK> feedback;
   List<uint32_t, LA_MAX_RELEASES> released_ue_ids;

@@ -65,6 +65,8 @@ class HeldMap {
  public:
   void Clear() { map_.expiry_slot = 0; }
 
+  bool IsValid(uint64_t slot) const { return slot < map_.expiry_slot && slot + kEarlySlots >= map_.slot; }
+
   void Assign(const Map& map) {
     measured_slot_ = 0;
     surprise_db_.reset();
@@ -88,7 +90,7 @@ class HeldMap {
 
   // As `la_lookup`. False if it has no such grant.
   bool Lookup(const la_query& query, la_mcs& mcs) {
-    if (query.slot >= map_.expiry_slot || query.slot + kEarlySlots < map_.slot) return false;
+    if (!IsValid(query.slot)) return false;
     const Move move = MoveTo(query.slot);
     const uint32_t most_prbs = query.num_prbs ? query.num_prbs : map_.num_prbs;
     if (query.buffer_bytes == 0) return Pick(query, most_prbs, move, mcs);

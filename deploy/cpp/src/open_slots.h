@@ -21,19 +21,26 @@ class OpenSlots {
     entry.slot = slot.slot;
     entry.number = count_++;
     entry.groups.Assign(slot);
-    if (IsIdle(slot)) {
+    const bool can_wait = CanWait(slot);
+    if (can_wait) {
       entry.status = LA_OK;
       entry.answer.round_trip_us = 0;
       entry.answer.error[0] = '\0';
-      return LA_OK;
+      if (slot.num_feedback == 0) return LA_OK;
     }
     Submitted* copy = mailbox_.submitted.Back();
-    entry.status = copy ? LA_PENDING : LA_FALLBACK;
-    if (!copy) return LA_BUSY;
+    if (!copy) {
+      entry.status = LA_FALLBACK;
+      return LA_BUSY;
+    }
+    if (!can_wait) {
+      entry.status = LA_PENDING;
+      last_sent_slot_ = slot.slot;
+    }
     copy->Assign(slot);
     copy->number = entry.number;
+    copy->can_wait = can_wait;
     followed_.Submit(*copy);
-    last_sent_slot_ = slot.slot;
     for (const la_feedback& told : copy->feedback) {
       if (told.decision_id == 0 && told.outcome == LA_NACK && told.harq_round == 0) fallbacks_.Lower(told.ue_id);
     }
@@ -63,8 +70,8 @@ class OpenSlots {
   }
 
  private:
-  // Maps come only with answers, so an empty slot is sent once so many have passed.
-  static constexpr uint64_t kIdleSlots = 16;
+  // Maps come only with answers, so a slot that could wait is sent once so many have passed.
+  static constexpr uint64_t kMostWaitingSlots = 16;
 
   struct Entry {
     uint64_t slot, number;
@@ -73,9 +80,14 @@ class OpenSlots {
     la_answer answer;
   };
 
-  bool IsIdle(const la_slot& slot) const {
-    const bool is_empty = slot.num_groups + slot.num_feedback + slot.num_released + slot.num_reports == 0;
-    return is_empty && !followed_.IsEmpty() && !followed_.HasUnsent() && slot.slot - last_sent_slot_ < kIdleSlots;
+  // A message costs the server more than the feedback in it. Lookups have the SINRs at once, so that
+  // of UEs with a map is gathered.
+  bool CanWait(const la_slot& slot) {
+    if (followed_.IsEmpty() || followed_.HasUnsent() || slot.slot - last_sent_slot_ >= kMostWaitingSlots) return false;
+    if (slot.num_groups + slot.num_released + slot.num_reports > 0) return false;
+    return std::all_of(slot.feedback, slot.feedback + slot.num_feedback, [&](const la_feedback& told) {
+      return told.has_slot && followed_.HasMap(told.ue_id, slot.slot);
+    });
   }
 
   Entry* Find(uint64_t slot) {

@@ -394,6 +394,33 @@ TEST_F(Client, MostEmptySlotsAreNotSentAndTheNextReplicaIsToldWhomToFollow) {
   EXPECT_EQ(second.requests()[0].follow(0).ues(0).ue_id(), 20u);
 }
 
+TEST_F(Client, FeedbackForAUeWithAMapIsGatheredAndAllOfItArrivesInOrder) {
+  Open();
+  Follow();
+  SubmitWithoutGroups();
+  ASSERT_TRUE(IsAnswered(1));
+  la_feedback told{};
+  told.ue_id = ue.ue_id;
+  told.has_slot = told.has_sinr = true;
+  told.sinr_db = 14.5;
+  la_slot with_feedback{};
+  with_feedback.feedback = &told;
+  with_feedback.num_feedback = 1;
+  for (int count = 0; count < 16; ++count) {
+    told.slot = slot;
+    SubmitWithoutGroups(with_feedback);
+    ASSERT_TRUE(IsAnswered(slot));
+  }
+  const auto requests = first.requests();
+  ASSERT_EQ(requests.size(), 2u);
+  ASSERT_EQ(requests[1].feedback_size(), 16);
+  for (int place = 0; place < 16; ++place) EXPECT_EQ(requests[1].feedback(place).slot(), 1u + place);
+  told.ue_id += 1;  // which has no map
+  SubmitWithoutGroups(with_feedback);
+  ASSERT_TRUE(IsAnswered(slot));
+  EXPECT_EQ(first.requests().size(), 3u);
+}
+
 TEST_F(Client, AsManyUesAsTheLimitAreFollowedAndReleasesMakeRoom) {
   Open();
   const la_allocation band{0, 50};
