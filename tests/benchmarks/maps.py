@@ -33,3 +33,4 @@ if __name__ == "__main__":
     print(f"{run['mapped_blocks'] / run['blocks']:.1%} of the blocks had their MCS from a map")
     print(f"{run['mapped_nacks'] / run['mapped_blocks']:.1%} of those failed")
     print(f"a lookup: {run['lookup_median_ns']} ns, and {run['lookup_p99_ns']} ns at 99%")
+    print(f"with no pause between them: {run['warm_median_ns']} ns, and {run['warm_p99_ns']} ns")

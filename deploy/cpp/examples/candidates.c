@@ -13,6 +13,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/resource.h>
 #include <time.h>
 
@@ -166,10 +167,11 @@ static long lookup_ns(double quantile) {
   return ns;
 }
 
-static void run(la_client* client, long num_slots) {
+/* Returns the number of slots that it ran. */
+static long run(la_client* client, long num_slots) {
   const int64_t start_ns = now_ns();
-  long blocks_before = 0, mapped_before = 0;
-  for (long count = 1; count <= num_slots && !is_interrupted; ++count) {
+  long blocks_before = 0, mapped_before = 0, count = 1;
+  for (; count <= num_slots && !is_interrupted; ++count) {
     const int64_t due_ns = start_ns + count * SLOT_NS;
     const struct timespec due = {.tv_sec = due_ns / 1000000000, .tv_nsec = due_ns % 1000000000};
     clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &due, NULL);
@@ -179,6 +181,15 @@ static void run(la_client* client, long num_slots) {
     fflush(stdout);
     blocks_before = blocks;
     mapped_before = mapped_blocks;
+  }
+  return count - 1;
+}
+
+/* Times lookups anew, as on a core that nothing else uses and that never sleeps. */
+static void look_up_without_pause(la_client* client, uint64_t now) {
+  memset(lookups_by_ns, 0, sizeof lookups_by_ns);
+  for (long count = 0; count < 100000; ++count) {
+    pick_mcs(client, now + K2 + lrand48() % PERIOD, &(candidate){.ue = lrand48() % UES});
   }
 }
 
@@ -208,13 +219,15 @@ int main(int count, char** arguments) {
     const la_ue attached = {.ue_id = FIRST_RNTI + ue, .mcs_table = "qam64"};
     la_follow(client, &attached, 1, &BAND);
   }
-  run(client, (long)(seconds * 1e9 / SLOT_NS));
+  const long last_count = run(client, (long)(seconds * 1e9 / SLOT_NS));
   la_stats stats;
   la_get_stats(client, &stats);
-  la_close(client);
   printf("{\"blocks\": %ld, \"mapped_blocks\": %ld, \"mapped_nacks\": %ld, \"waits\": %ld, ", blocks, mapped_blocks,
          mapped_nacks, waits);
   printf("\"lookup_median_ns\": %ld, \"lookup_p99_ns\": %ld, ", lookup_ns(0.5), lookup_ns(0.99));
+  look_up_without_pause(client, PIPELINE + last_count);
+  printf("\"warm_median_ns\": %ld, \"warm_p99_ns\": %ld, ", lookup_ns(0.5), lookup_ns(0.99));
+  la_close(client);
   printf("\"maps\": %llu, \"refusals\": %llu, \"feedback_applied\": %llu}\n", (unsigned long long)stats.maps,
          (unsigned long long)stats.refusals, (unsigned long long)stats.feedback_applied);
   return mapped_blocks > 0 ? 0 : 1;
