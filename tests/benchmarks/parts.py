@@ -1,10 +1,10 @@
-"""What each learnt part is worth: the bits that are lost without it, by family of traces.
+"""What each learnt part is worth: the job's merit that is lost without it, by family of traces.
 
     python tests/benchmarks/parts.py
 
 The traces are of the kinds that `linkadapt tune` fits on, with another seed. A part is switched off
-by its numbers, and the others are not fitted again. Bits beyond the target BLER count as in the
-job.
+by its numbers, and the others are not fitted again. The merit is the logarithm of the bits, less
+the penalties of `corpus.Score`.
 """
 
 from pathlib import Path

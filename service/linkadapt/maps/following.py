@@ -27,7 +27,7 @@ _RENEWABLE_SLOTS = MAP_LIFE_SLOTS // 4
 _RENEWED_SLOTS = MAP_LIFE_SLOTS // 2
 _MOST_MAPS = 32  # in one answer, so that it holds up the next for a few milliseconds at most
 # Work counts in maps of one rank.
-_WORK_PER_SLOT = 0.35  # a sixth of a core at 30 kHz
+_WORK_PER_SLOT = 0.35  # at 30 kHz, up to 700 maps a second
 _WORK_PER_BATCH = 2.5
 _MOST_SAVED_WORK = 100.0
 
