@@ -74,8 +74,8 @@ spec:
             timeoutSeconds: 3
           # Equal and whole, so that the CPU manager can give it cores of its own.
           resources:
-            requests: {cpu: "2", memory: 1Gi}
-            limits: {cpu: "2", memory: 1Gi}
+            requests: {cpu: "2", memory: 1536Mi}
+            limits: {cpu: "2", memory: 1536Mi}
           securityContext:
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false

@@ -3,7 +3,7 @@
     PYTHONPATH=tests python tests/benchmarks/neighbours.py
 
 A process of its own sends the everyday cell's slots, one every 5 ms, while this one makes each use.
-The Kubernetes file gives a server 1 GiB. Linux only.
+The Kubernetes file gives a server 1.5 GiB. Linux only.
 """
 
 import multiprocessing
