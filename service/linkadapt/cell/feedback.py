@@ -24,6 +24,7 @@ from linkadapt.learning.pusch import (
     UNKNOWN,
     Block,
     SentBlock,
+    is_mapped,
     layer_split_db,
     power_db,
 )
@@ -169,7 +170,7 @@ def _find_unanswered_block(
     else:
         _take_latest_grant(status, entry, feedback.ring, room)
     sent = room.sent
-    sent.chooser = UNKNOWN if status.has_grant or sent.block.pusch.band_prbs else THEIRS
+    sent.chooser = UNKNOWN if status.has_grant or is_mapped(sent.block.pusch) else THEIRS
     sent.probe_bler = 0.0
     sent.is_resent = False
     pusch = sent.block.pusch
@@ -236,7 +237,7 @@ def _take_stated_link(entry: FeedbackRow, sent: SentBlock) -> None:
     pusch = sent.block.pusch
     if entry.table != NONE:
         sent.table = entry.table
-    if entry.described != NONE and not pusch.band_prbs:  # It was decided just as it was sent.
+    if entry.described != NONE and not is_mapped(pusch):  # It was decided just as it was sent.
         return
     layers = entry.num_layers if entry.num_layers else pusch.num_layers
     more_db = layer_split_db(layers) - layer_split_db(pusch.num_layers)
@@ -267,7 +268,7 @@ def _move_to_used_prbs(entry: FeedbackRow, sent: SentBlock) -> float:
     pusch.num_prbs = entry.used_prbs
     sent.data_res_per_prb = entry.used_data_res_per_prb
     if pusch.has_estimate:
-        return 0.0 if pusch.band_prbs else _OTHER_PRBS_DB * math.sqrt(max(1 - common_share, 0.0))
+        return 0.0 if is_mapped(pusch) else _OTHER_PRBS_DB * math.sqrt(max(1 - common_share, 0.0))
     pusch.level.start_prb = entry.used_start_prb
     pusch.level.end_prb = used_end_prb
     return 0.0

@@ -27,7 +27,7 @@ from linkadapt.kernels.simd import LANES, Vec
 BATCH_SIZE = 8192
 MAX_STD_DB = 6.0  # of an SINR of which nothing is known but the mean power
 DB_PER_NAT = 10 / math.log(10)
-_LEAST_RATIO = 1e-4  # −40 dB, where the AWGN curves start
+LEAST_RATIO = 1e-4  # −40 dB, where the AWGN curves start
 _GREATEST_RATIO = 1e30  # within single precision
 
 
@@ -99,7 +99,7 @@ def samples_of(group: GroupSpan) -> slice:
 
 @inline
 def decibels(ratio: Vec) -> Vec:
-    return DB_PER_NAT * simd.log(simd.clip(ratio, _LEAST_RATIO, _GREATEST_RATIO))
+    return DB_PER_NAT * simd.log(simd.clip(ratio, LEAST_RATIO, _GREATEST_RATIO))
 
 
 def equalise(

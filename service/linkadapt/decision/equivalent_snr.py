@@ -9,14 +9,13 @@ Arrays here are one UE's, [samples, layers], and `weight` is each sample's share
 import math
 
 from linkadapt.arrays import Real
-from linkadapt.channel.batch import ChannelBatch, samples_of
+from linkadapt.channel.batch import LEAST_RATIO, ChannelBatch, samples_of
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.model.curves.awgn import bmdr_at, bmdr_at_each_order, snr_db_at
 from linkadapt.nr.mcs import ALL_ORDERS
 
 _SATURATED_BMDR = 0.98  # above this, a BMDR no longer tells how high the SNR is
-_LEAST_SINR = 1e-4  # −40 dB, where the AWGN curves start
 _PREDICTION_SLACK = 0.003  # a BMDR this close to the LMMSE formula's counts as reaching it
 
 
@@ -107,6 +106,6 @@ def reported_sinr_db(
             of_sample = max(channels.error_covariance[sample, layer, layer].real, 1e-30)
             nats -= share * math.log(of_sample)
             error += share * of_sample
-    of_capacity_db = 10 * math.log10(max(math.expm1(nats), _LEAST_SINR))
-    of_error_db = 10 * math.log10(max(1 / error - 1, _LEAST_SINR))
+    of_capacity_db = 10 * math.log10(max(math.expm1(nats), LEAST_RATIO))
+    of_error_db = 10 * math.log10(max(1 / error - 1, LEAST_RATIO))
     return of_capacity_db + mean_error_weight * (of_error_db - of_capacity_db)

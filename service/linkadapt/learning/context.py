@@ -19,7 +19,7 @@ from linkadapt.columns import NONE
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES
-from linkadapt.learning.pusch import NOT_YET, Pusch, lies_anywhere
+from linkadapt.learning.pusch import NOT_YET, Pusch, is_mapped, lies_anywhere
 from linkadapt.model.tuning import ContextTuning
 
 # The effects: on the measured SINR, on the logarithm of its forecast's deviation, and on the SINR
@@ -127,7 +127,7 @@ def describe(pusch: Pusch, period_slots: int, weights: Weights, features: Real) 
             high = min((subband + 1) * _SUBBAND_PRBS, end_prb)
             features[_SUBBAND + subband] = (high - low) / pusch.num_prbs
     usual = weights[_owner_of_usual(weights)][USUAL]
-    if pusch.band_prbs and pusch.known_until == NOT_YET:
+    if is_mapped(pusch) and pusch.known_until == NOT_YET:
         for feature in range(_PLACE, _SUBBAND):
             features[feature] = usual[feature]
     if lies_anywhere(pusch):

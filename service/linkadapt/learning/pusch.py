@@ -97,6 +97,12 @@ class SentBlock(Record):
 
 
 @inline
+def is_mapped(pusch: Pusch) -> bool:
+    """Whether its MCS comes from a map."""
+    return pusch.band_prbs > 0
+
+
+@inline
 def lies_anywhere(pusch: Pusch) -> bool:
     """Whether its MCS is chosen without knowing where in the band its PRBs lie."""
     return pusch.num_prbs < pusch.band_prbs

@@ -84,9 +84,8 @@ class Codebooks:
     def best_of_each_rank(self) -> list[int]:
         """For a lone UE with a codebook, on all its PRBs. By rising rank."""
         (options,) = self._options
-        shares = search_codebooks(self.ports, self._group.num_prbs, _SAMPLES[0], self._max_layers)[
-            1
-        ]
+        num_prbs = self._group.num_prbs
+        _, shares = search_codebooks(self.ports, num_prbs, _SAMPLES[0], self._max_layers)
         best: dict[int, int] = {}
         for _, place in sorted(
             zip(shares.tolist(), options, strict=True), key=itemgetter(0), reverse=True
