@@ -4,19 +4,25 @@
 
 The traces are of the kinds that `linkadapt tune` fits on, with another seed. A part is switched off
 by its numbers, and the others are not fitted again. The merit is the logarithm of the bits, less
-the penalties of `corpus.Score`.
+the penalties of `corpus.Score`. Two more families hold the faults that those mix with many others:
+a ceiling, and a fault of one UE in a cell of several.
 """
 
 from pathlib import Path
 
+import numpy as np
+
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.model.tuning import NUM_HYPOTHESES, as_record
 from linkadapt.offline.runner import Runner
-from linkadapt.offline.tuning.corpus import draw_corpus
-from linkadapt.offline.tuning.fit import scores_of
+from linkadapt.offline.tuning.corpus import FAMILIES, Score, draw_corpus
+from linkadapt.offline.tuning.faults import draw_mixed_faults
+from linkadapt.offline.tuning.replay import Replayable, replay
 from linkadapt.offline.tuning.start import LADDER
+from linkadapt.offline.tuning.trace import Trace, mark_feedback
 from linkadapt.server.settings import Settings
 
+FADING = [name for name, family in FAMILIES.items() if not family.is_flat]
 EFFECTS = ("sinr", "spread", "decoding")
 FEATURES = ("layers", "age", "place", "subband", "width")
 
@@ -37,14 +43,47 @@ PARTS = {
     },
     "Outer loop: losses": {"loop.loss_rate": 0.0, "loop.first_loss_share": 0.0},
     "Outer loop: outages": {"loop.outage_rate": 0.0},
-    "Outer loop: ceilings": {"loop.ceiling_odds": 0.0},
+    "Outer loop: ceilings": {"loop.ceiling_odds": 0.0, "loop.new_ceiling_share": 0.0},
     "Probes": {"probe.horizon_blocks": 0.0},
 }
+
+
+def under_ceilings(corpus):
+    """The flat links whose estimates lie far above their SINRs."""
+    return [
+        cell
+        for cell in corpus["plain faults"]
+        if np.mean(cell.trace.rows["pusch"]["level"]["value_db"] - cell.trace.rows["true_db"].T) > 6
+    ]
+
+
+def with_own_faults(configuration, rng):
+    """One cell of four flat links, each with faults of its own."""
+    ues = [draw_mixed_faults(configuration, 1.0, rng).rows for _ in range(4)]
+    for ue, rows in enumerate(ues):
+        rows["ue"] = ue
+    rows = np.concatenate(ues)
+    rows = rows[np.argsort(rows["pusch"]["slot"], kind="stable")].view(type(ues[0]))
+    mark_feedback(rows, rows["pusch"]["slot"], 6, rng)
+    return Replayable.of(Trace(rows, "qam64", 0.1), configuration)
+
+
+def merits_of(corpus, model):
+    return {
+        name: Score.mean(
+            Score.of(cell, replay(cell, model)[0], name not in FADING) for cell in cells
+        ).merit
+        for name, cells in corpus.items()
+    }
+
 
 if __name__ == "__main__":
     configuration = Settings(detectors=("lmmse",)).configuration()
     with Runner(Path(".linkadapt-work")) as runner:
         corpus = draw_corpus(runner, configuration, 1.0, seed=2)
+    rng = np.random.default_rng(2)
+    corpus["ceilings"] = under_ceilings(corpus)
+    corpus["own faults"] = [with_own_faults(configuration, rng) for _ in range(20)]
     tuning, model = configuration.bundle.tuning, configuration.link_model
     by_hypotheses = {
         # The first that the job chose is the one that serves all UEs best.
@@ -59,9 +98,9 @@ if __name__ == "__main__":
     models |= {
         name: model.with_tuning(as_record(tuning.numbers | off)) for name, off in PARTS.items()
     }
-    whole = scores_of(corpus, model)
+    whole = merits_of(corpus, model)
     print("| Without |", " | ".join(whole), "|")
     for name, lacking in models.items():
-        scores = scores_of(corpus, lacking)
-        lost = [f"{whole[family].merit - scores[family].merit:.1%}" for family in whole]
+        scores = merits_of(corpus, lacking)
+        lost = [f"{whole[family] - scores[family]:.1%}" for family in whole]
         print(f"| {name} |", " | ".join(lost), "|", flush=True)

@@ -44,6 +44,7 @@ class LayerLoss(Record):
 
     loss_db: float  # of its LMMSE SINR, against a receiver that knows the channel
     std_db: float  # of what stays uncertain of that SINR
+    floor_variance: float  # the part of its square that a floor beyond Wiener's makes
     # The noise in the receiver's estimate acts on zero forcing as this loading would.
     zero_forcing_loading: float
     # A further `smoothing_floor` of φ would take the factor 1 + φ × this off its SINR.

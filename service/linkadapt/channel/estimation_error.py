@@ -34,10 +34,12 @@ class EstimateLaw(NamedTuple):
     noise_few: float
     noise_crowded: float
     bias_variance: float
+    floor_variance: float
 
     @classmethod
     def of(cls, numbers: Mapping[str, float]) -> "EstimateLaw":
-        return cls(*(float(numbers[f"estimate.{name}"]) for name in cls._fields))
+        names = [f"estimate.{name}" for name in cls._fields[:-1]] + ["floor.variance"]
+        return cls(*(float(numbers[name]) for name in names))
 
 
 class ReceiverLaw(NamedTuple):

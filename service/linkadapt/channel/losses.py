@@ -50,7 +50,6 @@ from linkadapt.kernels.complex_lanes import (
 _LOST_IN_NOISE = 2.0  # a direction with this many times the estimate's noise counts half
 _ZERO_FORCING_LOADING = 0.7  # how much of its estimate's noise regularises zero forcing
 _MAX_BIAS_SHARE = 2.0
-_FURTHER_FLOOR = 1.8  # dB² for each dB that a floor beyond Wiener's takes
 _TINY = 1e-12  # share of a matrix's diagonal that is added to it, so that it can be inverted
 
 
@@ -313,13 +312,14 @@ def _report(
         loss = losses[i]
         known = max(math.expm1(layer.nats_known), LEAST_POWER)
         loss.loss_db = DB_PER_NAT * math.log(known / max(math.expm1(layer.nats_real), LEAST_POWER))
-        variance = _variance(
+        floor_db = DB_PER_NAT * math.log1p(floor_noise + layer.further_floor_share * known)
+        loss.floor_variance = law.floor_variance * floor_db
+        variance = loss.floor_variance + _variance(
             law,
             layer.nats_known,
             unseen,
             qualities[i].noise / (layer.snr * group.num_antennas),
             _kept(group, layers) * qualities[i].noise / known,
-            DB_PER_NAT * math.log1p(floor_noise + layer.further_floor_share * known),
             samples,
             len(layers),
         )
@@ -336,23 +336,20 @@ def _variance(
     unseen: float,
     noise: float,
     bias_share: float,
-    floor_db: float,
     samples: int,
     layers: int,
 ) -> float:
-    """Of a layer whose ln(1 + SINR) is `nats`, in dB².
+    """Of a layer whose ln(1 + SINR) is `nats`, in dB², behind a Wiener filter.
 
     - `unseen` is the amplitude of the group's channel that the samples' means hide. It tells on few
       samples, and on a weak layer, whose delays the receiver can hardly measure.
     - `noise` is the estimate's, over the layer's energy in a sample. It averages out over the
       samples, but not what it does to the separation from each other layer.
     - `bias_share` is the bias that was taken off, over the SINR that is left.
-    - `floor_db` is the loss to a floor beyond Wiener's. It hangs on late paths, which an SRS hides.
     """
     return (
         law.least_variance
         + unseen * (law.unseen_few * nats / samples + law.unseen_weak * math.exp(-nats))
         + noise * (law.noise_few / samples + law.noise_crowded * (layers - 1))
         + law.bias_variance * min(bias_share, _MAX_BIAS_SHARE) ** 2
-        + _FURTHER_FLOOR * floor_db
     )

@@ -28,6 +28,7 @@ def tune(
     from linkadapt.offline.tuning.corpus import draw_corpus
     from linkadapt.offline.tuning.first_grants import FirstGrants
     from linkadapt.offline.tuning.fit import fit_tuning, scores_of
+    from linkadapt.offline.tuning.floor import FloorErrors
     from linkadapt.offline.tuning.start import untuned
 
     share, generations = _SIZES[size]
@@ -35,7 +36,8 @@ def tune(
     with options.runner(work_dir, scheduler, workers) as runner:
         corpus = draw_corpus(runner, configuration, share, seed)
         first_grants = FirstGrants.draw(runner, configuration, share, seed)
-    fitted = fit_tuning(corpus, first_grants, generations, seed, note)
+        floors = FloorErrors.draw(runner, share, seed)
+    fitted = fit_tuning(corpus, first_grants, floors, generations, seed, note)
     made = Provenance.now(options.command_line(), seed, "sionna-no-rt", "cma")
     stored = StoredTuning(
         provenance=made, numbers=fitted.numbers, hypotheses=tuple(fitted.hypotheses)

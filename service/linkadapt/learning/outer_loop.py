@@ -34,9 +34,6 @@ from linkadapt.model.tuning import LoopTuning
 
 # A hypothesis is true and the link is clean; or it is lossy, and the next block is heard or lost.
 CLEAN, HEARD, LOST = range(3)
-_NEW_CEILING_SHARE = 0.05  # of the jumps
-_CEILING_JUMP_SHARE = 0.3  # a ceiling moves or lifts this much as often as an offset jumps
-_CEILING_DRIFT = 0.001
 # A target below this one is for a link that holds no such surprises, or it could never be met. So
 # the rates of the tuning, and the odds of wide spreads, shrink with the target.
 _USUAL_TARGET = 0.1
@@ -259,7 +256,7 @@ def _let_time_pass(loop: OuterLoop, target_bler: float, tuning: LoopTuning, sums
     """From what is believed of the block that was sent, to what is believed of the next one."""
     restlessness = _restlessness(target_bler)
     awake = sums.by_state[CLEAN] + sums.by_state[HEARD] + sums.by_state[LOST]
-    leaving = _CEILING_JUMP_SHARE * sums.by_row[CEILING_ROW]
+    leaving = tuning.ceiling_jump_share * sums.by_row[CEILING_ROW]
     jumps = sums.spare
     _find_jumps(tuning, jumps)
     drifts = (
@@ -267,7 +264,7 @@ def _let_time_pass(loop: OuterLoop, target_bler: float, tuning: LoopTuning, sums
         tuning.slight_drift,
         tuning.usual_drift,
         tuning.wide_drift,
-        _CEILING_DRIFT,
+        tuning.ceiling_drift,
     )
     for row in range(ROWS):
         first_share = _first_share(row, target_bler, tuning)
@@ -279,7 +276,8 @@ def _let_time_pass(loop: OuterLoop, target_bler: float, tuning: LoopTuning, sums
             _drift(cells, restlessness * drifts[row])
             for first in range(0, CELLS, LANES):
                 if row == CEILING_ROW:
-                    arriving = simd.full(jump * (_NEW_CEILING_SHARE * awake + leaving) / CELLS)
+                    new = tuning.new_ceiling_share * awake
+                    arriving = simd.full(jump * (new + leaving) / CELLS)
                 else:
                     arriving = simd.load(sums.by_offset, first) * tuning.other_spread_rate
                     arriving *= restlessness

@@ -41,6 +41,15 @@ class EstimateTuning(Record):
     bias_variance: float = _fit(2.6, 0.5, 15.0)
 
 
+class FloorTuning(Record):
+    """What a floor beyond Wiener's leaves uncertain. It hangs on late paths, which an SRS hides."""
+
+    variance: float = _fit(1.8, 0.3, 8.0)  # dB², for each dB that the floor takes from LMMSE
+    # It is not the white noise that a joint detector takes it for. So that variance grows by this
+    # share for each dB that the detector gains over LMMSE.
+    joint_share: float = _fit(1.0, 0.05, 6.0)
+
+
 class AgeingTuning(Record):
     """See `learning.ageing`."""
 
@@ -123,10 +132,13 @@ class LoopTuning(Record):
     slight_drift: float = _fit(0.02, 2e-4, 0.2)
     usual_drift: float = _fit(0.01, 2e-4, 0.2)
     wide_drift: float = _fit(0.08, 2e-4, 0.3)
+    ceiling_drift: float = _fit(1e-3, 1e-4, 0.02)
     jump_rate: float = _fit(6e-4, 2e-5, 1e-2)
     shown_jump_share: float = _fit(0.5, 0.01, 1.0)  # that is left where SINRs or NACKs show them
     jump_db: float = _fit(2.2, 1.0, 6.0)  # its mean size
     jump_up_odds: float = _fit(3.0, 0.5, 10.0)  # above 1, since only probes show such a jump
+    new_ceiling_share: float = _fit(0.05, 0.005, 0.3)  # of the jumps
+    ceiling_jump_share: float = _fit(0.3, 0.03, 1.0)  # how often one moves or lifts, over jump_rate
     other_spread_rate: float = _fit(8e-4, 2e-5, 1e-2)
     outage_rate: float = _fit(5e-5, 1e-5, 1e-3)
     outage_end_rate: float = _fit(0.02, 2e-3, 0.2)
@@ -154,6 +166,7 @@ class ProbeTuning(Record):
 
 class Tuning(Record):
     estimate: EstimateTuning
+    floor: FloorTuning
     ageing: AgeingTuning
     forecast: ForecastTuning
     context: ContextTuning

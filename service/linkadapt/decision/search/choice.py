@@ -26,7 +26,6 @@ from linkadapt.decision.search.trial import (
     GroupView,
     Scratch,
     UeTrial,
-    estimate_std_db,
     missed_score,
     rough_caution_db,
 )
@@ -69,7 +68,7 @@ def choose_for_ue(
             sinr_db=scratch.by_order,
             curves=scratch.curves,
             model_std_db=error.std_db,
-            estimate_std_db=estimate_std_db(group, ue),
+            estimate_std_db=verdict.prospect.estimate_std_db,
             budget=group.budgets[ue],
             belief=group.beliefs[ue],
             judged=scratch.judged,
@@ -86,7 +85,6 @@ def choose_for_ue(
     prospect = verdict.prospect
     prospect.expected_db = sinr_db - (error.loss_db if error.loss_db < OUT_OF_REACH_DB else 0.0)
     prospect.model_std_db = outlook.model_std_db
-    prospect.estimate_std_db = outlook.estimate_std_db
     prospect.mendable_bler = expected_bler(candidates, nearest, outlook)
     prospect.is_probe = choice.usual < nearest <= choice.pick
     prospect.target_met = _meets_target(candidates, nearest, choice, outlook)

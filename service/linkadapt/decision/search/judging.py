@@ -14,7 +14,7 @@ from linkadapt.decision.margin import UeBmdr
 from linkadapt.decision.search.choice import choose_for_ue
 from linkadapt.decision.search.modulation_set import NO_SET, NUM_ORDERS, order_index
 from linkadapt.decision.search.progress import Progress
-from linkadapt.decision.search.trial import GroupView, Scratch, UeTrial
+from linkadapt.decision.search.trial import GroupView, Scratch, UeTrial, estimate_std_db
 from linkadapt.kernels.compiler import inline
 from linkadapt.model.predictor.allocation_bmdr import summarise_ue
 from linkadapt.model.predictor.network import SampleBmdr
@@ -60,6 +60,14 @@ def judge(
         equivalent_db = scratch.snrs_db[: len(bmdr), layers]
         order = ALL_ORDERS[index]
         find_equivalent_snrs(bmdr, group.lmmse_sinr_db[:, layers], snr_db, order, equivalent_db)
+        verdict.prospect.estimate_db = effective_sinr_db(
+            verdict.bmdr.mean, equivalent_db, 0.0, order
+        )
+        joint_db = 0.0
+        if not traits.is_linear and group.losses[layers.start].floor_variance > 0:
+            lmmse_db = _lmmse_effective_db(group, ue, index, 0.0, scratch)
+            joint_db = max(verdict.prospect.estimate_db - lmmse_db, 0.0)
+        verdict.prospect.estimate_std_db = estimate_std_db(group, ue, joint_db)
         _apply_budget(group, ue, index, equivalent_db, scratch, verdict)
         known = UeBmdr(
             cumulative=cumulative,
@@ -74,6 +82,16 @@ def judge(
 
 
 @inline
+def _lmmse_effective_db(
+    group: GroupView, ue: int, index: int, shift: float, scratch: Scratch
+) -> float:
+    """The UE's effective SINR behind LMMSE, at the order with this index, and `shift` dB higher."""
+    lmmse_db = group.lmmse_sinr_db[:, layers_of(group.ues[ue])]
+    find_mean_bmdrs(lmmse_db, group.weight, shift, scratch.by_order)
+    return effective_sinr_db(scratch.by_order[index], lmmse_db, shift, ALL_ORDERS[index])
+
+
+@inline
 def _apply_budget(
     group: GroupView, ue: int, index: int, equivalent_db: Real, scratch: Scratch, verdict: UeTrial
 ) -> None:
@@ -85,15 +103,12 @@ def _apply_budget(
     by_order = scratch.by_order
     cumulative = scratch.cumulative[: len(weight)]
     shift = shift_db(budget)
-    verdict.prospect.estimate_db = effective_sinr_db(verdict.bmdr.mean, equivalent_db, 0.0, order)
     shift_bmdr(equivalent_db, weight, order, shift, cumulative)
     own_offset = group.ues[ue].own_bmdr_offset
     sinr_db = effective_sinr_db(cumulative[-1] + own_offset, equivalent_db, shift, order)
     if budget.plain_weight > _LEAST_WEIGHT:
         # What LMMSE's effective SINR has over the reported one hangs on where the fades lie.
-        lmmse_db = group.lmmse_sinr_db[:, layers_of(group.ues[ue])]
-        find_mean_bmdrs(lmmse_db, weight, shift, by_order)
-        effective_db = effective_sinr_db(by_order[index], lmmse_db, shift, order)
+        effective_db = _lmmse_effective_db(group, ue, index, shift, scratch)
         sinr_db -= budget.plain_weight * (effective_db - shift - group.reported_db[ue])
     verdict.prospect.outer_loop_bmdr = 0.0
     if budget.outer_loop.mean_db != 0:

@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Real, Record, Records
-from linkadapt.channel.batch import LayerLoss
+from linkadapt.channel.batch import MAX_STD_DB, LayerLoss
 from linkadapt.columns import UeRow
 from linkadapt.decision.belief import Belief
 from linkadapt.decision.budget import SinrBudget, shift_std_db
@@ -93,14 +93,24 @@ def _target_probit(group: GroupView, ue: int) -> float:
 
 
 @inline
-def estimate_std_db(group: GroupView, ue: int) -> float:
+def layer_std_db(
+    std_db: float, floor_variance: float, joint_db: float, joint_share: float
+) -> float:
+    """From a `LayerLoss`, for a detector that gains `joint_db` over LMMSE."""
+    return min(math.sqrt(std_db**2 + floor_variance * joint_share * joint_db), MAX_STD_DB)
+
+
+@inline
+def estimate_std_db(group: GroupView, ue: int, joint_db: float) -> float:
     """The mean of its layers'. Measured SINRs show an estimate's errors among their own."""
     if group.budgets[ue].is_measured:
         return 0.0
     losses = group.losses[layers_of(group.ues[ue])]
+    joint_share = group.tuning[0].floor.joint_share
     total_db = 0.0
     for layer in range(len(losses)):
-        total_db += losses[layer].std_db
+        loss = losses[layer]
+        total_db += layer_std_db(loss.std_db, loss.floor_variance, joint_db, joint_share)
     tail_power = group.tuning[0].estimate.tail_power
     return with_tail(total_db / len(losses), _target_probit(group, ue), tail_power)
 
@@ -109,5 +119,5 @@ def estimate_std_db(group: GroupView, ue: int) -> float:
 def rough_caution_db(group: GroupView, ue: int) -> float:
     """What the UE's target keeps back for the deviations of its budget, before any trial."""
     return _target_probit(group, ue) * math.hypot(
-        shift_std_db(group.budgets[ue]), estimate_std_db(group, ue)
+        shift_std_db(group.budgets[ue]), estimate_std_db(group, ue, 0.0)
     )

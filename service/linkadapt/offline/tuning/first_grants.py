@@ -68,18 +68,24 @@ class _BatchSpec:
     seed: int
 
 
-def _draw(spec: _BatchSpec) -> Result:
-    """`srs` [groups, PRBs, antennas, UEs], `snr_db` [groups, UEs], and `true_db` [groups, UEs,
-    slots, orders]."""
-    rng = generator(spec.seed, "first grants", spec.index)
-    rows, columns, is_dual, layers = _ARRAYS[spec.index % len(_ARRAYS)]
+def draw_channels(index: int, rng: np.random.Generator) -> tuple[Complex, Real]:
+    """The batch with this index: its channels [groups, subcarriers, antennas, UEs], and their SNRs
+    [groups, UEs] in dB."""
+    rows, columns, is_dual, layers = _ARRAYS[index % len(_ARRAYS)]
     site = Site("uma", rows, columns, is_dual, los=None if rng.random() < 0.3 else False)
-    num_prbs = _WIDTHS_PRBS[spec.index % len(_WIDTHS_PRBS)]
+    num_prbs = _WIDTHS_PRBS[index % len(_WIDTHS_PRBS)]
     ues = draw_ues(site, _GROUPS * layers, 1, num_prbs, rng, SUBCARRIERS_PER_PRB)
     snr_db = rng.uniform(*_SINR_RANGE_DB, (_GROUPS, 1)) - 10 * np.log10(site.antennas - layers + 1)
     snr_db = snr_db + rng.normal(0, _POWER_SPREAD_DB, (_GROUPS, layers))
     h = ues.reshape(_GROUPS, layers, -1, site.antennas).transpose(0, 2, 3, 1)
-    h = (h * 10 ** (snr_db[:, None, None] / 20)).astype(np.complex64)
+    return (h * 10 ** (snr_db[:, None, None] / 20)).astype(np.complex64), snr_db
+
+
+def _draw(spec: _BatchSpec) -> Result:
+    """`srs` [groups, PRBs, antennas, UEs], `snr_db` [groups, UEs], and `true_db` [groups, UEs,
+    slots, orders]."""
+    rng = generator(spec.seed, "first grants", spec.index)
+    h, snr_db = draw_channels(spec.index, rng)
     return {
         "srs": np.stack([measure_srs(group, 1, rng) for group in h]),
         "snr_db": snr_db,
@@ -105,7 +111,7 @@ class FirstGrants(NamedTuple):
     ) -> "FirstGrants":
         specs = [_BatchSpec(index, seed) for index in range(max(round(_BATCHES * size), 1))]
         results = runner.results("first grants", _draw, specs)
-        batches = [_as_columns(result, configuration) for result in results]
+        batches = [as_columns(result, configuration) for result in results]
         rows = zeros(Recorded, _SLOTS * sum(len(batch.ues) for batch in batches))
         true_db = [result["true_db"].reshape(-1, rows["true_db"].shape[1]) for result in results]
         rows["true_db"][:] = np.concatenate(true_db)
@@ -169,16 +175,19 @@ class FirstGrants(NamedTuple):
         return rows
 
 
-def _as_columns(result: Result, configuration: Configuration) -> SlotColumns:
+def sounded_group(srs: Complex, snrs_db: Real) -> Group:
+    """From [PRBs, antennas, UEs] and [UEs]."""
+    ues = [
+        Ue(ue, srs=SrsSource(SrsReport.of(srs[..., ue, None], 0, snr_db=snr_db)))
+        for ue, snr_db in enumerate(snrs_db.tolist())
+    ]
+    return Group(_JUDGE.allocation(len(srs), len(ues)), ues)
+
+
+def as_columns(result: Result, configuration: Configuration) -> SlotColumns:
     cell = Cell(Quota(StateLimits()), lambda: 0.0)
     requests = []
-    for srs, snrs_db in zip(result["srs"], result["snr_db"].tolist(), strict=True):
-        ues = [
-            Ue(ue, srs=SrsSource(SrsReport.of(srs[..., ue, None], 0, snr_db=snr_db)))
-            for ue, snr_db in enumerate(snrs_db)
-        ]
-        requests.append(
-            read_group(Group(_JUDGE.allocation(len(srs), len(ues)), ues), configuration)
-        )
+    for srs, snrs_db in zip(result["srs"], result["snr_db"], strict=True):
+        requests.append(read_group(sounded_group(srs, snrs_db), configuration))
         admit(requests[-1], cell, configuration.mcs_tables)
     return SlotColumns.of(requests)

@@ -1,7 +1,7 @@
 """The job: the forecaster's hypotheses by their errors, and then the numbers.
 
-The numbers are searched by CMA-ES in their logarithms, in three stages that hardly bear on each
-other: those of first grants, of the forecast, and of what CRCs teach.
+The numbers are searched by CMA-ES in their logarithms, in four stages that hardly bear on each
+other: those of first grants, of the forecast, of what CRCs teach, and of a fixed filter's floor.
 """
 
 import os
@@ -19,6 +19,7 @@ from linkadapt.learning.link_model import LinkModel
 from linkadapt.model.tuning import NUM_HYPOTHESES, FadingHypothesis, as_record, ranges
 from linkadapt.offline.tuning.corpus import FAMILIES, Score, forecast_loss_db
 from linkadapt.offline.tuning.first_grants import FirstGrants
+from linkadapt.offline.tuning.floor import FloorErrors
 from linkadapt.offline.tuning.replay import Replayable, replay
 from linkadapt.offline.tuning.start import LADDER, STILL
 
@@ -54,6 +55,7 @@ class Stage(NamedTuple):
 
 
 _ESTIMATES = Stage(("estimate",), {}, per_move=0.2)
+_FLOOR = Stage(("floor",), {}, per_move=0.02)
 _FORECASTS = Stage(
     ("ageing", "forecast", "context.sinr", "context.spread"),
     {
@@ -91,7 +93,12 @@ class Fitted(NamedTuple):
 
 
 def fit_tuning(
-    corpus: Corpus, first_grants: FirstGrants, generations: int, seed: int, report: Report
+    corpus: Corpus,
+    first_grants: FirstGrants,
+    floors: FloorErrors,
+    generations: int,
+    seed: int,
+    report: Report,
 ) -> Fitted:
     rng = np.random.default_rng(seed)
     numbers = {name: fit.start for name, fit in ranges()}
@@ -107,6 +114,7 @@ def fit_tuning(
     numbers = search_numbers(numbers, _FORECASTS, new_merit, generations, rng, report)
     new_merit = partial(_merit_on_half, corpus, _CRCS.weights, _of_goodput, model, rng)
     numbers = search_numbers(numbers, _CRCS, new_merit, generations, rng, report)
+    numbers = search_numbers(numbers, _FLOOR, lambda: floors.merit, generations, rng, report)
     return Fitted(numbers, hypotheses)
 
 
