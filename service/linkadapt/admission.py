@@ -13,6 +13,7 @@ from linkadapt.decision.retransmission import Resend
 from linkadapt.errors import InvalidInputError
 from linkadapt.nr.codebook import PORTS
 from linkadapt.slot.given_channel import set_measured_at
+from linkadapt.slot.harq import count_earlier_rounds
 from linkadapt.slot.rows import CodebookRequest, GroupRequest, UeRequest
 
 
@@ -130,8 +131,12 @@ def _find_earlier_rounds(ue: UeRequest, cell: Cell, mcs_tables: McsTables) -> No
         history = ue.history or cell.harq_history(
             ue.retransmission.decision_id, ue.ue_id, mcs_tables
         )
+        if ue.harq is not None:
+            count_earlier_rounds(ue, len(history.rounds))
     except InvalidInputError as error:
         raise error.within("retransmission") from None
+    if ue.harq is not None and ue.history is not None:
+        history = history.shifted(*cell.decoding_gap(ue.ue_id))
     ue.resend = Resend(history, ue.retransmission.rv)
 
 

@@ -19,7 +19,8 @@ MAX_UINT64 = 2**64 - 1
 MAX_SLOT = 2**53  # up to here, a float64 tells slots apart
 MAX_SINR_DB = 100  # of a measurement
 MAX_SNR_DB = 100  # of an SRS report
-MAX_EARLIER_ROUNDS = 7  # of a retransmission
+MAX_ROUNDS = 8  # of a transport block
+MAX_EARLIER_ROUNDS = MAX_ROUNDS - 1  # of a retransmission
 _T = TypeVar("_T")
 
 

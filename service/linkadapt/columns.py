@@ -65,6 +65,17 @@ class UeRow(Record):
     tpmi: int = NONE
     harq_history: int = NONE  # of a retransmission, its place among the batch's
 
+    # From `Ue.harq`, by `slot.harq`.
+    max_rounds: int = 0  # 0 if it has none
+    earlier_rounds: int = 0
+    is_resizable: bool = False
+    rv_sequence: int = 0  # two bits for each round
+    residual_bler: float = 0.0
+    round_cost_res: int = 0
+    binds_target: bool = True
+    most_bler: float = 1.0  # of this round, whatever the target
+    most_resent_bler: float = 1.0  # of a later one whose size is open
+
     # Its places in `ChannelSources`.
     precoder: int = 0
     first_band: int = 0
@@ -77,6 +88,8 @@ class UeRow(Record):
     # order's index, up to the next entry.
     candidate_starts: Annotated[Ints, (np.int64, (len(ALL_ORDERS) + 1,))]
     top_efficiency: float = 0.0  # at the top of its table, over its layers
+    prb_share: float = 0.0  # one PRB, and `round_cost_res`, as shares of its allocation
+    round_cost_share: float = 0.0
 
 
 class FeedbackRow(Record):
@@ -85,6 +98,7 @@ class FeedbackRow(Record):
     has_outcome: bool = False
     ack: bool = False
     is_dtx: bool = False
+    harq_round: int = 0
     is_resent: bool = False
     has_sinr: bool = False
     measured_sinr_db: float = 0.0
@@ -101,6 +115,7 @@ class FeedbackRow(Record):
     num_layers: int = 0
     num_partners: int = 0
     full_power_prbs: float = 0.0
+    tbs_bits: int = 0
     described: int = NONE  # its place among the blocks that `transmissions` found for the entries
 
 

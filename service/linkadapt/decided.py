@@ -13,8 +13,7 @@ from linkadapt.values import Candidate, Decision, Grant
 
 GrantValues = tuple[Any, ...]  # those of GRANT_FIELDS, with NONE for no TPMI
 TPMI = GRANT_FIELDS.index("tpmi")
-_TBS_BITS = GRANT_FIELDS.index("tbs_bits")
-_PREDICTED_BLER = GRANT_FIELDS.index("predicted_bler")
+_EXPECTED_BITS = GRANT_FIELDS.index("expected_bits")
 _PLACES = dtype_of(GroupRow)[["request", "first_ue", "num_ues", "num_prbs"]]
 
 
@@ -37,7 +36,7 @@ class DecidedGroup(NamedTuple):
 
     @property
     def expected_bits(self) -> float:
-        return float(sum(grant[_TBS_BITS] * (1 - grant[_PREDICTED_BLER]) for grant in self.grants))
+        return float(sum(grant[_EXPECTED_BITS] for grant in self.grants))
 
     def as_decision(self, model_version: str) -> Decision:
         return Decision(

@@ -20,6 +20,15 @@ DEFAULT_DETECTORS = ("lmmse", "kbest32")
 UCI_SHARES = 8  # in `McsSteps.thresholds_db`
 
 
+class UnsetTarget(float):
+    """A `target_bler` that its caller left out. Beside `harq`, only one that is set binds."""
+
+    __slots__ = ()
+
+
+USUAL_TARGET = UnsetTarget(0.1)
+
+
 @dataclass(frozen=True, slots=True)
 class SrsReport:
     slot: int
@@ -90,12 +99,21 @@ class Retransmission:
 
 
 @dataclass(frozen=True, slots=True)
+class Harq:
+    max_rounds: int = 4
+    resizable: bool = False
+    rv_sequence: Sequence[int] = (0, 2, 3, 1)
+    residual_bler: float = 0.01
+    round_cost_res: int = 288
+
+
+@dataclass(frozen=True, slots=True)
 class Ue:
     ue_id: int
     num_layers: int = 1
     mcs_table: str = "qam64"
     modulation_orders: Sequence[int] = ()
-    target_bler: float = 0.1
+    target_bler: float = USUAL_TARGET
     bmdr_offset: float | None = None
     min_mcs: int | None = None
     max_mcs: int | None = None
@@ -107,6 +125,7 @@ class Ue:
     power_headroom: PowerHeadroom | None = None
     buffer_bytes: int | None = None
     retransmission: Retransmission | None = None
+    harq: Harq | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -152,6 +171,9 @@ class Grant:
     context_db: float = 0.0
     context_std_db: float = 0.0
     offset_std_db: float = 0.0
+    expected_bits: float = 0.0
+    expected_rounds: float = 0.0
+    residual_bler: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -245,6 +267,7 @@ class Feedback:
     num_layers: int | None = None
     partner_ue_ids: Sequence[int] = ()
     power_headroom: PowerHeadroom | None = None
+    tbs_bits: int = 0
 
 
 @dataclass(frozen=True, slots=True)

@@ -26,6 +26,7 @@ from linkadapt.values import (
     SrsReport,
     SrsSource,
     Ue,
+    UnsetTarget,
 )
 
 # Room for 273 PRBs, 64 antennas and 16 layers with both covariances on every PRB.
@@ -115,7 +116,10 @@ def fill_ues(request: GroupRequest | pb.Follow, allocation: Allocation, ues: Seq
     for place, ue in enumerate(ues):
         message = request.ues.add()
         prefix = f"ues[{place}]."
-        fill(message, prefix, **asdict(replace(ue, srs=None)))
+        given = asdict(replace(ue, srs=None))
+        if isinstance(ue.target_bler, UnsetTarget):
+            del given["target_bler"]
+        fill(message, prefix, **given)
         if ue.srs is not None:
             _fill_source(message.srs, f"{prefix}srs", instance(f"{prefix}srs", ue.srs, SrsSource))
 

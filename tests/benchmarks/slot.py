@@ -1,5 +1,5 @@
 """The server's processor time for a loaded cell's slot, and what it adds to an empty `SelectMcs`,
-each beside the previous release's.
+each beside the previous release's. Also what `harq` on every UE adds to an everyday slot.
 
     PYTHONPATH=tests python tests/benchmarks/slot.py
 
@@ -50,15 +50,15 @@ class Served:
             yield (time.clock_gettime(self._clock.value) - used) / count
 
 
-def compare_slots(ours, released, traffic, cell_id):
-    streams = [
-        server.slots(LoadedCell(cell_id, [], np.random.default_rng(1), traffic), SLOTS[traffic])
-        for server in (ours, released)
-    ]
+def cell_of(cell_id, traffic, with_harq=False):
+    return LoadedCell(cell_id, [], np.random.default_rng(1), traffic, with_harq)
+
+
+def compare_slots(name, *streams):
     turns = [[next(stream) for stream in streams] for _ in range(FIRST_TURNS + TURNS)]
     ours_us, released_us = 1e6 * np.transpose(turns[FIRST_TURNS:])
     print(
-        f"{traffic}: {np.median(ours_us):.0f} µs against {np.median(released_us):.0f}, "
+        f"{name}: {np.median(ours_us):.0f} µs against {np.median(released_us):.0f}, "
         f"{np.median(ours_us / released_us):.3f} times"
     )
 
@@ -83,7 +83,11 @@ def compare_calls(stack, ours, released):
 def main(release, stack):
     ours, released = Served(stack, running(SERVE)), Served(stack, released_server(release))
     for cell_id, traffic in enumerate(get_args(Traffic), 1):
-        compare_slots(ours, released, traffic, cell_id)
+        both = [side.slots(cell_of(cell_id, traffic), SLOTS[traffic]) for side in (ours, released)]
+        compare_slots(traffic, *both)
+    cells = cell_of(10, "everyday", with_harq=True), cell_of(11, "everyday")
+    both = [ours.slots(cell, SLOTS["everyday"]) for cell in cells]
+    compare_slots("everyday with harq, against without", *both)
     compare_calls(stack, ours, released)
 
 

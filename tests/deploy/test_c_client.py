@@ -14,7 +14,7 @@ import pytest
 import trustme
 
 from helpers import multipath
-from linkadapt.client.lookup import HeldMap, Measurement
+from linkadapt.client.lookup import FailedRound, HeldMap, Measurement
 from linkadapt.maps.following import Following
 from linkadapt.server.settings import Settings
 from linkadapt.v1 import link_adaptation_pb2 as pb
@@ -139,6 +139,7 @@ def test_a_lookup_is_the_same_as_in_python(tmp_path, seed):
         new_handlers(Settings()),
         pb.Ue(mcs_table="qam256", transform_precoding=seed == 0),
     )
+    ue.harq.resizable = seed < 2
     ue.srs.codebook.coherence, ue.power_headroom.num_prbs = pb.COHERENCE_FULL, 20
     request = pb.SlotRequest(follow=[pb.Follow(ues=[ue], allocation=pb.Allocation(num_prbs=50))])
     request.srs_reports.append(srs_report(multipath(seed, 50, 4, 4, 15)[6::12], slot=0))
@@ -158,7 +159,13 @@ def test_a_lookup_is_the_same_as_in_python(tmp_path, seed):
             held.take_in(measured)
             lines.append(["sinr", *measured])
         query = slot, prbs, layers, *(rng.integers(2, size=2) * rng.integers(1, 900, 2))
-        expected.append(held.lookup(*query))
+        earlier = [
+            FailedRound(rng.integers(28), rng.uniform(-5, 20), rng.integers(1, 51), layers, uci)
+            for uci in rng.choice([0, 100], rng.choice([0, 0, 1, 2]))
+        ]
+        lines += [["round", *sent] for sent in earlier]
+        resent = earlier and held.resend(slot, earlier, prbs, layers, query[-1])
+        expected.append(resent if earlier else held.lookup(*query))
         lines.append(["lookup", *query])
     text = "\n".join(" ".join(map(str, line)) for line in lines)
     printed = subprocess.check_output([BUILD / "look_up", tmp_path / "map"], input=text, text=True)

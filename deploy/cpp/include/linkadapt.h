@@ -67,12 +67,22 @@ typedef enum la_coherence { LA_COHERENCE_NONE, LA_COHERENCE_PARTIAL, LA_COHERENC
 
 typedef struct la_transmission {
   uint32_t mcs_index;
-  double effective_sinr_db; /* the measured SINR will do */
+  double effective_sinr_db; /* the measured SINR will do. -100: it was never received. */
   uint32_t rv;
   la_allocation allocation; /* with no PRBs: the group's */
   uint32_t num_layers;
   uint32_t reserved_res;
 } la_transmission;
+
+typedef struct la_harq {
+  uint32_t max_rounds; /* 0: the UE has no `harq`, and the rest do not count */
+  bool resizable;
+  size_t num_rvs;
+  uint32_t rv_sequence[LA_MAX_EARLIER_ROUNDS + 1];
+  double residual_bler;
+  bool has_round_cost;
+  uint32_t round_cost_res;
+} la_harq;
 
 typedef struct la_ue {
   uint32_t ue_id;
@@ -98,6 +108,7 @@ typedef struct la_ue {
   /* In place of `retransmission_of`, for a block whose latest round had no decision id. */
   size_t num_earlier;
   la_transmission earlier[LA_MAX_EARLIER_ROUNDS];
+  la_harq harq;
 } la_ue;
 
 /* Its channel comes from its UEs' SRS reports, or from a lone UE's measured SINR. */
@@ -130,6 +141,7 @@ typedef struct la_feedback {
   uint32_t power_headroom_prbs; /* 0: as before */
   size_t num_partners;
   uint32_t partner_ue_ids[LA_MAX_UES_IN_GROUP - 1];
+  uint32_t tbs_bits;
 } la_feedback;
 
 typedef struct la_srs_report {
@@ -171,6 +183,9 @@ typedef struct la_grant {
   bool target_met;
   double predicted_bler;
   double effective_sinr_db;
+  double expected_bits;
+  double expected_rounds;
+  double residual_bler;
 } la_grant;
 
 typedef struct la_decision {
@@ -206,6 +221,10 @@ typedef struct la_query {
   uint32_t num_layers;   /* 0: the best rank */
   uint32_t buffer_bytes; /* above 0: about the fewest PRBs that carry it, up to those */
   uint32_t reserved_res; /* that UCI takes */
+  /* For the next round of a block of a UE with `harq`: its rounds so far, each with its PRBs and its
+   * measured SINR. `num_prbs` is then the most that it may have, and by default the band. */
+  const la_transmission* earlier;
+  size_t num_earlier;
 } la_query;
 
 typedef struct la_mcs {

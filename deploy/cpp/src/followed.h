@@ -70,7 +70,7 @@ class FollowedUes {
 
   bool Lookup(const la_query& query, la_mcs& mcs) {
     Entry* entry = Find(query.ue_id);
-    return entry && entry->held.Lookup(query, mcs);
+    return entry && (query.num_earlier ? entry->held.Resend(query, mcs) : entry->held.Lookup(query, mcs));
   }
 
  private:

@@ -27,6 +27,8 @@ la_status Refuse(const char* cause) {
 
 bool Fits(const void* list, size_t size, size_t most) { return size <= most && (list || size == 0); }
 
+bool Fits(const la_harq& harq) { return harq.num_rvs <= std::size(harq.rv_sequence); }
+
 bool Ends(const char (&name)[LA_NAME_BYTES]) { return std::memchr(name, '\0', LA_NAME_BYTES) != nullptr; }
 
 const char* FaultOf(const la_config& config) {
@@ -47,6 +49,7 @@ const char* FaultOf(const la_group& group) {
   for (size_t ue = 0; ue < group.num_ues; ++ue) {
     if (!Ends(group.ues[ue].mcs_table)) return "groups.ues.mcs_table: does not end within LA_NAME_BYTES";
     if (group.ues[ue].num_earlier > LA_MAX_EARLIER_ROUNDS) return "groups.ues.earlier: is beyond LA_MAX_EARLIER_ROUNDS";
+    if (!Fits(group.ues[ue].harq)) return "groups.ues.harq.rv_sequence: is beyond LA_MAX_EARLIER_ROUNDS + 1";
   }
   return nullptr;
 }
@@ -97,6 +100,7 @@ la_status la_follow(la_client* client, const la_ue* ues, size_t num_ues, const l
   if (allocation->num_prbs == 0) return Refuse("allocation.num_prbs: is 0");
   for (size_t ue = 0; ue < num_ues; ++ue) {
     if (!Ends(ues[ue].mcs_table)) return Refuse("ues.mcs_table: does not end within LA_NAME_BYTES");
+    if (!Fits(ues[ue].harq)) return Refuse("ues.harq.rv_sequence: is beyond LA_MAX_EARLIER_ROUNDS + 1");
   }
   return client->followed.Follow(ues, num_ues, *allocation) ? LA_OK
                                                             : Refuse("ues: would pass LA_MAX_FOLLOWED: release some");
@@ -104,6 +108,12 @@ la_status la_follow(la_client* client, const la_ue* ues, size_t num_ues, const l
 
 la_status la_lookup(la_client* client, const la_query* query, la_mcs* mcs) {
   if (!client || !query || !mcs) return Refuse("client, query, mcs: must not be null");
+  if (!Fits(query->earlier, query->num_earlier, LA_MAX_EARLIER_ROUNDS)) {
+    return Refuse("earlier: is null or beyond LA_MAX_EARLIER_ROUNDS");
+  }
+  for (size_t round = 0; round < query->num_earlier; ++round) {
+    if (query->earlier[round].allocation.num_prbs == 0) return Refuse("earlier.allocation.num_prbs: is 0");
+  }
   return client->followed.Lookup(*query, *mcs) ? LA_OK : LA_NO_MAP;
 }
 

@@ -6,8 +6,10 @@
 #include <array>
 #include <cmath>
 #include <optional>
+#include <utility>
 
 #include "linkadapt.h"
+#include "soft_bits.h"
 
 namespace linkadapt::client {
 
@@ -30,7 +32,7 @@ struct Map {
     char detector[LA_NAME_BYTES];
   };
   struct Step {
-    uint8_t mcs_index, modulation_order;
+    uint8_t mcs_index, modulation_order, resent_mcs_index;
     float code_rate;
   };
   struct Age {
@@ -52,6 +54,10 @@ struct Map {
   std::array<std::array<Entry, kMostWidths>, kMostRanks> entries;
   std::array<Step, kMostSteps> steps;
   std::array<std::array<float, kMostSteps>, kUciShares> thresholds_db;
+  bool has_harq, resizable;
+  uint32_t max_rounds, round_cost_res;
+  float most_resent_bler;
+  std::array<float, kMostSteps> resent_worths;
 };
 
 struct Measurement {
@@ -91,6 +97,7 @@ class HeldMap {
   // As `la_lookup`. False if it has no such grant.
   bool Lookup(const la_query& query, la_mcs& mcs) {
     if (!IsValid(query.slot)) return false;
+    if (!probe_slot_) probe_slot_ = query.slot;
     const Move move = MoveTo(query.slot);
     const uint32_t most_prbs = query.num_prbs ? query.num_prbs : map_.num_prbs;
     if (query.buffer_bytes == 0) return Pick(query, most_prbs, move, mcs);
@@ -110,15 +117,57 @@ class HeldMap {
     return false;
   }
 
+  // As `la_lookup` with earlier rounds: the size with the fewest PRBs to expect, where a failure costs
+  // one more grant and round. If none is safe enough, it is the safest.
+  bool Resend(const la_query& query, la_mcs& mcs) const {
+    if (!IsValid(query.slot) || !map_.has_harq) return false;
+    const la_transmission& first = query.earlier[0];
+    size_t step = 0;
+    while (step < map_.num_steps && map_.steps[step].mcs_index != first.mcs_index) ++step;
+    const std::optional<SoftBits> soft = step < map_.num_steps ? SoftBitsOf(step, query) : std::nullopt;
+    if (!soft) return false;
+    const uint32_t first_prbs = first.allocation.num_prbs;
+    const uint32_t widest = map_.widths[map_.num_widths - 1];
+    const uint32_t most_prbs = std::min(!map_.resizable  ? first_prbs
+                                        : query.num_prbs ? query.num_prbs
+                                                         : widest,
+                                        widest);
+    const bool is_last = query.num_earlier + 1 >= map_.max_rounds;
+    const float failure_prbs =
+        first_prbs * (is_last ? 1 : kSizedShare) + float(map_.round_cost_res) / map_.data_res_per_prb;
+    const Move move = MoveTo(query.slot);
+    std::pair<float, float> least_cost{INFINITY, INFINITY};
+    for (uint32_t size = map_.resizable ? 1 : first_prbs; size <= most_prbs; ++size) {
+      const std::optional<Link> link = LinkAt(query.num_layers ? query.num_layers : first.num_layers, size);
+      const float data_res = float(size) * map_.data_res_per_prb - query.reserved_res;
+      if (!link || data_res <= 0 || (map_.transform_precoding && !AllowsTransformPrecoding(size))) continue;
+      const float symbols = data_res * link->num_layers;
+      const float bler = soft->BlerAfter(symbols, link->sinr_db + move.shift_db, std::hypot(link->std_db, move.std_db));
+      const bool is_safe = bler <= map_.most_resent_bler;
+      const auto cost = is_safe ? std::pair(0.0f, size + bler * failure_prbs) : std::pair(bler, -float(size));
+      if (cost < least_cost) {
+        least_cost = cost;
+        mcs.mcs_index = map_.steps[step].resent_mcs_index;
+        mcs.modulation_order = map_.steps[step].modulation_order;
+        mcs.code_rate = soft->needed() / (symbols * mcs.modulation_order);
+        mcs.is_probe = false;
+        Describe(*link, size, bler, mcs);
+      }
+      if (least_cost < std::pair(0.0f, size + 1.0f)) break;
+    }
+    return std::isfinite(least_cost.first);
+  }
+
  private:
   static constexpr uint64_t kEarlySlots = 64;  // before a map's own slot, from which it serves
-  static constexpr float kLogisticGain = 1.702f;
   static constexpr float kMostSinrGain = 1.5f;
   static constexpr float kStepStds = 4;        // beyond which a fall of the SINR is no chance,
   static constexpr float kLeastStdDb = 0.25f;  // at this deviation or more
   // A SINR further from the expected one, or a failure below the second, is of a missed grant.
   static constexpr double kStrayDb = 12;
   static constexpr double kUndecodableDb = -7;
+  static constexpr double kMostSinrDb = 100;
+  static constexpr float kSizedShare = 0.3f;          // of the first round's size, which a resized one usually has
   static constexpr float kMostRateWithUci = 0.94f;    // A receiver need not try 0.95 or more.
   static constexpr uint32_t kMostTbsResPerPrb = 156;  // TS 38.214 clause 6.1.4.2
   static constexpr double kTbsRounding = 1.0 / 40;    // the most that its CRC and its rounding take from a TBS
@@ -152,10 +201,9 @@ class HeldMap {
 
   // A new SINR counts by as much as it narrows the forecast. The part of a fall that chance cannot
   // explain counts whole.
-  Move MoveTo(uint64_t slot) {
+  Move MoveTo(uint64_t slot) const {
     const Map::Age forecast = ForecastAt(slot, map_.level_slot);
-    if (!probe_slot_) probe_slot_ = slot;
-    Move move{forecast.forecast_db + PlaceOf(slot).db, forecast.forecast_std_db, slot == *probe_slot_};
+    Move move{forecast.forecast_db + PlaceOf(slot).db, forecast.forecast_std_db, slot == probe_slot_};
     if (!surprise_db_ || slot <= measured_slot_) return move;
     const float left_db = std::min(ForecastAt(slot, measured_slot_).forecast_std_db, move.std_db);
     const float explained_db = std::sqrt((move.std_db - left_db) * (move.std_db + left_db));
@@ -213,19 +261,44 @@ class HeldMap {
     const float usable_db = sinr_db - link->margin_stds * std_db + probe_db;
     size_t step = map_.num_steps - 1;
     while (step > 0 && !Carries(step, uci_share, usable_db)) --step;
-    const float stds = (sinr_db - ThresholdDb(step, uci_share)) / std_db;
-    const float bler = 1 / (1 + std::exp(std::clamp(kLogisticGain * stds, -80.0f, 80.0f)));
+    const float bler = LogisticBler((sinr_db - ThresholdDb(step, uci_share)) / std_db);
     mcs.mcs_index = map_.steps[step].mcs_index;
     mcs.modulation_order = map_.steps[step].modulation_order;
     mcs.code_rate = map_.steps[step].code_rate;
+    mcs.is_probe = probe_db > 0;
+    Describe(*link, num_prbs, bler, mcs);
+    return true;
+  }
+
+  void Describe(const Link& link, uint32_t num_prbs, float bler, la_mcs& mcs) const {
     mcs.predicted_bler = map_.unmendable_bler + (1 - map_.unmendable_bler) * bler;
     mcs.num_prbs = num_prbs;
-    mcs.num_layers = link->num_layers;
-    mcs.has_tpmi = link->nearest->has_tpmi;
-    mcs.tpmi = link->nearest->tpmi;
-    mcs.is_probe = probe_db > 0;
-    mcs.detector = link->nearest->detector;
-    return true;
+    mcs.num_layers = link.num_layers;
+    mcs.has_tpmi = link.nearest->has_tpmi;
+    mcs.tpmi = link.nearest->tpmi;
+    mcs.detector = link.nearest->detector;
+  }
+
+  // An entry's two SINRs tell how a measured one differs from that which decides a CRC.
+  std::optional<SoftBits> SoftBitsOf(size_t step, const la_query& query) const {
+    std::optional<SoftBits> soft;
+    for (const la_transmission* sent = query.earlier; sent != query.earlier + query.num_earlier; ++sent) {
+      const uint32_t num_prbs = sent->allocation.num_prbs;
+      const std::optional<Link> link =
+          LinkAt(sent->num_layers ? sent->num_layers : query.earlier->num_layers, num_prbs);
+      const float all_res = float(num_prbs) * map_.data_res_per_prb;
+      if (!link || sent->reserved_res >= all_res) return std::nullopt;
+      if (!soft) {
+        soft.emplace(map_.steps[step].modulation_order, map_.steps[step].code_rate, ThresholdDb(step, 0),
+                     map_.resent_worths[step], all_res * link->num_layers);
+      }
+      // A PHY gives a round that it never received an SINR that is very low, or not finite.
+      const bool was_received = std::abs(sent->effective_sinr_db) <= kMostSinrDb;
+      const float sinr_db = was_received ? sent->effective_sinr_db : -kMostSinrDb;
+      soft->AddRound((all_res - sent->reserved_res) * link->num_layers,
+                     sinr_db + link->sinr_db - link->reported_sinr_db, link->std_db);
+    }
+    return soft;
   }
 
   uint64_t measured_slot_ = 0;

@@ -24,6 +24,14 @@ void Write(const la_transmission& round, v1::Transmission& message) {
   message.set_reserved_res(round.reserved_res);
 }
 
+void Write(const la_harq& harq, v1::Harq& message) {
+  message.set_max_rounds(harq.max_rounds);
+  message.set_resizable(harq.resizable);
+  message.mutable_rv_sequence()->Add(harq.rv_sequence, harq.rv_sequence + harq.num_rvs);
+  if (harq.residual_bler != 0) message.set_residual_bler(harq.residual_bler);
+  if (harq.has_round_cost) message.set_round_cost_res(harq.round_cost_res);
+}
+
 // All that outlasts one grant.
 void WriteLink(const la_ue& ue, v1::Ue& message) {
   message.set_ue_id(ue.ue_id);
@@ -35,6 +43,7 @@ void WriteLink(const la_ue& ue, v1::Ue& message) {
   message.set_transform_precoding(ue.transform_precoding);
   message.set_pi2_bpsk(ue.pi2_bpsk);
   if (ue.power_offset_db != 0) message.mutable_srs()->set_power_offset_db(ue.power_offset_db);
+  if (ue.harq.max_rounds) Write(ue.harq, *message.mutable_harq());
   if (ue.max_rank) {
     v1::Codebook& codebook = *message.mutable_srs()->mutable_codebook();
     codebook.set_max_rank(ue.max_rank);
@@ -78,6 +87,9 @@ void Read(const v1::SelectMcsResponse& message, la_decision& decision) {
     grant.target_met = given.target_met();
     grant.predicted_bler = given.predicted_bler();
     grant.effective_sinr_db = given.effective_sinr_db();
+    grant.expected_bits = given.expected_bits();
+    grant.expected_rounds = given.expected_rounds();
+    grant.residual_bler = given.residual_bler();
   }
 }
 
@@ -115,10 +127,13 @@ bool ReadSteps(const v1::McsSteps& message, Map& map) {
                         size_t(message.thresholds_db_size()) == count * Map::kUciShares;
   if (!is_whole || !HasSize(count, Map::kMostSteps)) return false;
   map.num_steps = count;
+  map.has_harq = message.resent_mcs_indices_size() == count && message.resent_worths_size() == count;
   for (int step = 0; step < count; ++step) {
     map.steps[step].mcs_index = message.mcs_indices(step);
     map.steps[step].modulation_order = message.modulation_orders(step);
     map.steps[step].code_rate = message.code_rates(step);
+    map.steps[step].resent_mcs_index = map.has_harq ? message.resent_mcs_indices(step) : 0;
+    map.resent_worths[step] = map.has_harq ? message.resent_worths(step) : 0;
     for (size_t share = 0; share < Map::kUciShares; ++share) {
       map.thresholds_db[share][step] = message.thresholds_db(step * Map::kUciShares + share);
     }
@@ -160,6 +175,10 @@ bool Read(const v1::McsMap& message, Map& map) {
   map.transform_precoding = message.transform_precoding();
   map.takes_sinr = message.takes_sinr();
   map.unmendable_bler = message.unmendable_bler();
+  map.max_rounds = message.max_rounds();
+  map.resizable = message.resizable();
+  map.round_cost_res = message.round_cost_res();
+  map.most_resent_bler = message.most_resent_bler();
   return map.num_prbs > 0 && map.data_res_per_prb > 0 && ReadEntries(message, map) && ReadSteps(message.steps(), map) &&
          ReadCourse(message, map);
 }
@@ -194,6 +213,7 @@ bool Write(const la_feedback& told, v1::Feedback& message) {
   message.set_harq_round(told.harq_round);
   if (told.has_used_mcs) message.set_used_mcs(told.used_mcs);
   if (told.used_allocation.num_prbs) Write(told.used_allocation, *message.mutable_used_allocation());
+  message.set_tbs_bits(told.tbs_bits);
   if (told.decision_id != 0) return true;
   message.set_mcs_table(told.mcs_table);
   if (told.num_layers) message.set_num_layers(told.num_layers);
@@ -202,7 +222,8 @@ bool Write(const la_feedback& told, v1::Feedback& message) {
     message.mutable_power_headroom()->set_num_prbs(told.power_headroom_prbs);
   }
   message.mutable_partner_ue_ids()->Add(told.partner_ue_ids, told.partner_ue_ids + told.num_partners);
-  return told.outcome != LA_DTX && (message.has_sinr_db() || (told.has_used_mcs && told.outcome != LA_NO_OUTCOME));
+  if (told.outcome == LA_NO_OUTCOME) return message.has_sinr_db();
+  return told.used_allocation.num_prbs > 0 || (told.outcome != LA_DTX && (message.has_sinr_db() || told.has_used_mcs));
 }
 
 void Read(const v1::SlotResponse& message, la_answer& answer) {

@@ -10,7 +10,7 @@ namespace linkadapt::client {
 void Write(const la_group& group, v1::SelectMcsRequest& message);
 void Write(const la_ue& ue, const la_allocation& allocation, v1::Follow& message);
 void Write(const la_srs_report& report, v1::SrsReport& message);
-// Returns false if the entry tells the server nothing, as a CRC with no id, MCS or SINR does.
+// Returns false if the entry tells the server nothing, as a CRC with no id, MCS, PRBs or SINR does.
 bool Write(const la_feedback& told, v1::Feedback& message);
 void Read(const v1::SlotResponse& message, la_answer& answer);
 // Returns false if the message is not a whole map, or is too large for one.

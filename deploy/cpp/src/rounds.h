@@ -62,7 +62,8 @@ class Rounds {
   static void Describe(const v1::SelectMcsRequest& group, int ue, const v1::SelectMcsResponse& decision,
                        v1::Transmission& round) {
     const v1::Grant& grant = decision.grants(ue);
-    const double sinr_db = grant.effective_sinr_db() + grant.forecast_db() + grant.context_db() + grant.offset_db();
+    const double offset_db = group.ues(ue).has_harq() ? 0 : grant.offset_db();  // With `harq` the server adds it.
+    const double sinr_db = grant.effective_sinr_db() + grant.forecast_db() + grant.context_db() + offset_db;
     round.set_mcs_index(grant.mcs_index());
     round.set_effective_sinr_db(std::clamp(sinr_db, -kMostSinrDb, kMostSinrDb));
     round.set_rv(group.ues(ue).retransmission().rv());

@@ -53,7 +53,10 @@ class LoadedCell:
         detectors: Sequence[str],
         rng: np.random.Generator,
         traffic: Traffic,
+        with_harq: bool = False,
     ) -> None:
+        """`with_harq`, each UE of a cell that is not plain has one of several kinds of `harq`."""
+        self._with_harq = with_harq
         self.cell_id = cell_id
         self._detectors = detectors
         self._traffic = traffic
@@ -111,6 +114,11 @@ class LoadedCell:
             ue.reserved_res = draw.randint(12, 120)
         if self._traffic == "open":
             ue.srs.codebook.coherence = draw.choice((pb.COHERENCE_NONE, pb.COHERENCE_FULL))
+        if self._with_harq:  # by its id, so that all other draws stay the same
+            ue.harq.max_rounds = len(_RV_SEQUENCE) + ue.ue_id % 3
+            ue.harq.resizable = ue.ue_id % 2 == 0
+            ue.harq.residual_bler = 0.01 if ue.ue_id % 5 else 0.001
+            ue.harq.rv_sequence.extend(_RV_SEQUENCE)
         block = self._blocks.pop(ue.ue_id, None)
         has_rounds_left = block is not None and block.harq_round + 1 < len(_RV_SEQUENCE)
         if draw.random() < _RESENT_SHARE and block is not None and has_rounds_left:

@@ -18,6 +18,7 @@ from linkadapt.cell.in_flight import (
 )
 from linkadapt.cell.quota import Quota
 from linkadapt.cell.ue_table import UeTable
+from linkadapt.cell.usage import Usage
 from linkadapt.channel import long_term
 from linkadapt.channel.soundings import Report, Soundings
 from linkadapt.columns import NONE, FeedbackRow
@@ -43,6 +44,7 @@ class AppliedFeedback(NamedTuple):
     num_measurements: int = 0
     crcs: Records[AppliedCrc] = zeros(AppliedCrc, 0)
     detectors: Sequence[str] = ()  # the cell's, which `crcs` name by their places
+    usage: Records[Usage] = zeros(Usage, 0)  # of each entry, learnt from or not
     refusal: LimitError | None = None  # if a new UE found no room
 
     def count_or_refusal(self) -> int:
@@ -138,12 +140,14 @@ class Cell:
             matched = MatchedFeedback(
                 entries, self.ues.rows_of(ue_ids), places, ring, described, now
             )
-            crcs, observations, num_entries, num_measurements = apply_feedback(
+            crcs, usage, observations, num_entries, num_measurements = apply_feedback(
                 matched, self._accounts(), tables, model
             )
             if len(observations):
                 self.priors = self.priors.after(observations, now)
-            return AppliedFeedback(num_entries, num_measurements, crcs, self.detectors, refusal)
+            return AppliedFeedback(
+                num_entries, num_measurements, crcs, self.detectors, usage, refusal
+            )
 
     def _keep_senders(
         self, feedback: Sequence[FeedbackRow], places: Ints, now: float
@@ -245,6 +249,12 @@ class Cell:
                 power_offset_db=float(sent.power_offset_db),
                 target_bler=float(block.target_bler),
             )
+
+    def decoding_gap(self, ue_id: int) -> tuple[float, float]:
+        """`UeStatus.gap_db` and its deviation."""
+        with self.lock:
+            status = self.ues.states.status[self.ues.rows.get(ue_id, BLANK_ROW)]
+            return float(status.gap_db), float(status.gap_std_db)
 
     def harq_history(self, decision_id: int, ue_id: int, mcs_tables: McsTables) -> HarqHistory:
         with self.lock:

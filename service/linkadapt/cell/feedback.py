@@ -7,6 +7,7 @@ import numpy as np
 
 from linkadapt.arrays import Ints1D, Record, Records, dtype_of
 from linkadapt.cell.in_flight import RELEASED, Ring, recent_grant_of
+from linkadapt.cell.usage import Usage, find_usage
 from linkadapt.columns import NONE, FeedbackRow
 from linkadapt.decision.candidates import McsCandidate, look_up_waterfall, size_block
 from linkadapt.decision.mcs_tables import TableRecord
@@ -34,6 +35,7 @@ from linkadapt.model.curves.table import Waterfalls
 # The deviation of the effective SINR on PRBs that have nothing in common with its estimate's.
 _OTHER_PRBS_DB = 1.5
 _DEFAULT_TARGET = 0.1
+_MAX_GAP_DB = 30.0
 
 
 class MatchedFeedback(NamedTuple):
@@ -68,15 +70,17 @@ class _Room(Record):
 
 _CRC = dtype_of(AppliedCrc)
 _OBSERVATION = dtype_of(CellObservation)
+_USAGE = dtype_of(Usage)
 _ROOM = dtype_of(_Room)
 
 
 @kernel
 def apply_feedback(
     feedback: MatchedFeedback, accounts: Accounts, tables: Tables, model: LinkModel
-) -> tuple[Records[AppliedCrc], Records[CellObservation], int, int]:
+) -> tuple[Records[AppliedCrc], Records[Usage], Records[CellObservation], int, int]:
     """Also returns how many entries were learnt from, and how many of those had a measurement."""
     crcs: Any = np.empty(len(feedback.entries), _CRC)
+    usage: Any = np.zeros(len(feedback.entries), _USAGE)
     observations: Any = np.empty(2 * len(feedback.entries), _OBSERVATION)
     rooms: Any = np.zeros(1, _ROOM)
     work: Any = np.empty(1, WORKSPACE)
@@ -87,6 +91,11 @@ def apply_feedback(
         row = feedback.rows[index]
         place = feedback.places[index]
         is_answer = _is_answer(entry, place, feedback.ring)
+        if not _is_repeat(entry, place, feedback.ring, accounts.ues.status[row]):
+            granted = accounts.ues.status[row].latest_grant
+            if place >= 0:
+                granted = feedback.ring.grants[place].sent
+            find_usage(entry, granted, place >= 0, tables.mcs, usage[index])
         if entry.is_dtx:
             if is_answer:
                 feedback.ring.grants[place].sent.sinr_db = NEVER_RECEIVED_DB
@@ -118,6 +127,10 @@ def apply_feedback(
         num_observations += learnt.num_observations
         num_entries += 1
         num_measurements += entry.has_sinr
+        if learnt.sinr_db > NEVER_RECEIVED_DB:
+            known_db = entry.measured_sinr_db if entry.has_sinr else room.sent.block.effective_db
+            status.gap_db = min(max(learnt.sinr_db - known_db, -_MAX_GAP_DB), _MAX_GAP_DB)
+            status.gap_std_db = learnt.std_db
         if not is_answer:
             status.latest_crc_slot = entry.slot + 1
             continue
@@ -129,7 +142,7 @@ def apply_feedback(
         if room.result.has_crc and room.sent.chooser == OURS:
             _describe_crc(room.sent, entry.ack, learnt.was_lost, crcs[num_crcs])
             num_crcs += 1
-    return crcs[:num_crcs], observations[:num_observations], num_entries, num_measurements
+    return crcs[:num_crcs], usage, observations[:num_observations], num_entries, num_measurements
 
 
 @inline
@@ -139,6 +152,14 @@ def _is_answer(entry: FeedbackRow, place: int, ring: Ring) -> bool:
         return False
     sent = ring.grants[place].sent
     return not entry.is_resent or sent.is_resent or sent.chooser == THEIRS
+
+
+@inline
+def _is_repeat(entry: FeedbackRow, place: int, ring: Ring, status: UeStatus) -> bool:
+    """As far as that can be told: by its grant's own round, or by its UE's latest slot."""
+    if place >= 0 and (not entry.is_resent or ring.grants[place].sent.is_resent):
+        return ring.grants[place].is_answered
+    return entry.slot != NONE and status.latest_crc_slot == entry.slot + 1
 
 
 @inline
@@ -294,6 +315,7 @@ def _size_again(sent: SentBlock, mcs_index: int, tables: Tables, mcs: McsCandida
     )
     look_up_waterfall(mcs, tables.cer)
     sent.mcs_index = mcs_index
+    sent.tbs_bits = mcs.tbs_bits
     sent.modulation_order = mcs.modulation_order
     sent.block.threshold_db = mcs.threshold_db
     sent.block.width_db = mcs.width_db

@@ -14,7 +14,7 @@ from linkadapt.columns import NONE, FeedbackRow, GroupRow, UeRow
 from linkadapt.decision.budget import SinrBudget, shift_db, shift_std_db
 from linkadapt.decision.grants import GrantRecord
 from linkadapt.decision.mcs_tables import McsTables
-from linkadapt.decision.retransmission import HarqHistory, Resend, SentRound
+from linkadapt.decision.retransmission import LEAST_STD_DB, HarqHistory, Resend, SentRound
 from linkadapt.errors import InvalidInputError
 from linkadapt.kernels.compiler import inline, kernel
 from linkadapt.learning import credit, forecast
@@ -28,8 +28,6 @@ MAX_GRANTS = 32_768  # newer grants in all cells: one second of a loaded cell
 MAX_NEWER_GRANTS = 4096  # to its own UE
 MAX_SECONDS = 60.0
 _RECENT_GRANTS = 256  # 16 slots of a loaded cell
-# A grant that failed was worse than it was thought to be, whatever it had said of itself.
-_LEAST_STD_DB = 0.5
 RELEASED = -2  # in place of a grant whose UE has been released
 _SENT = dtype_of(SentBlock)
 
@@ -210,7 +208,12 @@ def _describe(batch: Granted, index: int, place: int, sent: SentBlock) -> None:
     block.threshold_db = grant.threshold_db
     block.width_db = grant.width_db
     block.target_bler = grant.target_bler
-    block.is_on_credit = budget.has_belief and grant.target_met
+    # A grant that could not meet its target said so, and one with `harq` may have chosen a higher
+    # BLER. Both promised their predicted one.
+    keeps_target = grant.target_met and (
+        ue.binds_target or grant.is_probe or grant.mendable_bler <= grant.target_bler
+    )
+    block.is_on_credit = budget.has_belief and keeps_target
 
     sent.table = ue.table
     sent.mcs_index = grant.mcs_index
@@ -226,8 +229,8 @@ def _describe(batch: Granted, index: int, place: int, sent: SentBlock) -> None:
     sent.sinr_db = grant.prospect.expected_db
     sent.std_db = math.hypot(shift_std_db(budget), grant.estimate_std_db)
     sent.offset_db = grant.offset_db
-    # A grant that could not meet its target said so, and promised its predicted BLER.
-    sent.promised_nacks = grant.target_bler if grant.target_met else grant.mendable_bler
+    sent.tbs_bits = grant.tbs_bits
+    sent.promised_nacks = grant.target_bler if keeps_target else grant.mendable_bler
 
 
 @kernel
@@ -286,7 +289,7 @@ def _round_of(
         num_layers=pusch.num_layers,
         rv=0,
         sinr_db=sent.sinr_db,
-        std_db=max(sent.std_db, _LEAST_STD_DB),
+        std_db=max(sent.std_db, LEAST_STD_DB),
     )
     return True, sent.table, sent.mcs_index, pusch.num_prbs, sent.data_res_per_prb, latest
 

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from itertools import count
 from typing import NamedTuple
 
+from linkadapt.client.soft_bits import SoftBits, logistic_bler
 from linkadapt.nr.tbs import allows_transform_precoding
 from linkadapt.v1 import link_adaptation_pb2 as pb
 from linkadapt.values import UCI_SHARES, MappedMcs
 
 _EARLY_SLOTS = 64  # before a map's own slot, from which it serves
-_LOGISTIC_GAIN = 1.702  # as in `decision.belief`
 _MOST_SINR_GAIN = 1.5
 _STEP_STDS = 4.0  # beyond which a fall of the SINR is no chance,
 _LEAST_STD_DB = 0.25  # at this deviation or more
@@ -20,6 +20,7 @@ _LEAST_STD_DB = 0.25  # at this deviation or more
 _STRAY_DB = 12.0
 _UNDECODABLE_DB = -7.0
 _MOST_RATE_WITH_UCI = 0.94  # A receiver need not try 0.95 or more (TS 38.214 clause 5.1.3).
+_SIZED_SHARE = 0.3  # as in `decision.retransmission`
 _MOST_TBS_RES_PER_PRB = 156  # TS 38.214 clause 6.1.4.2
 _TBS_ROUNDING = 1 / 40  # the most that its CRC and its rounding take from a TBS
 
@@ -30,6 +31,14 @@ class Measurement(NamedTuple):
     is_failure: bool
     num_prbs: int  # 0 if it is not known
     num_layers: int  # likewise
+
+
+class FailedRound(NamedTuple):
+    mcs_index: int  # Only the first round's counts.
+    sinr_db: float  # as measured
+    num_prbs: int
+    num_layers: int  # 0 for the best rank's
+    reserved_res: int
 
 
 class _Link(NamedTuple):
@@ -81,8 +90,10 @@ class HeldMap:
     ) -> MappedMcs | None:
         """The arguments are those of `SlotStream.lookup`, with 0 for None."""
         held = self._map
-        if not held.slot - _EARLY_SLOTS <= slot < held.expiry_slot:
+        if not self._is_valid(slot):
             return None
+        if self._probe_slot is None:
+            self._probe_slot = slot
         move = self._move(slot)
         most_prbs = num_prbs or held.num_prbs
         if not buffer_bytes:
@@ -109,6 +120,88 @@ class HeldMap:
             width = needed
         return mcs
 
+    def resend(
+        self,
+        slot: int,
+        earlier: Sequence[FailedRound],
+        num_prbs: int,
+        num_layers: int,
+        reserved_res: int,
+    ) -> MappedMcs | None:
+        """The size with the fewest PRBs to expect, where a failure costs one more grant and
+        round. If none is safe enough, it is the safest."""
+        held = self._map
+        steps = held.steps
+        first = earlier[0]
+        if not (steps.resent_worths and first.mcs_index in steps.mcs_indices):
+            return None
+        step = list(steps.mcs_indices).index(first.mcs_index)
+        if not self._is_valid(slot) or (soft := self._soft_bits(step, earlier)) is None:
+            return None
+        widest = held.entries[-1].num_prbs
+        fewest, most = (1, num_prbs or widest) if held.resizable else (first.num_prbs,) * 2
+        is_last = len(earlier) + 1 >= held.max_rounds
+        failure_prbs = first.num_prbs * (1.0 if is_last else _SIZED_SHARE)
+        failure_prbs += held.round_cost_res / held.data_res_per_prb
+        move = self._move(slot)
+        best = None
+        least_cost = math.inf, math.inf
+        for size in range(fewest, min(most, widest) + 1):
+            link = self._link(num_layers or first.num_layers, size)
+            data_res = size * held.data_res_per_prb - reserved_res
+            is_legal = not held.transform_precoding or allows_transform_precoding(size)
+            if link is None or data_res <= 0 or not is_legal:
+                continue
+            symbols = data_res * link.nearest.num_layers
+            std_db = math.hypot(link.std_db, move.std_db)
+            bler = soft.bler_after(symbols, link.sinr_db + move.shift_db, std_db)
+            is_safe = bler <= held.most_resent_bler
+            cost = (0.0, size + bler * failure_prbs) if is_safe else (bler, -size)
+            if cost < least_cost:
+                least_cost = cost
+                best = size, link.nearest, symbols, bler
+            if least_cost < (0.0, size + 1):
+                break
+        if best is None:
+            return None
+        size, entry, symbols, bler = best
+        return MappedMcs(
+            mcs_index=steps.resent_mcs_indices[step],
+            modulation_order=steps.modulation_orders[step],
+            code_rate=soft.needed / (symbols * steps.modulation_orders[step]),
+            predicted_bler=held.unmendable_bler + (1 - held.unmendable_bler) * bler,
+            num_prbs=size,
+            num_layers=entry.num_layers,
+            tpmi=entry.tpmi if entry.HasField("tpmi") else None,
+            detector=entry.detector,
+            is_probe=False,
+        )
+
+    def _soft_bits(self, step: int, earlier: Sequence[FailedRound]) -> SoftBits | None:
+        """An entry's two SINRs tell how a measured one differs from that which decides a CRC."""
+        held = self._map
+        steps = held.steps
+        soft = None
+        for sent in earlier:
+            link = self._link(sent.num_layers or earlier[0].num_layers, sent.num_prbs)
+            all_res = sent.num_prbs * held.data_res_per_prb
+            if link is None or sent.reserved_res >= all_res:
+                return None
+            layers = link.nearest.num_layers
+            soft = soft or SoftBits(
+                steps.modulation_orders[step],
+                steps.code_rates[step],
+                self._threshold_db(step, 0.0),
+                steps.resent_worths[step],
+                all_res * layers,
+            )
+            sinr_db = sent.sinr_db + link.sinr_db - link.reported_sinr_db
+            soft.add_round((all_res - sent.reserved_res) * layers, sinr_db, link.std_db)
+        return soft
+
+    def _is_valid(self, slot: int) -> bool:
+        return self._map.slot - _EARLY_SLOTS <= slot < self._map.expiry_slot
+
     def _move(self, slot: int) -> _Move:
         """A new SINR counts by as much as it narrows the forecast, whose deviation is σ(age):
 
@@ -134,8 +227,6 @@ class HeldMap:
             step_db = min(self._surprise_db + _STEP_STDS * max(then_db, _LEAST_STD_DB), 0.0)
             shift_db += gain * (self._surprise_db - step_db) + step_db
             std_db = left_db
-        if self._probe_slot is None:
-            self._probe_slot = slot
         return _Move(shift_db, std_db, is_probing=slot == self._probe_slot)
 
     def _link(self, num_layers: int, num_prbs: int) -> _Link | None:
@@ -176,8 +267,7 @@ class HeldMap:
         step = len(steps.mcs_indices) - 1
         while step > 0 and not self._carries(step, uci_share, usable_db):
             step -= 1
-        stds = (sinr_db - self._threshold_db(step, uci_share)) / std_db
-        bler = 1 / (1 + math.exp(min(_LOGISTIC_GAIN * stds, 80.0)))
+        bler = logistic_bler((sinr_db - self._threshold_db(step, uci_share)) / std_db)
         return MappedMcs(
             mcs_index=steps.mcs_indices[step],
             modulation_order=steps.modulation_orders[step],

@@ -8,14 +8,24 @@ from typing import Any, Self
 import grpc
 
 from linkadapt import wire
-from linkadapt.checks import MAX_SLOT, MAX_UINT32, instance, whole_number
+from linkadapt.checks import MAX_EARLIER_ROUNDS, MAX_SLOT, MAX_UINT32, instance, whole_number
 from linkadapt.client.held_maps import HeldMaps
+from linkadapt.client.lookup import FailedRound
 from linkadapt.client.requests import feedback_fields, fill_selection, report_fields
 from linkadapt.errors import InvalidInputError, LinkAdaptError, ServerError
 from linkadapt.nr.tbs import MAX_PRBS, Allocation
-from linkadapt.slot.fields import FOLLOW
+from linkadapt.slot.fields import FOLLOW, TRANSMISSION
 from linkadapt.v1 import link_adaptation_pb2 as pb
-from linkadapt.values import Feedback, Follow, Group, MappedMcs, SlotAnswer, SrsReport, Ue
+from linkadapt.values import (
+    Feedback,
+    Follow,
+    Group,
+    MappedMcs,
+    SlotAnswer,
+    SrsReport,
+    Transmission,
+    Ue,
+)
 
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 
@@ -56,6 +66,7 @@ class SlotStream:
         num_layers: int | None = None,
         buffer_bytes: int | None = None,
         reserved_res: int = 0,
+        earlier: Sequence[Transmission] = (),
     ) -> MappedMcs | None:
         """A followed UE's MCS for a transmission in `slot`, or None if no valid map has one. It
         knows the maps that `receive` has taken, and the SINRs that `send` has.
@@ -63,6 +74,9 @@ class SlotStream:
         By default the grant has the best rank, and the width that carries most. With
         `buffer_bytes` it has about the fewest PRBs that carry those, up to that width or
         `num_prbs`.
+
+        With `earlier` it is for the next round of a block of a UE with `harq`, on up to `num_prbs`.
+        Each of those has its `allocation` and its measured SINR.
         """
         slot = whole_number("slot", slot, 0, MAX_SLOT)
         prbs = 0 if num_prbs is None else whole_number("num_prbs", num_prbs, 1, MAX_PRBS)
@@ -72,6 +86,13 @@ class SlotStream:
         )
         reserved_res = whole_number("reserved_res", reserved_res, 0, MAX_UINT32)
         held = self._maps.get(ue_id)
+        if earlier:
+            if size:
+                raise InvalidInputError(
+                    "buffer_bytes", "cannot be set with earlier, whose TBS stays"
+                )
+            rounds = _failed_rounds(earlier)
+            return held.resend(slot, rounds, prbs, layers, reserved_res) if held else None
         return held.lookup(slot, prbs, layers, size, reserved_res) if held else None
 
     def send(
@@ -146,6 +167,19 @@ class SlotStream:
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+
+def _failed_rounds(earlier: Sequence[Transmission]) -> list[FailedRound]:
+    rounds = []
+    for index, sent in enumerate(TRANSMISSION.read_each("earlier", earlier, MAX_EARLIER_ROUNDS)):
+        if sent.allocation is None:
+            raise InvalidInputError(f"earlier[{index}].allocation", "is missing")
+        prbs = sent.allocation.num_prbs
+        layers = sent.num_layers or 0
+        rounds.append(
+            FailedRound(sent.mcs_index, sent.effective_sinr_db, prbs, layers, sent.reserved_res)
+        )
+    return rounds
 
 
 def as_error(error: pb.Error) -> LinkAdaptError:

@@ -85,7 +85,7 @@ def list_candidates(
     groups: Records[GroupRow], ues: Records[UeRow], tables: Records[TableRecord]
 ) -> Records[McsCandidate]:
     """The UEs' in turn, each by rising order and then rate, with no waterfalls yet. Fills the UEs'
-    `candidate_starts` and `top_efficiency`.
+    fields from `candidate_starts` on.
 
     A retransmission gets room for one, which `retransmission.add_resent` fills. Neighbours in a
     group that ask for the same share theirs.
@@ -103,6 +103,8 @@ def list_candidates(
             ue = ues[place]
             table = tables[ues[place].table]
             ue.top_efficiency = ue.num_layers * table.top_efficiency
+            ue.prb_share = 1 / group.num_prbs
+            ue.round_cost_share = ue.round_cost_res / (group.num_prbs * group.data_res_per_prb)
             if place > group.first_ue and _ask_the_same(ue, ues[place - 1]):
                 starts = ues[place - 1].candidate_starts
                 mark_starts(ue, candidates, starts[0], starts[-1])

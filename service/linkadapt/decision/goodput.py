@@ -1,8 +1,8 @@
-"""The one rule for the MCS: the best expected goodput, TBS × (1 − BLER), within the target.
+"""The one rule for the MCS: the most delivered bits for each resource element, within the target.
 
-The BLER is the mean over the UE's `Belief`, or before its first CRC that of its budget as it is.
-Blocks that are lost anyway cost every MCS the same share, so they count neither here nor against
-the target.
+Without `harq` a failed block is lost, so that is the best TBS × (1 − BLER). With it, the later
+rounds count too, and the target is the residual BLER. Blocks that are lost anyway cost every MCS
+the same share, so they count against no target.
 
 ACKs do not show how much higher the MCS could go. So a grant may probe a bolder one, if what its
 CRC would show is worth more than the block that it risks.
@@ -11,18 +11,11 @@ CRC would show is worth more than the block that it risks.
 import math
 from typing import NamedTuple
 
-from linkadapt.arrays import Real, Record, Records
-from linkadapt.decision.belief import (
-    HYPOTHESES,
-    Belief,
-    ByHypothesis,
-    Link,
-    bler_without_belief,
-    mendable_bler,
-    total_std_db,
-)
-from linkadapt.decision.budget import SinrBudget
+from linkadapt.arrays import Records
+from linkadapt.decision.belief import HYPOTHESES, total_std_db
 from linkadapt.decision.candidates import McsCandidate
+from linkadapt.decision.outlook import KEPT_JUDGED, JudgedMcs, Outlook, bler_of, link_of
+from linkadapt.decision.rounds import follow_rounds
 from linkadapt.decision.waterfall import upper_tail
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
@@ -33,37 +26,7 @@ from linkadapt.model.tuning import ProbeTuning
 # Until CRCs check it, a grant must hold even if the predictor is this many deviations too bold. A
 # search picks out its optimistic errors, and each UE should meet its target, not just the average.
 _CONFIDENCE = 0.75
-_TENTH_PROBIT = probit(0.1)
-KEPT_JUDGED = 16  # candidates. A probe goes fewer than so many above the usual one.
-
-
-class JudgedMcs(Record):
-    """One candidate under an `Outlook`. It is kept, since the choice comes back to it."""
-
-    candidate: int
-    bler: float
-    failures: ByHypothesis
-
-
-class Curve(Record):
-    """A candidate's BLER against the effective SINR: normal, with the deviation √(width² +
-    doubt²)."""
-
-    threshold_db: float
-    width_db: float
-    doubt_db: float  # the part that the errors of the predictor and the table make
-
-
-class Outlook(NamedTuple):
-    """What a UE's blocks will meet."""
-
-    sinr_db: Real  # the whole budget's sum, by the index of the modulation order
-    curves: Records[Curve]  # by candidate
-    model_std_db: float  # the deviation of those errors at the target
-    estimate_std_db: float
-    budget: SinrBudget
-    belief: Belief
-    judged: Records[JudgedMcs]  # [KEPT_JUDGED]. Candidate i is kept at i modulo that.
+_TINY = 1e-12
 
 
 class Choice(NamedTuple):
@@ -86,76 +49,71 @@ def choose_mcs(
 
 
 @inline
-def with_tail(estimate_std_db: float, target_probit: float, tail_power: float) -> float:
-    """An estimate's errors have a heavy tail, so at a target under 10% their deviation is wider."""
-    return estimate_std_db * math.pow(max(target_probit / _TENTH_PROBIT, 1.0), tail_power)
-
-
-@inline
-def link_of(
-    candidates: Records[McsCandidate], index: int, outlook: Outlook, gain_db: float
-) -> Link:
-    """If the SINR were `gain_db` higher. A belief holds the outer loop's deviation itself."""
-    budget = outlook.budget
-    curve = outlook.curves[index]
-    fading = budget.forecast.std_db**2 - budget.assumed_std_db**2 + budget.context.std_db**2
-    doubt = curve.doubt_db**2 + outlook.estimate_std_db**2 + budget.assumed_std_db**2
-    if not budget.has_belief:
-        doubt += budget.outer_loop.std_db**2
-    return Link(
-        sinr_db=outlook.sinr_db[candidates[index].modulation_order >> 1]
-        - budget.belief_mean_db
-        + gain_db,
-        threshold_db=curve.threshold_db,
-        width_db=curve.width_db,
-        fading_db=math.sqrt(max(fading, 0.0)),
-        doubt_db=math.sqrt(doubt),
-    )
-
-
-@inline
 def allowed_bler(candidates: Records[McsCandidate], index: int, outlook: Outlook) -> float:
     """The target is a ceiling over time, so a UE's credit may raise or lower it for one grant."""
-    mcs = candidates[index]
-    if outlook.budget.has_belief:
-        return mcs.target_bler * outlook.budget.allowance
-    held_back = (
-        _CONFIDENCE * outlook.model_std_db / total_std_db(link_of(candidates, index, outlook, 0.0))
-    )
-    return upper_tail(mcs.target_probit + held_back)
+    return _limit(candidates, index, outlook.budget.allowance, outlook)
 
 
 @inline
 def most_bler(candidates: Records[McsCandidate], index: int, outlook: Outlook) -> float:
     """With which a grant meets its target. In debt a UE's grants have less, but miss nothing."""
-    allowed = allowed_bler(candidates, index, outlook)
-    return max(allowed, candidates[index].target_bler) if outlook.budget.has_belief else allowed
+    return _limit(candidates, index, max(outlook.budget.allowance, 1.0), outlook)
 
 
 @helper
-def expected_bler(candidates: Records[McsCandidate], index: int, outlook: Outlook) -> float:
-    """Of the blocks that are not lost anyway. It holds after `choose_mcs`."""
-    kept = outlook.judged[index % KEPT_JUDGED]
-    if kept.candidate != index:
-        kept.bler = _bler(link_of(candidates, index, outlook, 0.0), outlook, kept.failures)
-        kept.candidate = index
-    return kept.bler
+def _limit(
+    candidates: Records[McsCandidate], index: int, allowance: float, outlook: Outlook
+) -> float:
+    mcs = candidates[index]
+    has_belief = outlook.budget.has_belief
+    limit = mcs.target_bler * (allowance if has_belief else 1.0)
+    if outlook.ue.max_rounds:
+        of_harq = _limit_of_harq(candidates, index, outlook)
+        limit = min(limit, of_harq) if outlook.ue.binds_target else of_harq
+    if has_belief:
+        return limit
+    limit_probit = mcs.target_probit if limit == mcs.target_bler else _probit(limit)
+    std_db = total_std_db(link_of(candidates, index, outlook))
+    return upper_tail(limit_probit + _CONFIDENCE * outlook.model_std_db / std_db)
 
 
 @inline
-def bler_with_gain(
-    candidates: Records[McsCandidate], index: int, gain_db: float, outlook: Outlook
-) -> float:
-    spare = outlook.judged[0]
-    spare.candidate = -1
-    return _bler(link_of(candidates, index, outlook, gain_db), outlook, spare.failures)
+def _limit_of_harq(candidates: Records[McsCandidate], index: int, outlook: Outlook) -> float:
+    """The BLER at which the candidate would just keep its residual. The odds of this round's
+    failure and the residual are taken to grow alike."""
+    ue = outlook.ue
+    if ue.earlier_rounds or ue.max_rounds == 1:
+        return ue.most_bler
+    kept = judged(candidates, index, outlook)
+    bler = min(max(kept.bler, _TINY), 1 - _TINY)
+    odds = bler / (1 - bler) * ue.residual_bler / max(kept.after_harq.mendable_residual, _TINY**2)
+    limit = odds / (1 + odds)
+    return limit if candidates[index].is_most_robust else min(limit, ue.most_bler)
+
+
+@helper
+def judged(candidates: Records[McsCandidate], index: int, outlook: Outlook) -> JudgedMcs:
+    """It holds after `choose_mcs`."""
+    kept = outlook.judged[index % KEPT_JUDGED]
+    if kept.candidate != index:
+        kept.candidate = index
+        link = link_of(candidates, index, outlook)
+        kept.bler = bler_of(link, outlook, kept.failures)
+        if outlook.ue.max_rounds:
+            follow_rounds(candidates[index], link, kept.bler, outlook, kept.after_harq)
+    return kept
+
+
+@inline
+def expected_bler(candidates: Records[McsCandidate], index: int, outlook: Outlook) -> float:
+    return judged(candidates, index, outlook).bler
 
 
 @helper
 def surplus_db(candidates: Records[McsCandidate], index: int, outlook: Outlook) -> float:
     """The SINR that could be lost before the candidate misses its target. With a belief only its
     sign is exact."""
-    link = link_of(candidates, index, outlook, 0.0)
+    link = link_of(candidates, index, outlook)
     headroom_db = link.sinr_db - link.threshold_db
     if outlook.budget.has_belief:
         headroom_db = _probit(expected_bler(candidates, index, outlook)) * total_std_db(link)
@@ -168,13 +126,6 @@ def _probit(bler: float) -> float:
 
 
 @inline
-def _bler(link: Link, outlook: Outlook, by_hypothesis: Real) -> float:
-    if outlook.budget.has_belief:
-        return mendable_bler(outlook.belief, link, by_hypothesis)
-    return bler_without_belief(link)
-
-
-@inline
 def _best_goodput(candidates: Records[McsCandidate], guess: int, outlook: Outlook) -> int:
     top = guess
     while top + 1 < len(candidates) and _is_allowed(candidates, top, outlook):
@@ -184,11 +135,20 @@ def _best_goodput(candidates: Records[McsCandidate], guess: int, outlook: Outloo
     for index in range(top, -1, -1):
         tbs_bits = candidates[index].tbs_bits
         if tbs_bits >= most_bits and _is_allowed(candidates, index, outlook):
-            bits = tbs_bits * (1 - expected_bler(candidates, index, outlook))
+            bits = tbs_bits * _delivered_share(judged(candidates, index, outlook), outlook)
             if bits >= most_bits:
                 best = index
                 most_bits = bits
     return best
+
+
+@inline
+def _delivered_share(kept: JudgedMcs, outlook: Outlook) -> float:
+    """Of the TBS, for each round's worth of resources."""
+    if outlook.ue.max_rounds == 0:
+        return 1 - kept.bler
+    after = kept.after_harq
+    return (1 - after.residual_bler) / (after.spent_share + after.control_share)
 
 
 @inline
@@ -212,6 +172,9 @@ def _best_probe(
             continue
         worth = _worth_of_probe(candidates, usual, index, outlook, tuning)
         is_affordable = expected_bler(candidates, index, outlook) <= outlook.budget.probe_credit
+        if outlook.ue.max_rounds > 1:  # Its later rounds must mend it.
+            after = judged(candidates, index, outlook).after_harq
+            is_affordable &= after.mendable_residual <= outlook.ue.residual_bler
         if worth <= last_worth or not is_affordable:
             break
         if worth > best_worth:

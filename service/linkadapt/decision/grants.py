@@ -8,6 +8,7 @@ from linkadapt.arrays import Flags2D, Ints1D, Record, Records, Records2D, dtype_
 from linkadapt.columns import UeRow
 from linkadapt.decision.budget import SinrBudget
 from linkadapt.decision.candidates import McsCandidate
+from linkadapt.decision.outlook import AfterHarq
 from linkadapt.kernels.compiler import inline
 from linkadapt.model.predictor.allocation_bmdr import AllocationBmdr
 from linkadapt.values import Grant
@@ -24,6 +25,7 @@ class Prospect(Record):
     model_std_db: float  # these two as in `Outlook`
     estimate_std_db: float
     mendable_bler: float
+    after_harq: AfterHarq  # if the UE has `harq`
     is_probe: bool
     target_met: bool
     surplus: float  # the BMDR to spare after the margin
@@ -56,6 +58,9 @@ class GrantRecord(Record):
     context_db: float
     context_std_db: float
     offset_std_db: float
+    expected_bits: float
+    expected_rounds: float
+    residual_bler: float
 
     # For the detector choice and the UE's account.
     spectral_efficiency: float
@@ -120,6 +125,12 @@ def write_grant(
     grant.unmendable_bler = lost
     grant.mendable_bler = prospect.mendable_bler
     grant.predicted_bler = lost + (1 - lost) * prospect.mendable_bler
+    grant.expected_bits = mcs.tbs_bits * (1 - grant.predicted_bler)
+    if ue.max_rounds:
+        after = prospect.after_harq
+        grant.expected_bits = mcs.tbs_bits * (1 - after.residual_bler) / after.spent_share
+        grant.expected_rounds = after.rounds
+        grant.residual_bler = after.residual_bler
     grant.is_probe = prospect.is_probe
     grant.target_met = prospect.target_met
 

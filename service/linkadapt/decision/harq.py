@@ -11,8 +11,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Real, Record, Records
+from linkadapt.checks import MAX_ROUNDS
 from linkadapt.decision.soft_buffer import (
-    MAX_ROUNDS,
     FailedBlock,
     Round,
     SoftBuffer,

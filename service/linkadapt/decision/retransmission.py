@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Real, Records, dtype_of, from_rows
+from linkadapt.checks import MAX_ROUNDS
 from linkadapt.columns import NONE, GroupRow, UeRow
 from linkadapt.decision import harq
 from linkadapt.decision.candidates import (
@@ -19,7 +20,7 @@ from linkadapt.decision.candidates import (
 )
 from linkadapt.decision.harq import HarqTables, HarqWork
 from linkadapt.decision.mcs_tables import TableRecord
-from linkadapt.decision.soft_buffer import MAX_ROUNDS, FailedBlock, Round
+from linkadapt.decision.soft_buffer import FailedBlock, Round
 from linkadapt.kernels.compiler import inline, kernel
 from linkadapt.model.curves.table import Waterfalls
 from linkadapt.nr.mcs import ALL_ORDERS, Mcs
@@ -30,6 +31,12 @@ from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, size_on_resources
 # By order index: the bits per resource element and layer up to which that order needs least SNR, as
 # in the MCS tables.
 _BEST_UP_TO = (0.3, 1.3, 2.6, 5.2, math.inf)
+# A round that failed was worse than it was thought to be, whatever was known of it.
+LEAST_STD_DB = 0.5
+# A retransmission that is cut to size usually has about this BLER, and this share of the first
+# round's resources.
+SIZED_BLER = 0.1
+SIZED_SHARE = 0.3
 _ROUND = dtype_of(Round)
 _WORK = dtype_of(HarqWork)
 
@@ -59,6 +66,14 @@ class HarqHistory(NamedTuple):
 
     def after(self, sent: SentRound) -> "HarqHistory":
         return HarqHistory(self.tbs_bits, self.base_graph, (*self.rounds, sent))
+
+    def shifted(self, more_db: float, std_db: float) -> "HarqHistory":
+        """With each round's SINR so much higher, and of this deviation."""
+        rounds = [
+            sent._replace(sinr_db=sent.sinr_db + more_db, std_db=max(std_db, LEAST_STD_DB))
+            for sent in self.rounds
+        ]
+        return self._replace(rounds=tuple(rounds))
 
 
 class Resend(NamedTuple):

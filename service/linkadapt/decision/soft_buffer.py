@@ -11,19 +11,18 @@ from typing import Annotated
 import numpy as np
 
 from linkadapt.arrays import Ints, Real, Record, Records
-from linkadapt.checks import MAX_EARLIER_ROUNDS
+from linkadapt.checks import MAX_ROUNDS
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.model.curves.awgn import LAST_POINT_GAP, MIN_SNR_DB, SNR_GRID_DB, STEP_DB, bmdr_at
 from linkadapt.model.curves.bit_levels import LEVEL_SNRS, MAX_LEVELS
 from linkadapt.nr.base_graphs import INFO_COLUMNS, PUNCTURED_COLUMNS
 
-MAX_ROUNDS = MAX_EARLIER_ROUNDS + 1
 _MAX_STRETCHES = MAX_ROUNDS * (MAX_LEVELS + 1) + 1
 _INFO_COLUMNS = (INFO_COLUMNS[1], INFO_COLUMNS[2])
 _LAST_POINT = len(SNR_GRID_DB) - LAST_POINT_GAP
 # Adding the LLRs of the same QAM symbols gains less than adding the symbols would. Their SINRs add
 # as if raised to this power. Fitted to our link on AWGN.
-_QAM_CHASE_POWER = 1.12
+QAM_CHASE_POWER = 1.12
 
 
 class FailedBlock(Record):
@@ -172,7 +171,7 @@ def information(buffer: SoftBuffer, sinrs_db: Real) -> float:
 def _chased_db(buffer: SoftBuffer, first: int, sinrs_db: Real) -> float:
     """The SINR of a round's symbols, with those of its exact repeats."""
     total_db = sinrs_db[first]
-    power = 1.0 if buffer.orders[first] <= 2 else _QAM_CHASE_POWER
+    power = 1.0 if buffer.orders[first] <= 2 else QAM_CHASE_POWER
     for index in range(first + 1, buffer.num_rounds):
         if buffer.first_alike[index] == first:
             total = 10 ** (power * total_db / 10) + 10 ** (power * sinrs_db[index] / 10)

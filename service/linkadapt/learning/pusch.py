@@ -92,6 +92,7 @@ class SentBlock(Record):
     sinr_db: float  # effective, with its whole budget
     std_db: float
     # For the metrics:
+    tbs_bits: int
     offset_db: float
     promised_nacks: float
 

@@ -39,6 +39,9 @@ class UeStatus(Record):
     has_grant: bool
     latest_grant: SentBlock
     latest_crc_slot: int  # of such feedback, plus 1
+    # The effective SINR that its latest block had, over its measured SINR or else its estimate's.
+    gap_db: float
+    gap_std_db: float
 
 
 class UeStates(NamedTuple):

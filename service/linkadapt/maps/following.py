@@ -18,7 +18,6 @@ from linkadapt.configuration import Configuration
 from linkadapt.errors import InvalidInputError
 from linkadapt.maps.followed import FollowedUe, alone
 from linkadapt.maps.steps import McsSteps
-from linkadapt.slot.mcs_limits import McsLimits
 from linkadapt.slot.rows import FeedbackRequest, FollowRequest
 
 MAP_LIFE_SLOTS = 640
@@ -39,7 +38,7 @@ class Following:
         self.ues: dict[int, FollowedUe] = {}  # by id
         self.slot = 0  # of the latest message that told one
         self._cell_id = 0
-        self._steps = WeakValueDictionary[tuple[McsLimits, int], McsSteps]()  # that its UEs share
+        self._steps = WeakValueDictionary[tuple[object, ...], McsSteps]()  # that its UEs share
         self._work = _MOST_SAVED_WORK
 
     def is_of(self, cell_id: int) -> bool:
@@ -61,7 +60,8 @@ class Following:
             except InvalidInputError as error:
                 field = error.field.removeprefix("ues[0].")
                 raise InvalidInputError(f"ues[{index}].{field}", error.cause) from None
-            kind = checked.limits, request.allocation.data_res_per_prb
+            resending = checked.max_rounds > 1, checked.rv_sequence
+            kind = checked.limits, request.allocation.data_res_per_prb, resending
             steps = self._steps.get(kind) or McsSteps.of(ue, request.allocation, configuration)
             self._steps[kind] = steps
             ue.table = checked.table

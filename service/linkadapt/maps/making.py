@@ -17,7 +17,7 @@ from linkadapt.maps.following import MAP_LIFE_SLOTS, Following
 from linkadapt.maps.margins import find_margins
 from linkadapt.maps.steps import McsSteps
 from linkadapt.slot.batching import SlotColumns
-from linkadapt.slot.rows import GroupRequest
+from linkadapt.slot.rows import GroupRequest, HarqRequest
 from linkadapt.variants.rows import Rows, Variant, rows_of
 
 _LEAD_SLOTS = 8  # from a message to the first grants of its maps: 4 to answer, and 4 to grant
@@ -44,7 +44,7 @@ class MapEntry(NamedTuple):
 
 
 class McsMap(NamedTuple):
-    """With its `course`, these are the fields of its namesake in the proto file."""
+    """With its `course` and `harq`, these are the fields of its namesake in the proto file."""
 
     ue_id: int
     slot: int
@@ -56,6 +56,7 @@ class McsMap(NamedTuple):
     entries: Sequence[MapEntry]
     steps: McsSteps
     course: Course
+    harq: HarqRequest | None
 
 
 class _Grant(NamedTuple):
@@ -71,6 +72,7 @@ class _Grant(NamedTuple):
     tpmi: int
     target_met: bool
     unmendable_bler: float
+    delivered_share: float  # of its TBS
     detector: str
 
 
@@ -170,6 +172,7 @@ def _finish(
                 entries=entries,
                 steps=followed.steps,
                 course=course,
+                harq=followed.ue.harq,
             )
         )
     return maps
@@ -182,6 +185,8 @@ def _grants_of(batch: DecidedBatch) -> list[_Grant]:
         batch.plan.ues, batch.plan.candidates, batch.budgets, choices.chosen, records
     )
     columns = [records[name].tolist() for name in ("tpmi", "target_met", "unmendable_bler")]
+    after_harq = records["expected_bits"] / records["tbs_bits"]
+    columns.append(np.where(records["expected_rounds"], after_harq, 1 - margins["bler"]).tolist())
     detectors = [batch.detectors.names[place] for place in choices.chosen.tolist()]
     return [
         _Grant(*margin, *others)
@@ -209,7 +214,7 @@ def _worth(shape: Shape, grant: _Grant, steps: McsSteps) -> tuple[float, float]:
     """A met target first, and then the expected bits."""
     step = steps.step_of(grant.mcs_index)
     efficiency = shape.num_layers * steps.modulation_orders[step] * steps.code_rates[step]
-    return grant.target_met, shape.num_prbs * efficiency * (1 - grant.bler)
+    return grant.target_met, shape.num_prbs * efficiency * grant.delivered_share
 
 
 def _entry(

@@ -11,16 +11,9 @@ from linkadapt.columns import UeRow
 from linkadapt.decision.belief import LOGISTIC_GAIN, total_std_db
 from linkadapt.decision.budget import Budgets, SinrBudget
 from linkadapt.decision.candidates import McsCandidate
-from linkadapt.decision.goodput import (
-    KEPT_JUDGED,
-    Curve,
-    JudgedMcs,
-    Outlook,
-    choose_mcs,
-    expected_bler,
-    link_of,
-)
+from linkadapt.decision.goodput import choose_mcs, expected_bler
 from linkadapt.decision.grants import GrantRecord
+from linkadapt.decision.outlook import KEPT_JUDGED, Curve, JudgedMcs, Outlook, link_of
 from linkadapt.kernels.compiler import inline, kernel
 from linkadapt.model.tuning import ProbeTuning
 from linkadapt.nr.mcs import ALL_ORDERS
@@ -60,7 +53,7 @@ def find_margins(
     margins: Any = np.zeros(len(ues), _MARGIN)
     budget: Any = np.empty(1, _BUDGET)
     curves: Any = np.empty(len(all_candidates), _CURVE)
-    judged: Any = np.empty(KEPT_JUDGED, _JUDGED)
+    judged: Any = np.empty(KEPT_JUDGED + 1, _JUDGED)
     sinr_db = np.empty(len(ALL_ORDERS))
     for index in range(len(ues)):
         starts = ues[index].candidate_starts
@@ -68,6 +61,7 @@ def find_margins(
         budget[0] = budgets.by_detector[chosen[index], index]
         budget[0].probe_credit = 0.0
         outlook = Outlook(
+            ue=ues[index],
             sinr_db=sinr_db,
             curves=curves,
             model_std_db=grant.prospect.model_std_db,
@@ -117,7 +111,7 @@ def _find_margin(
             margin.margin_db -= step_db
     _pick_at(threshold_db + margin.margin_db, candidates, watched, outlook, probes)
     bler = expected_bler(candidates, watched, outlook)
-    margin.std_db = total_std_db(link_of(candidates, watched, outlook, 0.0))
+    margin.std_db = total_std_db(link_of(candidates, watched, outlook))
     if _TELLING_BLERS[0] < bler < _TELLING_BLERS[1]:
         margin.std_db = LOGISTIC_GAIN * margin.margin_db / math.log((1 - bler) / bler)
 

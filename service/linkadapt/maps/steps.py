@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from linkadapt.arrays import dtype_of
 from linkadapt.configuration import Configuration
 from linkadapt.decision.candidates import McsCandidate
+from linkadapt.decision.combining import resent_worth, rv_of
 from linkadapt.slot.batching import plan_of
 from linkadapt.slot.groups import check_rows
 from linkadapt.slot.rows import AllocationRequest, GroupRequest, UeRequest
@@ -25,6 +26,8 @@ class McsSteps:
     modulation_orders: list[int]
     code_rates: list[float]
     thresholds_db: list[float]  # [steps, UCI_SHARES]
+    resent_mcs_indices: list[int]
+    resent_worths: list[float]
 
     @classmethod
     def of(
@@ -38,7 +41,9 @@ class McsSteps:
             {int(candidates[place].mcs_index): candidates[place] for place in range(first, end)}
             for first, *_, end in plan.ues["candidate_starts"].tolist()
         ]
-        steps = cls([], [], [], [])
+        steps = cls([], [], [], [], [], [])
+        row = plan.ues[0]
+        reserved = configuration.mcs_tables.records[row.table].reserved_index
         most_efficiency = 0.0
         for mcs_index, mcs in sorted(by_share[0].items()):
             if mcs.spectral_efficiency <= most_efficiency:
@@ -47,6 +52,9 @@ class McsSteps:
             steps.mcs_indices.append(mcs_index)
             steps.modulation_orders.append(int(mcs.modulation_order))
             steps.code_rates.append(float(mcs.code_rate))
+            if row.max_rounds > 1:
+                steps.resent_mcs_indices.append(int(reserved[mcs.modulation_order >> 1]))
+                steps.resent_worths.append(resent_worth(mcs, rv_of(row.rv_sequence, 1)))
             threshold_db = float(mcs.threshold_db) - _BEYOND_DECODING_DB
             for decodable in by_share:
                 threshold_db += _BEYOND_DECODING_DB

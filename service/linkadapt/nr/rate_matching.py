@@ -6,7 +6,7 @@ from linkadapt.nr.base_graphs import INFO_COLUMNS, NUM_COLUMNS, PUNCTURED_COLUMN
 from linkadapt.nr.segmentation import Code
 
 # By base graph, in lifting sizes.
-_START_COLUMNS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}  # table 5.4.2.1-2, by the version
+START_COLUMNS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}  # table 5.4.2.1-2, by the version
 MAX_RV = 3
 
 
@@ -22,7 +22,7 @@ class CircularBuffer(NamedTuple):
         lifting = code.lifting_size
         systematic = max(code.info_bits - PUNCTURED_COLUMNS * lifting, 0)
         fillers = (INFO_COLUMNS[graph] - PUNCTURED_COLUMNS) * lifting - systematic
-        starts = [column * lifting for column in _START_COLUMNS[graph]]
+        starts = [column * lifting for column in START_COLUMNS[graph]]
         return cls(
             size=(NUM_COLUMNS[graph] - PUNCTURED_COLUMNS) * lifting - fillers,
             starts=tuple(max(start - fillers, min(start, systematic)) for start in starts),

@@ -27,6 +27,7 @@ _LIMITS = {
     "linkadapt.v1.Follow.ues": checks.MAX_FOLLOWED,
     "partner_ue_ids": MAX_LAYERS - 1,
     "earlier": checks.MAX_EARLIER_ROUNDS,
+    "rv_sequence": checks.MAX_ROUNDS,
     "receivers": MAX_RECEIVERS,
     "shape": 3,
     **dict.fromkeys(("feedback", "reports", "srs_reports"), checks.MAX_ITEMS),

@@ -12,6 +12,7 @@ from linkadapt.decided import TPMI, DecidedGroup, GrantValues
 from linkadapt.decision.grants import GRANT_FIELDS
 from linkadapt.maps.making import McsMap
 from linkadapt.maps.steps import McsSteps
+from linkadapt.slot.harq import most_resent_bler
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 _WITHOUT_TPMI = GRANT_FIELDS[:TPMI] + GRANT_FIELDS[TPMI + 1 :]
@@ -58,6 +59,11 @@ def write_map(made: McsMap, period_slots: int, message: pb.McsMap) -> None:
     for entry in made.entries:
         message.entries.add(**entry._asdict())
     message.steps.CopyFrom(_as_message(made.steps))
+    if made.harq is not None:
+        message.max_rounds = made.harq.max_rounds
+        message.resizable = made.harq.resizable
+        message.round_cost_res = made.harq.round_cost_res
+        message.most_resent_bler = most_resent_bler(made.harq)
     course = made.course
     message.level_slot = course.level_slot
     message.takes_sinr = course.takes_sinr

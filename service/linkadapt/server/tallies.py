@@ -15,6 +15,7 @@ from prometheus_client.core import CounterMetricFamily
 from prometheus_client.utils import floatToGoString
 
 from linkadapt.cell.cell import AppliedFeedback
+from linkadapt.checks import MAX_ROUNDS
 from linkadapt.decided import DecidedGroup
 from linkadapt.decision.grants import GRANT_FIELDS
 
@@ -58,6 +59,9 @@ class Tallies:
         self._tallies = defaultdict[str, _Tally](_Tally)
         self._measurements = 0
         self._maps = 0
+        self._delivered_bits = 0
+        self._spent_res = 0
+        self._rounds = [[0, 0] for _ in range(MAX_ROUNDS)]  # by round: failed, and decoded
 
     def show(self, detectors: Sequence[str]) -> None:
         """A series that starts at 0 lets rate() see its first event."""
@@ -84,6 +88,10 @@ class Tallies:
     def count_feedback(self, applied: AppliedFeedback) -> None:
         with self._lock:
             self._measurements += applied.num_measurements
+            for spent_res, delivered_bits, harq_round, ack in applied.usage.tolist():
+                self._spent_res += spent_res
+                self._delivered_bits += delivered_bits
+                self._rounds[harq_round][ack] += spent_res > 0
             for detector, ack, lost, promised_nacks, offset_db in applied.crcs.tolist():
                 tally = self._tallies[applied.detectors[detector]]
                 if ack:
@@ -103,6 +111,8 @@ class Tallies:
             }
             measurements = self._measurements
             maps = self._maps
+            usage = list(_usage(self._delivered_bits, self._spent_res, self._rounds))
+        yield from usage
         for name, text in _COUNTERS.items():
             counter = CounterMetricFamily(f"linkadapt_{name}", text, labels=["detector"])
             for detector, tally in tallies.items():
@@ -112,6 +122,19 @@ class Tallies:
         yield CounterMetricFamily("linkadapt_sinr_measurements", text, measurements)
         yield CounterMetricFamily("linkadapt_maps", "MCS maps that were sent.", maps)
         yield from (series(tallies) for series in (_grants, _feedback, _offsets))
+
+
+def _usage(bits: int, spent_res: int, rounds: Sequence[Sequence[int]]) -> Iterator[Metric]:
+    text = "The bits of the blocks that decoded."
+    yield CounterMetricFamily("linkadapt_delivered_bits", text, bits)
+    text = "The resource elements of all reported rounds, for each UE."
+    yield CounterMetricFamily("linkadapt_spent_resource_elements", text, spent_res)
+    text = "Reported transmissions, by their HARQ round from 0."
+    counter = CounterMetricFamily("linkadapt_rounds", text, labels=["round", "outcome"])
+    for harq_round, (failed, decoded) in enumerate(rounds):
+        counter.add_metric([str(harq_round), "ack"], decoded)
+        counter.add_metric([str(harq_round), "nack"], failed)
+    yield counter
 
 
 def _grants(tallies: Mapping[str, _Tally]) -> Metric:

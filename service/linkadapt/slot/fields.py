@@ -18,7 +18,7 @@ from linkadapt.channel.estimate import (
     complex_array,
 )
 from linkadapt.channel.precoders import MAX_LAYERS_PER_UE, MAX_PORTS
-from linkadapt.checks import MAX_EARLIER_ROUNDS, MAX_NAMES, MAX_SINR_DB, MAX_SNR_DB
+from linkadapt.checks import MAX_EARLIER_ROUNDS, MAX_NAMES, MAX_ROUNDS, MAX_SINR_DB, MAX_SNR_DB
 from linkadapt.columns import NONE, ReportRow
 from linkadapt.errors import InvalidInputError, quoted
 from linkadapt.nr.codebook import Coherence
@@ -43,6 +43,7 @@ _SLOT = whole(0, checks.MAX_SLOT)
 _PRBS = whole(1, MAX_PRBS)
 _LAYERS = whole(1, MAX_LAYERS_PER_UE)
 _RV = whole(0, MAX_RV)
+_BLER = number(0, 1, ends=False)
 _SINR_DB = number(-MAX_SINR_DB, MAX_SINR_DB)
 
 
@@ -183,6 +184,19 @@ def _modulation_orders(given: Sequence[Any]) -> tuple[int, ...]:
     return tuple(map(int, given))
 
 
+def _target_bler(given: Any) -> Any:
+    return given if isinstance(given, values.UnsetTarget) else _BLER(given)
+
+
+def _rv_sequence(given: Sequence[Any]) -> tuple[int, ...]:
+    """An empty one is the default, as on the wire."""
+    checks.check_count("", len(given), MAX_ROUNDS)
+    rvs = tuple(map(_RV, given)) or rows.HarqRequest.rv_sequence
+    if rvs[0] != 0:
+        raise InvalidInputError("", f"starts with {rvs[0]}, and a first round has RV 0")
+    return rvs
+
+
 def _detector_names(given: Sequence[Any] | str) -> tuple[str, ...]:
     names = (given,) if isinstance(given, str) else given
     checks.check_count("", len(names), MAX_NAMES)
@@ -233,6 +247,15 @@ RETRANSMISSION = Fields(
     rv=_RV,
     earlier=each(TRANSMISSION, MAX_EARLIER_ROUNDS),
 )
+HARQ = Fields(
+    values.Harq,
+    rows.HarqRequest,
+    max_rounds=whole(1, MAX_ROUNDS),
+    resizable=bool,
+    rv_sequence=_rv_sequence,
+    residual_bler=_BLER,
+    round_cost_res=_UINT32,
+)
 UE = Fields(
     values.Ue,
     rows.UeRequest,
@@ -240,7 +263,7 @@ UE = Fields(
     num_layers=_LAYERS,
     mcs_table=str,
     modulation_orders=_modulation_orders,
-    target_bler=number(0, 1, ends=False),
+    target_bler=Range(_target_bler, _BLER.inside),
     bmdr_offset=number(-1, 1),
     min_mcs=_UINT32,
     max_mcs=_UINT32,
@@ -252,6 +275,7 @@ UE = Fields(
     power_headroom=POWER_HEADROOM.read,
     buffer_bytes=_UINT32,
     retransmission=RETRANSMISSION.read,
+    harq=HARQ.read,
 )
 GROUP = Fields(
     values.Group,
@@ -341,5 +365,6 @@ FEEDBACK = Fields(
     mcs_table=str,
     num_layers=_LAYERS,
     partner_ue_ids=_partner_ue_ids,
+    tbs_bits=_UINT32,
     power_headroom=POWER_HEADROOM.read,
 )

@@ -11,6 +11,7 @@ from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, allows_transform_precoding
 from linkadapt.slot.fields import GROUP
 from linkadapt.slot.given_channel import take_given_channel
+from linkadapt.slot.harq import take_harq
 from linkadapt.slot.mcs_limits import mcs_limits
 from linkadapt.slot.retransmissions import check_retransmission
 from linkadapt.slot.rows import GroupRequest, UeRequest
@@ -117,6 +118,8 @@ def _check_ue(ue: UeRequest, group: GroupRequest, configuration: Configuration) 
         ue.full_power_prbs = headroom.full_power_prbs
     if ue.buffer_bytes is not None:
         ue.buffer_bits = 8.0 * ue.buffer_bytes
+    if ue.harq is not None:
+        take_harq(ue, ue.harq, group)
     if ue.retransmission is not None:
         table = configuration.mcs_tables.rows[limits.table]
         check_retransmission(ue, ue.retransmission, group.allocation, table)

@@ -13,11 +13,13 @@ from linkadapt.channel.soundings import Soundings
 from linkadapt.columns import FeedbackRow, GroupRow, ReportRow, UeRow
 from linkadapt.nr.codebook import Coherence
 from linkadapt.nr.dmrs import Dmrs
-from linkadapt.values import Outcome, Search
+from linkadapt.values import USUAL_TARGET, Harq, Outcome, Search
 
 if TYPE_CHECKING:
     from linkadapt.decision.retransmission import HarqHistory, Resend
     from linkadapt.slot.mcs_limits import McsLimits
+
+_USUAL_HARQ = Harq()
 
 
 class DmrsRequest:
@@ -78,7 +80,16 @@ class RetransmissionRequest:
     earlier: Sequence[EarlierRound] = ()
 
 
+class HarqRequest:
+    max_rounds = _USUAL_HARQ.max_rounds
+    resizable = _USUAL_HARQ.resizable
+    rv_sequence = tuple(_USUAL_HARQ.rv_sequence)
+    residual_bler = _USUAL_HARQ.residual_bler
+    round_cost_res = _USUAL_HARQ.round_cost_res
+
+
 class UeRequest(UeRow):
+    target_bler: float = USUAL_TARGET
     mcs_table = "qam64"
     modulation_orders: tuple[int, ...] = ()
     bmdr_offset: float | None = None
@@ -90,6 +101,7 @@ class UeRequest(UeRow):
     power_headroom: HeadroomRequest | None = None
     buffer_bytes: int | None = None
     retransmission: RetransmissionRequest | None = None
+    harq: HarqRequest | None = None
 
     # `slot.groups` adds these,
     limits: "McsLimits"
@@ -121,7 +133,6 @@ class GroupRequest(GroupRow):
 
 class FeedbackRequest(FeedbackRow):
     outcome: Outcome | None = None
-    harq_round = 0
     sinr_db: float | None = None
     used_allocation: AllocationRequest | None = None
     mcs_table = ""

@@ -482,7 +482,9 @@ class Transmission(_message.Message):
     mcs_index: _builtins.int
     """Of the UE's table. The first round's gives the TBS, and a later one's may be reserved."""
     effective_sinr_db: _builtins.float
-    """As in Grant or LinkPrediction. Required."""
+    """As in Grant or LinkPrediction, or -100 for a round that was never received. Required. With
+    Ue.harq, give its Feedback.sinr_db if there is one: what CRCs have shown is then added.
+    """
     rv: _builtins.int
     num_layers: _builtins.int
     """Default: the UE's."""
@@ -549,6 +551,59 @@ class Retransmission(_message.Message):
 Global___Retransmission: _TypeAlias = Retransmission  # noqa: Y015
 
 @_typing.final
+class Harq(_message.Message):
+    """What the scheduler does with a block that fails. docs/harq.md says what follows from it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MAX_ROUNDS_FIELD_NUMBER: _builtins.int
+    RESIZABLE_FIELD_NUMBER: _builtins.int
+    RV_SEQUENCE_FIELD_NUMBER: _builtins.int
+    RESIDUAL_BLER_FIELD_NUMBER: _builtins.int
+    ROUND_COST_RES_FIELD_NUMBER: _builtins.int
+    max_rounds: _builtins.int
+    """The most rounds of a block, with its first: 1 to 8. Default 4."""
+    resizable: _builtins.bool
+    """A retransmission may have fewer PRBs than the first round, as `min_prbs` or a lookup finds them."""
+    residual_bler: _builtins.float
+    """The share of blocks that may be left after the last round. Default 0.01."""
+    round_cost_res: _builtins.int
+    """What the grant of one more round costs, as so many resource elements of the PUSCH. Default 288:
+    a PDCCH of four control channel elements.
+    """
+    @_builtins.property
+    def rv_sequence(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The redundancy version of each round, from the first one's 0. It repeats. Default: 0, 2, 3, 1."""
+
+    def __init__(
+        self,
+        *,
+        max_rounds: _builtins.int | None = ...,
+        resizable: _builtins.bool = ...,
+        rv_sequence: _abc.Iterable[_builtins.int] | None = ...,
+        residual_bler: _builtins.float | None = ...,
+        round_cost_res: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_rounds", b"_max_rounds", "_residual_bler", b"_residual_bler", "_round_cost_res", b"_round_cost_res", "max_rounds", b"max_rounds", "residual_bler", b"residual_bler", "round_cost_res", b"round_cost_res"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_rounds", b"_max_rounds", "_residual_bler", b"_residual_bler", "_round_cost_res", b"_round_cost_res", "max_rounds", b"max_rounds", "residual_bler", b"residual_bler", "resizable", b"resizable", "round_cost_res", b"round_cost_res", "rv_sequence", b"rv_sequence"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__max_rounds: _TypeAlias = _typing.Literal["max_rounds"]  # noqa: Y015
+    _WhichOneofArgType__max_rounds: _TypeAlias = _typing.Literal["_max_rounds", b"_max_rounds"]  # noqa: Y015
+    _WhichOneofReturnType__residual_bler: _TypeAlias = _typing.Literal["residual_bler"]  # noqa: Y015
+    _WhichOneofArgType__residual_bler: _TypeAlias = _typing.Literal["_residual_bler", b"_residual_bler"]  # noqa: Y015
+    _WhichOneofReturnType__round_cost_res: _TypeAlias = _typing.Literal["round_cost_res"]  # noqa: Y015
+    _WhichOneofArgType__round_cost_res: _TypeAlias = _typing.Literal["_round_cost_res", b"_round_cost_res"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_rounds) -> _WhichOneofReturnType__max_rounds | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__residual_bler) -> _WhichOneofReturnType__residual_bler | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__round_cost_res) -> _WhichOneofReturnType__round_cost_res | None: ...
+
+Global___Harq: _TypeAlias = Harq  # noqa: Y015
+
+@_typing.final
 class Ue(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -568,13 +623,14 @@ class Ue(_message.Message):
     POWER_HEADROOM_FIELD_NUMBER: _builtins.int
     BUFFER_BYTES_FIELD_NUMBER: _builtins.int
     RETRANSMISSION_FIELD_NUMBER: _builtins.int
+    HARQ_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     num_layers: _builtins.int
     """1 to 4. Default 1."""
     mcs_table: _builtins.str
     """"qam64" (default), "qam256", "qam64_low_se", or a table from the server's configuration."""
     target_bler: _builtins.float
-    """For the whole transport block, first transmission. Default 0.1."""
+    """For the whole transport block, first transmission. Default 0.1, or with `harq` none."""
     bmdr_offset: _builtins.float
     """Added to the predicted BMDR, so positive is bolder. If set, it replaces the outer loop's."""
     min_mcs: _builtins.int
@@ -611,6 +667,12 @@ class Ue(_message.Message):
         combining, given that the earlier rounds failed.
         """
 
+    @_builtins.property
+    def harq(self) -> Global___Harq:
+        """Set: the MCS, and the size of a retransmission with `min_prbs`, give the most delivered bits for
+        each resource element over all rounds.
+        """
+
     def __init__(
         self,
         *,
@@ -630,10 +692,11 @@ class Ue(_message.Message):
         power_headroom: Global___PowerHeadroom | None = ...,
         buffer_bytes: _builtins.int | None = ...,
         retransmission: Global___Retransmission | None = ...,
+        harq: Global___Harq | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_buffer_bytes", b"_buffer_bytes", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "buffer_bytes", b"buffer_bytes", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "min_mcs", b"min_mcs", "num_layers", b"num_layers", "power_headroom", b"power_headroom", "retransmission", b"retransmission", "srs", b"srs", "target_bler", b"target_bler"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_buffer_bytes", b"_buffer_bytes", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "buffer_bytes", b"buffer_bytes", "fixed_mcs", b"fixed_mcs", "harq", b"harq", "max_mcs", b"max_mcs", "min_mcs", b"min_mcs", "num_layers", b"num_layers", "power_headroom", b"power_headroom", "retransmission", b"retransmission", "srs", b"srs", "target_bler", b"target_bler"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_buffer_bytes", b"_buffer_bytes", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "buffer_bytes", b"buffer_bytes", "fixed_mcs", b"fixed_mcs", "max_mcs", b"max_mcs", "mcs_table", b"mcs_table", "min_mcs", b"min_mcs", "modulation_orders", b"modulation_orders", "num_layers", b"num_layers", "pi2_bpsk", b"pi2_bpsk", "power_headroom", b"power_headroom", "reserved_res", b"reserved_res", "retransmission", b"retransmission", "srs", b"srs", "target_bler", b"target_bler", "transform_precoding", b"transform_precoding", "ue_id", b"ue_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset", "_buffer_bytes", b"_buffer_bytes", "_fixed_mcs", b"_fixed_mcs", "_max_mcs", b"_max_mcs", "_min_mcs", b"_min_mcs", "_num_layers", b"_num_layers", "_target_bler", b"_target_bler", "bmdr_offset", b"bmdr_offset", "buffer_bytes", b"buffer_bytes", "fixed_mcs", b"fixed_mcs", "harq", b"harq", "max_mcs", b"max_mcs", "mcs_table", b"mcs_table", "min_mcs", b"min_mcs", "modulation_orders", b"modulation_orders", "num_layers", b"num_layers", "pi2_bpsk", b"pi2_bpsk", "power_headroom", b"power_headroom", "reserved_res", b"reserved_res", "retransmission", b"retransmission", "srs", b"srs", "target_bler", b"target_bler", "transform_precoding", b"transform_precoding", "ue_id", b"ue_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__bmdr_offset: _TypeAlias = _typing.Literal["bmdr_offset"]  # noqa: Y015
     _WhichOneofArgType__bmdr_offset: _TypeAlias = _typing.Literal["_bmdr_offset", b"_bmdr_offset"]  # noqa: Y015
@@ -778,6 +841,9 @@ class Grant(_message.Message):
     CONTEXT_DB_FIELD_NUMBER: _builtins.int
     CONTEXT_STD_DB_FIELD_NUMBER: _builtins.int
     OFFSET_STD_DB_FIELD_NUMBER: _builtins.int
+    EXPECTED_BITS_FIELD_NUMBER: _builtins.int
+    EXPECTED_ROUNDS_FIELD_NUMBER: _builtins.int
+    RESIDUAL_BLER_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     mcs_index: _builtins.int
     modulation_order: _builtins.int
@@ -793,7 +859,8 @@ class Grant(_message.Message):
     """The expected BLER, over all that is uncertain and with all that has been learnt."""
     target_met: _builtins.bool
     """False when no allowed MCS meets the target; the most robust allowed one is then given.
-    `unmendable_bler` does not count against the target.
+    `unmendable_bler` does not count against the target. With `harq`, the target is its
+    `residual_bler`, and `target_bler` too if that is set.
     """
     margin: _builtins.float
     """The BMDR held back for the uncertainty of the predictor and of the estimate, an uneven channel
@@ -832,6 +899,15 @@ class Grant(_message.Message):
     """
     context_std_db: _builtins.float
     offset_std_db: _builtins.float
+    expected_bits: _builtins.float
+    """tbs_bits x (1 - predicted_bler). With `harq`: the bits that all rounds are expected to deliver,
+    for each share of their resource elements that is as large as this grant.
+    """
+    expected_rounds: _builtins.float
+    """These two are 0 without `harq`: the block's rounds, with this one and any before it, and the
+    probability that the last of them fails.
+    """
+    residual_bler: _builtins.float
     def __init__(
         self,
         *,
@@ -860,10 +936,13 @@ class Grant(_message.Message):
         context_db: _builtins.float = ...,
         context_std_db: _builtins.float = ...,
         offset_std_db: _builtins.float = ...,
+        expected_bits: _builtins.float = ...,
+        expected_rounds: _builtins.float = ...,
+        residual_bler: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi", "tpmi", b"tpmi"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi", "bmdr", b"bmdr", "bmdr_offset", b"bmdr_offset", "bmdr_std", b"bmdr_std", "code_rate", b"code_rate", "context_db", b"context_db", "context_std_db", b"context_std_db", "effective_sinr_db", b"effective_sinr_db", "estimate_std_db", b"estimate_std_db", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "is_probe", b"is_probe", "margin", b"margin", "mcs_index", b"mcs_index", "modulation_order", b"modulation_order", "num_layers", b"num_layers", "offset_db", b"offset_db", "offset_std_db", b"offset_std_db", "predicted_bler", b"predicted_bler", "receiver_loss_db", b"receiver_loss_db", "required_bmdr", b"required_bmdr", "target_met", b"target_met", "tbs_bits", b"tbs_bits", "tpmi", b"tpmi", "ue_id", b"ue_id", "unmendable_bler", b"unmendable_bler"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi", "bmdr", b"bmdr", "bmdr_offset", b"bmdr_offset", "bmdr_std", b"bmdr_std", "code_rate", b"code_rate", "context_db", b"context_db", "context_std_db", b"context_std_db", "effective_sinr_db", b"effective_sinr_db", "estimate_std_db", b"estimate_std_db", "expected_bits", b"expected_bits", "expected_rounds", b"expected_rounds", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "is_probe", b"is_probe", "margin", b"margin", "mcs_index", b"mcs_index", "modulation_order", b"modulation_order", "num_layers", b"num_layers", "offset_db", b"offset_db", "offset_std_db", b"offset_std_db", "predicted_bler", b"predicted_bler", "receiver_loss_db", b"receiver_loss_db", "required_bmdr", b"required_bmdr", "residual_bler", b"residual_bler", "target_met", b"target_met", "tbs_bits", b"tbs_bits", "tpmi", b"tpmi", "ue_id", b"ue_id", "unmendable_bler", b"unmendable_bler"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__tpmi: _TypeAlias = _typing.Literal["tpmi"]  # noqa: Y015
     _WhichOneofArgType__tpmi: _TypeAlias = _typing.Literal["_tpmi", b"_tpmi"]  # noqa: Y015
@@ -1086,6 +1165,7 @@ class Feedback(_message.Message):
     NUM_LAYERS_FIELD_NUMBER: _builtins.int
     PARTNER_UE_IDS_FIELD_NUMBER: _builtins.int
     POWER_HEADROOM_FIELD_NUMBER: _builtins.int
+    TBS_BITS_FIELD_NUMBER: _builtins.int
     decision_id: _builtins.int
     """0 for a transmission that we did not grant. Its `outcome` then teaches if it has `used_mcs`,
     and what it leaves unset is as the UE is followed, or else as in its latest grant. A
@@ -1106,6 +1186,10 @@ class Feedback(_message.Message):
     mcs_table: _builtins.str
     """The rest count only where `decision_id` names no grant. The first two are as in Ue."""
     num_layers: _builtins.int
+    tbs_bits: _builtins.int
+    """Only for the metrics. Default: that of `used_mcs` on `used_allocation`, which is wrong for a
+    retransmission of another size.
+    """
     @_builtins.property
     def used_allocation(self) -> Global___Allocation:
         """Set when the scheduler used other resources than the ones asked about."""
@@ -1131,10 +1215,11 @@ class Feedback(_message.Message):
         num_layers: _builtins.int | None = ...,
         partner_ue_ids: _abc.Iterable[_builtins.int] | None = ...,
         power_headroom: Global___PowerHeadroom | None = ...,
+        tbs_bits: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_num_layers", b"_num_layers", "_sinr_db", b"_sinr_db", "_slot", b"_slot", "_used_mcs", b"_used_mcs", "num_layers", b"num_layers", "power_headroom", b"power_headroom", "sinr_db", b"sinr_db", "slot", b"slot", "used_allocation", b"used_allocation", "used_mcs", b"used_mcs"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_num_layers", b"_num_layers", "_sinr_db", b"_sinr_db", "_slot", b"_slot", "_used_mcs", b"_used_mcs", "decision_id", b"decision_id", "harq_round", b"harq_round", "mcs_table", b"mcs_table", "num_layers", b"num_layers", "outcome", b"outcome", "partner_ue_ids", b"partner_ue_ids", "power_headroom", b"power_headroom", "sinr_db", b"sinr_db", "slot", b"slot", "ue_id", b"ue_id", "used_allocation", b"used_allocation", "used_mcs", b"used_mcs"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_num_layers", b"_num_layers", "_sinr_db", b"_sinr_db", "_slot", b"_slot", "_used_mcs", b"_used_mcs", "decision_id", b"decision_id", "harq_round", b"harq_round", "mcs_table", b"mcs_table", "num_layers", b"num_layers", "outcome", b"outcome", "partner_ue_ids", b"partner_ue_ids", "power_headroom", b"power_headroom", "sinr_db", b"sinr_db", "slot", b"slot", "tbs_bits", b"tbs_bits", "ue_id", b"ue_id", "used_allocation", b"used_allocation", "used_mcs", b"used_mcs"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__num_layers: _TypeAlias = _typing.Literal["num_layers"]  # noqa: Y015
     _WhichOneofArgType__num_layers: _TypeAlias = _typing.Literal["_num_layers", b"_num_layers"]  # noqa: Y015
@@ -1268,6 +1353,8 @@ class McsSteps(_message.Message):
     MODULATION_ORDERS_FIELD_NUMBER: _builtins.int
     CODE_RATES_FIELD_NUMBER: _builtins.int
     THRESHOLDS_DB_FIELD_NUMBER: _builtins.int
+    RESENT_MCS_INDICES_FIELD_NUMBER: _builtins.int
+    RESENT_WORTHS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def mcs_indices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -1280,6 +1367,14 @@ class McsSteps(_message.Message):
         resource elements.
         """
 
+    @_builtins.property
+    def resent_mcs_indices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """These two only with `harq`, for a retransmission of each step: its reserved MCS index, and what
+        one of its bits brings, over one that has not been sent before.
+        """
+
+    @_builtins.property
+    def resent_worths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     def __init__(
         self,
         *,
@@ -1287,10 +1382,12 @@ class McsSteps(_message.Message):
         modulation_orders: _abc.Iterable[_builtins.int] | None = ...,
         code_rates: _abc.Iterable[_builtins.float] | None = ...,
         thresholds_db: _abc.Iterable[_builtins.float] | None = ...,
+        resent_mcs_indices: _abc.Iterable[_builtins.int] | None = ...,
+        resent_worths: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["code_rates", b"code_rates", "mcs_indices", b"mcs_indices", "modulation_orders", b"modulation_orders", "thresholds_db", b"thresholds_db"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["code_rates", b"code_rates", "mcs_indices", b"mcs_indices", "modulation_orders", b"modulation_orders", "resent_mcs_indices", b"resent_mcs_indices", "resent_worths", b"resent_worths", "thresholds_db", b"thresholds_db"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1383,6 +1480,10 @@ class McsMap(_message.Message):
     FORECAST_STD_DB_FIELD_NUMBER: _builtins.int
     PLACE_DB_FIELD_NUMBER: _builtins.int
     PLACE_SINR_DB_FIELD_NUMBER: _builtins.int
+    MAX_ROUNDS_FIELD_NUMBER: _builtins.int
+    RESIZABLE_FIELD_NUMBER: _builtins.int
+    ROUND_COST_RES_FIELD_NUMBER: _builtins.int
+    MOST_RESENT_BLER_FIELD_NUMBER: _builtins.int
     ue_id: _builtins.int
     slot: _builtins.int
     """It serves from 64 slots before `slot`, up to the one before `expiry_slot`."""
@@ -1397,6 +1498,11 @@ class McsMap(_message.Message):
     """Of the UE's newest measured SINR if `takes_sinr`, or else of its newest SRS report."""
     takes_sinr: _builtins.bool
     """Whether a newer measured SINR moves the map."""
+    max_rounds: _builtins.int
+    """The first three are as in the UE's `harq`. The last is the highest BLER of a resized round."""
+    resizable: _builtins.bool
+    round_cost_res: _builtins.int
+    most_resent_bler: _builtins.float
     @_builtins.property
     def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___McsMapEntry]:
         """By rising rank, and then width. Each rank has the same widths."""
@@ -1438,10 +1544,14 @@ class McsMap(_message.Message):
         forecast_std_db: _abc.Iterable[_builtins.float] | None = ...,
         place_db: _abc.Iterable[_builtins.float] | None = ...,
         place_sinr_db: _abc.Iterable[_builtins.float] | None = ...,
+        max_rounds: _builtins.int = ...,
+        resizable: _builtins.bool = ...,
+        round_cost_res: _builtins.int = ...,
+        most_resent_bler: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["steps", b"steps"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ages_slots", b"ages_slots", "data_res_per_prb", b"data_res_per_prb", "entries", b"entries", "expiry_slot", b"expiry_slot", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "level_slot", b"level_slot", "num_prbs", b"num_prbs", "place_db", b"place_db", "place_sinr_db", b"place_sinr_db", "slot", b"slot", "steps", b"steps", "takes_sinr", b"takes_sinr", "transform_precoding", b"transform_precoding", "ue_id", b"ue_id", "unmendable_bler", b"unmendable_bler"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ages_slots", b"ages_slots", "data_res_per_prb", b"data_res_per_prb", "entries", b"entries", "expiry_slot", b"expiry_slot", "forecast_db", b"forecast_db", "forecast_std_db", b"forecast_std_db", "level_slot", b"level_slot", "max_rounds", b"max_rounds", "most_resent_bler", b"most_resent_bler", "num_prbs", b"num_prbs", "place_db", b"place_db", "place_sinr_db", b"place_sinr_db", "resizable", b"resizable", "round_cost_res", b"round_cost_res", "slot", b"slot", "steps", b"steps", "takes_sinr", b"takes_sinr", "transform_precoding", b"transform_precoding", "ue_id", b"ue_id", "unmendable_bler", b"unmendable_bler"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1660,7 +1770,7 @@ class GroupScore(_message.Message):
     ERROR_FIELD_NUMBER: _builtins.int
     EXPECTED_BITS_FIELD_NUMBER: _builtins.int
     expected_bits: _builtins.float
-    """The sum over the grants of tbs_bits x (1 - predicted_bler)."""
+    """The sum of the grants' `expected_bits`."""
     @_builtins.property
     def decision(self) -> Global___SelectMcsResponse:
         """With a `decision_id` of 0."""

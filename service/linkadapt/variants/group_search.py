@@ -2,7 +2,8 @@
 decides those in full, and their grants correct the estimates for the next round.
 
 A variant is worth the targets that it meets, and then the bits that its UEs have use for. Among
-equals, the one with fewest PRBs wins.
+equals, the one with fewest PRBs wins, where a retransmission with `harq` adds those that its
+failure is expected to cost.
 """
 
 import math
@@ -18,7 +19,7 @@ from linkadapt.slot.rows import GroupRequest
 from linkadapt.variants.ports import PortChannel
 from linkadapt.variants.rows import Variant
 from linkadapt.variants.shortlist import Codebooks, Precoders
-from linkadapt.variants.sizes import MET_BITS, PRB_BITS, SizeEstimates
+from linkadapt.variants.sizes import MET_BITS, PRB_BITS, SizeEstimates, failure_prbs
 
 _ROUNDS = 3  # or one fewer beside a codebook, whose shortlist has had its share of the time
 _ROUNDS_TO_FIT = 8  # with a buffer or a retransmission, which need the very fewest PRBs
@@ -30,6 +31,7 @@ _UNKNOWN_RATIO = 1.4
 # The share of the bits for which another round is worth its time, for one UE. More UEs take longer.
 _LEAST_GAIN = 0.004
 _NARROW_SHARE = 0.6  # of the PRBs, under which the precoders are chosen again for those
+_SCORED = ("tbs_bits", "expected_bits", "mendable_bler", "target_met")
 
 
 class _Score(NamedTuple):
@@ -129,10 +131,14 @@ class GroupSearch:
 
     def _score(self, variant: Variant, grants: Records[GrantRecord]) -> _Score:
         merit = worth = -PRB_BITS * variant.num_prbs
-        columns = (grants[name].tolist() for name in ("tbs_bits", "mendable_bler", "target_met"))
-        for ue, tbs_bits, bler, is_met in zip(self._group.ues, *columns, strict=True):
+        columns = (grants[name].tolist() for name in _SCORED)
+        for ue, tbs_bits, expected_bits, bler, is_met in zip(
+            self._group.ues, *columns, strict=True
+        ):
             bits = min(tbs_bits, ue.buffer_bits)
             is_done = is_met and (ue.resend is not None or tbs_bits >= ue.buffer_bits)
-            merit += is_met * MET_BITS + (bits if is_done else bits * (1 - bler))
-            worth += is_met * (MET_BITS + bits)
+            delivered_share = expected_bits / tbs_bits if ue.harq else 1 - bler
+            risk = PRB_BITS * bler * failure_prbs(ue, self._group)
+            merit += is_met * MET_BITS + (bits if is_done else bits * delivered_share) - risk
+            worth += is_met * (MET_BITS + bits - risk)
         return _Score(merit, worth, variant)

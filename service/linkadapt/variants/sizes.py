@@ -25,15 +25,17 @@ from linkadapt.configuration import Configuration
 from linkadapt.decision.candidates import McsCandidate, add_waterfalls, list_candidates
 from linkadapt.decision.grants import GrantRecord
 from linkadapt.decision.mcs_tables import McsTables, TableRecord
-from linkadapt.decision.retransmission import missing_bits
+from linkadapt.decision.retransmission import SIZED_SHARE, missing_bits
+from linkadapt.decision.waterfall import upper_tail
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import inline, kernel
 from linkadapt.kernels.simd import LANES
 from linkadapt.model.curves.awgn import snr_db_at
+from linkadapt.model.curves.table import probit
 from linkadapt.nr.segmentation import MAX_INFO_BITS
 from linkadapt.nr.tbs import MAX_PRBS, size_on_resources
 from linkadapt.slot.batching import SlotColumns
-from linkadapt.slot.rows import GroupRequest
+from linkadapt.slot.rows import GroupRequest, UeRequest
 from linkadapt.variants.rows import Variant, rows_of
 from linkadapt.variants.shortlist import Codebooks, Precoders
 from linkadapt.variants.size_sinrs import sinrs_by_size
@@ -48,6 +50,8 @@ _SHORT_BLOCK_DB = 12.0  # over √(information bits), is what a short code block
 _LONGEST_BLOCK_BITS = MAX_INFO_BITS[1]
 _MAX_MISS_DB = 6.0  # a margin that is larger than the BMDR tells no more
 _JUST_SHORT_DB = 0.01
+_TELLING_BLERS = (1e-5, 0.9)
+_FIRST_STD_DB = 1.5  # of a retransmission, until one of its sizes has been decided
 _RESEND_GAP_DB = 2.0  # from capacity to a retransmission's target
 
 
@@ -66,6 +70,20 @@ class _Curves(NamedTuple):
     sinrs_db: Doubles2D  # [UEs, PRBs + 1]
     corrections_db: Doubles2D  # the same shape, and NaN at a size that has not been decided
     size_worth: Doubles1D  # [PRBs + 1]: what its PRBs cost, or −∞ if the size is not to be had
+    failure_prbs: Doubles1D  # [UEs]
+    # Where that is above 0: the BLER is Q((SINR − needed_db) / std_db + limit_probit).
+    std_db: Doubles1D
+    limit_probit: Doubles1D
+
+
+def failure_prbs(ue: UeRequest, group: GroupRequest) -> float:
+    """What it costs if a retransmission with `harq` fails: one more grant and small round, or after
+    the last round the whole block. 0 for any other UE."""
+    if ue.harq is None or ue.resend is None:
+        return 0.0
+    is_last = ue.earlier_rounds + 1 == ue.max_rounds
+    again_res = ue.resend.history.rounds[0].data_res * (1.0 if is_last else SIZED_SHARE)
+    return (again_res + ue.round_cost_res) / group.data_res_per_prb
 
 
 class SizeEstimates:
@@ -99,6 +117,9 @@ class SizeEstimates:
             ),
             corrections_db=np.full((num_ues, num_sizes), np.nan),
             size_worth=size_worth,
+            failure_prbs=np.array([failure_prbs(ue, group) for ue in group.ues]),
+            std_db=np.full(num_ues, _FIRST_STD_DB),
+            limit_probit=np.array([probit(min(ue.most_bler, 0.5)) for ue in group.ues]),
         )
         groups, ues = rows_of(requested, [Variant(group.request, group.num_prbs, precoders)])
         ues["buffer_bits"] = math.inf
@@ -230,17 +251,40 @@ def _worth(curves: _Curves, ue: int, prbs: int, sinr_db: float) -> float:
         bits = simd.if_less(sinr_db, simd.load(needed_db, first), 0.0, simd.load(tbs_bits, first))
         carried = simd.maximum(carried, bits)
     most_bits = -float(simd.least(0 - carried))
-    if most_bits > 0:
-        return MET_BITS + min(most_bits, float(curves.buffer_bits[ue]))
-    return min(sinr_db - float(needed_db[0]), 0.0)
+    room_db = sinr_db - float(needed_db[0])
+    if most_bits == 0:
+        return min(room_db, 0.0)
+    worth = MET_BITS + min(most_bits, float(curves.buffer_bits[ue]))
+    if curves.failure_prbs[ue] > 0:
+        bler = upper_tail(room_db / curves.std_db[ue] + curves.limit_probit[ue])
+        worth -= PRB_BITS * bler * curves.failure_prbs[ue]
+    return worth
 
 
 @kernel
 def _correct(curves: _Curves, num_prbs: int, grants: Records[GrantRecord]) -> None:
     curves.size_worth[num_prbs] = -np.inf
     for ue in range(len(grants)):
-        usable_db = _usable_sinr_db(curves, ue, num_prbs, grants[ue])
+        if curves.failure_prbs[ue] > 0:
+            usable_db = _usable_by_bler_db(curves, ue, num_prbs, grants[ue])
+        else:
+            usable_db = _usable_sinr_db(curves, ue, num_prbs, grants[ue])
         curves.corrections_db[ue, num_prbs] = usable_db - curves.sinrs_db[ue, num_prbs]
+
+
+@inline
+def _usable_by_bler_db(curves: _Curves, ue: int, num_prbs: int, grant: GrantRecord) -> float:
+    """The SINR at which the curves give a retransmission with `harq` the BLER of its grant. A BLER
+    near 0 or 1 only bounds that."""
+    needed_db = float(curves.needed_db[ue, num_prbs, 0])
+    estimated_db = curves.sinrs_db[ue, num_prbs] + _FIRST_BIAS_DB
+    least_bler, most_bler = _TELLING_BLERS
+    if grant.mendable_bler > most_bler:
+        return float(min(estimated_db, needed_db - _FIRST_STD_DB))
+    curves.std_db[ue] = math.hypot(grant.width_db, grant.forecast_std_db)
+    stds = probit(max(grant.mendable_bler, least_bler)) - curves.limit_probit[ue]
+    usable_db = needed_db + stds * curves.std_db[ue]
+    return float(usable_db if grant.mendable_bler > least_bler else max(usable_db, estimated_db))
 
 
 @inline

@@ -6,11 +6,9 @@ from linkadapt.arrays import Records
 from linkadapt.decision.candidates import McsCandidate
 from linkadapt.decision.goodput import (
     Choice,
-    Curve,
-    Outlook,
-    bler_with_gain,
     choose_mcs,
     expected_bler,
+    judged,
     most_bler,
     surplus_db,
 )
@@ -21,6 +19,7 @@ from linkadapt.decision.margin import (
     model_error,
     secant_std_db,
 )
+from linkadapt.decision.outlook import Curve, Outlook, bler_if_moved, link_of
 from linkadapt.decision.search.modulation_set import NUM_ORDERS
 from linkadapt.decision.search.trial import (
     GroupView,
@@ -65,6 +64,7 @@ def choose_for_ue(
         if not group.budgets[ue].has_belief:
             _make_exact(candidates[nearest], known, sinr_db, scratch, scratch.curves[nearest])
         outlook = Outlook(
+            ue=group.ues[ue],
             sinr_db=scratch.by_order,
             curves=scratch.curves,
             model_std_db=error.std_db,
@@ -86,6 +86,7 @@ def choose_for_ue(
     prospect.expected_db = sinr_db - (error.loss_db if error.loss_db < OUT_OF_REACH_DB else 0.0)
     prospect.model_std_db = outlook.model_std_db
     prospect.mendable_bler = expected_bler(candidates, nearest, outlook)
+    prospect.after_harq = judged(candidates, nearest, outlook).after_harq
     prospect.is_probe = choice.usual < nearest <= choice.pick
     prospect.target_met = _meets_target(candidates, nearest, choice, outlook)
     needed_bmdr = bmdr_at(mcs.modulation_order, sinr_db - surplus_db(candidates, nearest, outlook))
@@ -149,7 +150,8 @@ def _find_usable_bmdrs(
     mcs = candidates[choice.pick]
     room_db = surplus_db(candidates, choice.pick, outlook)
     if choice.pick > choice.usual or room_db >= 0:
-        room_db = min(max(room_db, 0.0), _HALF_STEP_DB) if outlook.budget.has_belief else room_db
+        is_rough = outlook.budget.has_belief or outlook.ue.max_rounds > 0
+        room_db = min(max(room_db, 0.0), _HALF_STEP_DB) if is_rough else room_db
     elif not _is_helped(candidates, choice.pick, outlook, verdict):
         verdict.interference_loss = 0.0
         room_db -= _FAR_SHORT_DB
@@ -168,6 +170,5 @@ def _is_helped(
     alone_bmdr = verdict.bmdr.mean + verdict.interference_loss
     alone_db = snr_db_at(candidates[index].modulation_order, alone_bmdr)
     gain_db = max(alone_db - verdict.prospect.estimate_db, 0.0)
-    return bler_with_gain(candidates, index, gain_db, outlook) <= most_bler(
-        candidates, index, outlook
-    )
+    alone_bler = bler_if_moved(link_of(candidates, index, outlook), gain_db, 0.0, outlook)
+    return alone_bler <= most_bler(candidates, index, outlook)

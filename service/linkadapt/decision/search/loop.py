@@ -14,9 +14,9 @@ from linkadapt.decision.belief import Belief
 from linkadapt.decision.budget import Budgets, SinrBudget, refer_to
 from linkadapt.decision.detector import DetectorNetwork, Traits
 from linkadapt.decision.equivalent_snr import reported_sinr_db
-from linkadapt.decision.goodput import KEPT_JUDGED, Curve, JudgedMcs
 from linkadapt.decision.grants import Choices, GrantRecord, write_grant
 from linkadapt.decision.mcs_tables import MAX_TABLE_ROWS
+from linkadapt.decision.outlook import KEPT_JUDGED, Curve, JudgedMcs
 from linkadapt.decision.plan import Plan
 from linkadapt.decision.search import algorithm2, common_order, joint
 from linkadapt.decision.search.judging import judge
@@ -111,7 +111,7 @@ def _advance(
     grants: Records[GrantRecord],
 ) -> int:
     """Moves the groups that go on to the front of `groups`, and returns their number."""
-    judged: Any = np.empty(KEPT_JUDGED, _JUDGED)
+    judged: Any = np.empty(KEPT_JUDGED + 1, _JUDGED)
     curves: Any = np.empty(MAX_TABLE_ROWS, _CURVE)
     scratch = Scratch(
         snrs_db=np.empty_like(task.channels.snr_db),

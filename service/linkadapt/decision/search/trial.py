@@ -15,12 +15,8 @@ from linkadapt.columns import UeRow
 from linkadapt.decision.belief import Belief
 from linkadapt.decision.budget import SinrBudget, shift_std_db
 from linkadapt.decision.candidates import McsCandidate
-from linkadapt.decision.goodput import (
-    Curve,
-    JudgedMcs,
-    with_tail,
-)
 from linkadapt.decision.grants import Prospect
+from linkadapt.decision.outlook import Curve, JudgedMcs, with_tail
 from linkadapt.decision.search.modulation_set import NUM_ORDERS
 from linkadapt.kernels.compiler import inline
 from linkadapt.model.predictor.allocation_bmdr import AllocationBmdr
@@ -31,6 +27,7 @@ from linkadapt.slices import layers_of
 _MISSED = -1000.0
 # Such a UE must get its most robust MCS. With any other, the set loses even to 16 missed targets.
 FORBIDDEN = 100 * _MISSED
+_HARQ_PROBIT = 0.7  # of the BLER that HARQ usually chooses. It only starts a search.
 
 
 class UeTrial(Record):
@@ -118,6 +115,5 @@ def estimate_std_db(group: GroupView, ue: int, joint_db: float) -> float:
 @inline
 def rough_caution_db(group: GroupView, ue: int) -> float:
     """What the UE's target keeps back for the deviations of its budget, before any trial."""
-    return _target_probit(group, ue) * math.hypot(
-        shift_std_db(group.budgets[ue]), estimate_std_db(group, ue, 0.0)
-    )
+    caution = _target_probit(group, ue) if group.ues[ue].binds_target else _HARQ_PROBIT
+    return caution * math.hypot(shift_std_db(group.budgets[ue]), estimate_std_db(group, ue, 0.0))

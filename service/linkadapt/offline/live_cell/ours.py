@@ -14,7 +14,7 @@ from linkadapt.offline.live_cell.run import Demand, GroupGrant, Sent, UeGrant
 from linkadapt.slot.feedback import read_feedback
 from linkadapt.slot.fields import SRS_REPORT
 from linkadapt.slot.groups import read_group
-from linkadapt.values import Decision, Feedback, Group, PowerHeadroom, SrsReport, Ue
+from linkadapt.values import Decision, Feedback, Group, Harq, PowerHeadroom, SrsReport, Ue
 
 Grouping = Callable[[Demand], Sequence[Pairing]]
 
@@ -40,14 +40,22 @@ def report_of(air: Air, index: int, ue: int) -> SrsReport:
     return SrsReport.of(air.srs(index, ue)[..., None], slot_of(index), ue_id=ue, snr_db=snr_db)
 
 
-def as_group(air: Air, group: Pairing, fixed_mcs: Mapping[int, int]) -> Group:
+def as_group(
+    air: Air, group: Pairing, fixed_mcs: Mapping[int, int], harq: Harq | None = None
+) -> Group:
     ues = []
     for ue in group.ues:
         headroom = None
         if np.isfinite(full_power_prbs := air.full_power_prbs[ue]):
             headroom = PowerHeadroom(float(10 * np.log10(full_power_prbs)), 1)
         ues.append(
-            Ue(ue, mcs_table=MCS_TABLE, power_headroom=headroom, fixed_mcs=fixed_mcs.get(ue))
+            Ue(
+                ue,
+                mcs_table=MCS_TABLE,
+                power_headroom=headroom,
+                fixed_mcs=fixed_mcs.get(ue),
+                harq=harq,
+            )
         )
     return Group(Allocation(SUBBAND_PRBS, start_prb=group.start_prb), ues)
 
@@ -56,12 +64,18 @@ class Ours:
     """With no `grouping`, it pairs greedily by the expected bits of `ScoreGroups`."""
 
     def __init__(
-        self, air: Air, engine: Engine, grouping: Grouping | None, with_sinr: bool = True
+        self,
+        air: Air,
+        engine: Engine,
+        grouping: Grouping | None,
+        with_sinr: bool = True,
+        harq: Harq | None = None,
     ) -> None:
         self._air = air
         self._engine = engine
         self._grouping = grouping or self._by_scores
         self._with_sinr = with_sinr
+        self._harq = harq
 
     def sound(self, index: int, ue: int) -> None:
         self._engine.store_reports(0, [SRS_REPORT.read(report_of(self._air, index, ue))])
@@ -94,10 +108,7 @@ class Ours:
     def _by_scores(self, demand: Demand) -> list[Pairing]:
         def worth_of(groups: Sequence[Pairing]) -> list[float]:
             return [
-                sum(
-                    demand.weights[grant.ue_id] * grant.tbs_bits * (1 - grant.predicted_bler)
-                    for grant in decision.grants
-                )
+                sum(demand.weights[grant.ue_id] * grant.expected_bits for grant in decision.grants)
                 for decision in self._decide(demand, groups, True)
             ]
 
@@ -109,7 +120,7 @@ class Ours:
         resent_mcs = {} if dry_run else demand.resent_mcs
         at = slot_of(demand.uplink_slot)
         requests = [
-            read_group(as_group(self._air, group, resent_mcs), configuration, at)
+            read_group(as_group(self._air, group, resent_mcs, self._harq), configuration, at)
             for group in groups
         ]
         slot = Slot(0, groups=requests, dry_run=dry_run, with_candidates=False)

@@ -37,6 +37,7 @@ _CHOICES = {
     "step_db": (0.05, 0.2, 0.5),
     "target_bler": (0.085, 0.09, 0.095, 0.1),
 }
+_BOLD_TARGETS = (0.1, 0.15, 0.2, 0.25, 0.3, 0.4)
 
 
 class Rival:
@@ -123,6 +124,9 @@ def tuned_settings(airs: Sequence[Air], most_bler: float = 0.1) -> RivalSettings
         return merits[settings]
 
     best = RivalSettings()
-    for name, values in _CHOICES.items():
+    steps = list(_CHOICES.items())
+    if most_bler > max(_CHOICES["target_bler"]):
+        steps = [("target_bler", _BOLD_TARGETS), *steps[:-1], ("target_bler", _BOLD_TARGETS)]
+    for name, values in steps:
         best = max((best._replace(**{name: value}) for value in values), key=merit)
     return best

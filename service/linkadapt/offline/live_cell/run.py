@@ -51,7 +51,12 @@ class Sent(NamedTuple):
     harq_round: int
     ack: bool
     reported_db: float
-    delivered_bits: float
+    first_slot: int  # the uplink slot of its block's first round
+    block_bits: float  # without padding
+
+    @property
+    def delivered_bits(self) -> float:
+        return self.ack * self.block_bits
 
 
 class Scheduler(Protocol):
@@ -65,6 +70,7 @@ class Scheduler(Protocol):
 
 @dataclass
 class _Block:
+    first_slot: int
     mcs_index: int
     num_prbs: int  # of its first round
     bits: float
@@ -112,11 +118,18 @@ def run(air: Air, scheduler: Scheduler) -> list[Sent]:
                     bits = min(tbs_bits, buffer_bits[grant.ue])
                     buffer_bits[grant.ue] -= bits
                     block = _Block(
-                        grant.mcs_index, group.num_prbs, bits, luck_stds[index, grant.ue]
+                        index, grant.mcs_index, group.num_prbs, bits, luck_stds[index, grant.ue]
                     )
                 ack = _decodes_after(block, sinr_db, group.num_prbs)
                 sent = Sent(
-                    index, group, grant, block.rounds - 1, ack, reported_db, ack * block.bits
+                    index,
+                    group,
+                    grant,
+                    block.rounds - 1,
+                    ack,
+                    reported_db,
+                    block.first_slot,
+                    block.bits,
                 )
                 results.append((sent, block))
                 log.append(sent)

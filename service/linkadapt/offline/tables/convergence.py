@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from linkadapt.arrays import Real, Records, dtype_of
+from linkadapt.checks import MAX_ROUNDS
 from linkadapt.decision.retransmission import HarqHistories, HarqHistory, Resend, SentRound
 from linkadapt.decision.soft_buffer import (
-    MAX_ROUNDS,
     FailedBlock,
     Round,
     SoftBuffer,

@@ -10,20 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linkadapt.arrays import Ints, Real, Record, Records, dtype_of, zeros
+from linkadapt.columns import UeRow
 from linkadapt.configuration import Configuration
 from linkadapt.decision.belief import Belief
 from linkadapt.decision.budget import SinrBudget, shift_db
 from linkadapt.decision.candidates import McsCandidate
-from linkadapt.decision.goodput import (
-    KEPT_JUDGED,
-    Curve,
-    JudgedMcs,
-    Outlook,
-    choose_mcs,
-    expected_bler,
-    most_bler,
-    with_tail,
-)
+from linkadapt.decision.goodput import choose_mcs, expected_bler, most_bler
+from linkadapt.decision.outlook import KEPT_JUDGED, Curve, JudgedMcs, Outlook, with_tail
 from linkadapt.decision.waterfall import upper_tail
 from linkadapt.kernels.compiler import generic_kernel, inline
 from linkadapt.learning import context, credit, forecast
@@ -52,6 +45,7 @@ from linkadapt.values import Group, Ue
 _ORDER_EDGES_DB = (6.0, 13.0, 22.0)  # from QPSK to 16QAM, and so on
 _MODEL_STD_DB = 0.1  # about that of `lmmse`
 _BUDGET = dtype_of(SinrBudget)
+_UE = dtype_of(UeRow)
 _BELIEF = dtype_of(Belief)
 _CURVE = dtype_of(Curve)
 _JUDGED = dtype_of(JudgedMcs)
@@ -134,8 +128,9 @@ def _replay(
     work: Any = np.empty(1, WORKSPACE)
     observations: Any = np.empty(2, _OBSERVATION)
     budgets: Any = np.zeros(2, _BUDGET)  # The second stays blank.
+    ues: Any = np.zeros(1, _UE)  # with no `harq`
     beliefs: Any = np.empty(1, _BELIEF)
-    judged: Any = np.empty(KEPT_JUDGED, _JUDGED)
+    judged: Any = np.empty(KEPT_JUDGED + 1, _JUDGED)
     curves: Any = np.empty(candidates.shape[1], _CURVE)
     sinr_db = np.empty(len(ALL_ORDERS))
     guesses = np.zeros(len(accounts.ues.status), np.int64)
@@ -161,7 +156,9 @@ def _replay(
             accounts.priors,
         )
         budgets[0] = budgets[1]
-        outlook = Outlook(sinr_db, curves, _MODEL_STD_DB, 0.0, budgets[0], beliefs[0], judged)
+        outlook = Outlook(
+            ues[0], sinr_db, curves, _MODEL_STD_DB, 0.0, budgets[0], beliefs[0], judged
+        )
         played[index].mcs = guesses[row.ue]
         _grant(row, candidates[sizes[index], :], account, model, work[0], outlook, played[index])
         guesses[row.ue] = played[index].mcs
@@ -217,6 +214,7 @@ def _grant(
     std_db = with_tail(row.estimate_std_db, candidates[0].target_probit, tuning.estimate.tail_power)
     block.estimate_std_db = 0.0 if budget.is_measured else std_db
     outlook = Outlook(
+        room.ue,
         room.sinr_db,
         room.curves,
         _MODEL_STD_DB,
