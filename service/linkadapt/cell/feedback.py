@@ -84,9 +84,9 @@ def apply_feedback(
     observations: Any = np.empty(2 * len(feedback.entries), _OBSERVATION)
     rooms: Any = np.zeros(1, _ROOM)
     work: Any = np.empty(1, WORKSPACE)
-    room = rooms[0]
     num_entries = num_crcs = num_measurements = num_observations = 0
     for index in range(len(feedback.entries)):
+        room = rooms[0]
         entry = feedback.entries[index]
         row = feedback.rows[index]
         place = feedback.places[index]

@@ -209,6 +209,8 @@ def _mean_offset_db(loop: OuterLoop) -> float:
 def _start_plain(stored: Records[StoredLoop], model: LinkModel) -> None:
     work: Any = np.empty(1, WORKSPACE)
     prior = Prior(0.0, _PLAIN_STD_DB, _PLAIN_UNEXPECTED_SHARE)
-    outer_loop.start(stored[0].loop, prior, _PLAIN_TARGET, model.tuning[0].loop, work[0].sums)
-    stored[0].loop.num_crcs = _PLAIN_CRCS
-    stored[0].standing.has_settled = True
+    for index in range(len(stored)):
+        loop = stored[index].loop
+        outer_loop.start(loop, prior, _PLAIN_TARGET, model.tuning[0].loop, work[0].sums)
+        loop.num_crcs = _PLAIN_CRCS
+        stored[index].standing.has_settled = True

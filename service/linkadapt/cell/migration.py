@@ -197,16 +197,17 @@ def _learn_again(
     work: Any = np.empty(1, WORKSPACE)
     puschs: Any = np.zeros(1, _PUSCH)
     history = histories[0]
-    pusch = puschs[0]
-    pusch.has_estimate = True
     for index in range(len(estimates.levels)):
+        pusch = puschs[0]
+        pusch.has_estimate = True
         pusch.level = estimates.levels[index]
         pusch.slot = pusch.level.slot + 1
         forecast.add_estimate(history, pusch, model, work[0].taps)
     history.estimates.mean_db = estimates.mean_db
     history.estimates.mean_weight = estimates.num_seen
-    pusch.has_estimate = False
     for index in range(len(sinrs.levels)):
+        pusch = puschs[0]
+        pusch.has_estimate = False
         pusch.level = sinrs.levels[index]
         pusch.slot = pusch.level.slot
         pusch.known_until = forecast.usually_known_until(history, pusch.slot)

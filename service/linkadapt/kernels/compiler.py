@@ -70,6 +70,9 @@ def kernel(function: _F) -> _F:
 
     It is compiled for its annotations, cached on disk, and runs free of the GIL. The arguments'
     types are checked only with NUMBA_BOUNDSCHECK=1, so no array of a user's may reach it as it is.
+
+    numba frees an array after its last mention, even while one of its records is still in use. So
+    take a record of an array that the kernel has allocated only inside a loop, or in a helper.
     """
     compiled = Kernel(function)
     KERNELS[compiled.name] = compiled
