@@ -53,7 +53,14 @@ def test_the_own_detector_page_leads_to_a_served_bundle(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("page", "lines"), [("api.md", 3), ("abstraction.md", 1), ("whole-grant.md", 2)]
+    ("page", "lines"),
+    [
+        ("api.md", 3),
+        ("abstraction.md", 1),
+        ("whole-grant.md", 2),
+        ("harq.md", 1),
+        ("planning.md", 2),
+    ],
 )
 def test_the_python_examples_run(page, lines, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
@@ -68,13 +75,16 @@ def test_the_example_of_maps_runs(server, capsys):
     assert len(capsys.readouterr().out.split()) == 3
 
 
-def test_the_tutorial_ends_in_a_plot(server, tmp_path):
-    command = [sys.executable, ROOT / "examples/closed_loop.py", server.address, tmp_path / "a.png"]
+@pytest.mark.parametrize(
+    ("script", "block", "count"), [("closed_loop.py", 0, 4), ("planned_cell.py", 1, 3)]
+)
+def test_the_tutorial_ends_in_plots(server, tmp_path, script, block, count):
+    command = [sys.executable, ROOT / "examples" / script, server.address, tmp_path / "a.png"]
     printed = subprocess.check_output(command, text=True)
-    promised = blocks("tutorial.md", "text")[0]
+    promised = blocks("tutorial.md", "text")[block]
     numbers, stated = ([float(x) for x in re.findall(r"\d+\.\d", t)] for t in (printed, promised))
     assert numbers == pytest.approx(stated, abs=1.0)
-    assert len(numbers) == 4
+    assert len(numbers) == count
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -40,13 +40,17 @@ if TYPE_CHECKING:
         LinkPrediction,
         LinkPredictions,
         MappedMcs,
+        PlannedGroup,
         PowerHeadroom,
         Retransmission,
         SlotAnswer,
+        SlotDemand,
+        SlotPlan,
         SrsReport,
         SrsSource,
         Transmission,
         Ue,
+        WeightedUe,
     )
 
 __all__ = [
@@ -71,16 +75,20 @@ __all__ = [
     "LinkPrediction",
     "LinkPredictions",
     "MappedMcs",
+    "PlannedGroup",
     "PowerHeadroom",
     "Receiver",
     "Retransmission",
     "ServerError",
     "SlotAnswer",
+    "SlotDemand",
+    "SlotPlan",
     "SlotStream",
     "SrsReport",
     "SrsSource",
     "Transmission",
     "Ue",
+    "WeightedUe",
 ]
 
 # Loaded on first use, so that only `LinkAdapter` imports numba and ONNX Runtime.

@@ -28,6 +28,7 @@ from linkadapt.slot.fields import SRS_REPORT
 from linkadapt.slot.given_channel import check_layers
 from linkadapt.slot.groups import read_group
 from linkadapt.slot.many_links import checked_links
+from linkadapt.slot.plans import read_plan
 from linkadapt.slot.rows import GroupRequest
 from linkadapt.values import (
     DEFAULT_DETECTORS,
@@ -39,10 +40,14 @@ from linkadapt.values import (
     LinkMapping,
     LinkPrediction,
     LinkPredictions,
+    PlannedGroup,
     Search,
+    SlotDemand,
+    SlotPlan,
     SrsReport,
     Transmission,
     Ue,
+    WeightedUe,
 )
 
 
@@ -142,6 +147,31 @@ class LinkAdapter:
                 decision = decided.as_decision(self.model_version)
                 scores.append(GroupScore(decision, None, decided.expected_bits))
         return tuple(scores)
+
+    def plan_slot(
+        self,
+        allocation: Allocation,
+        ues: Sequence[WeightedUe],
+        *,
+        detectors: Sequence[str] = (),
+        cell_id: int = 0,
+        slot: int | None = None,
+        max_layers: int | None = None,
+        max_grants: int | None = None,
+        max_nonlinear_prbs: int | None = None,
+    ) -> SlotPlan:
+        """Who shares which of the allocation's PRBs, with which detector and MCS, for the largest
+        weighted sum of delivered bits. Its groups are granted as by `select_mcs`."""
+        cell_id = checks.check_cell_id(cell_id)
+        slot = NONE if slot is None else checks.whole_number("slot", slot, 0, checks.MAX_SLOT)
+        demand = SlotDemand(allocation, ues, detectors, max_layers, max_grants, max_nonlinear_prbs)
+        request = read_plan(demand, self._configuration, slot)
+        planned = self._engine.run(Slot(cell_id, plan=request)).only_plan()
+        groups = [
+            PlannedGroup(start_prb, decided.as_decision(self.model_version))
+            for start_prb, decided in planned.groups
+        ]
+        return SlotPlan(tuple(groups), tuple(planned.refusals))
 
     def _read_or_refuse(self, group: Group, slot: int) -> GroupRequest | InvalidInputError:
         try:

@@ -10,6 +10,8 @@ from linkadapt.errors import InvalidInputError, quoted
 MAX_GROUPS = 1024  # in one message
 MAX_ITEMS = 4096  # feedback entries, SRS reports or released UEs in one call
 MAX_FOLLOWED = 1024  # UEs, by one stream
+MAX_PLANNED_UES = 128  # that one plan chooses among
+MAX_PLANNED_GROUPS = 16
 MAX_NAMES = 64  # detectors or modulation orders in one list
 # In one cell, beside the enabled ones, from states that were handed over.
 MAX_OTHER_DETECTORS = 128

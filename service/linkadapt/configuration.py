@@ -19,7 +19,6 @@ from linkadapt.learning.link_model import LinkModel
 from linkadapt.model.bundle.loading import Bundle
 from linkadapt.model.bundle.manifest import DetectorEntry
 from linkadapt.model.curves.convergence import convergence_table
-from linkadapt.model.features.kinds import LINEAR_KINDS
 from linkadapt.model.tuning import as_record
 from linkadapt.presets import NO_PRESET, Preset
 from linkadapt.values import Search
@@ -69,6 +68,7 @@ class Configuration:
         )
         tuning = bundle.tuning
         self.link_model = LinkModel.of(as_record(tuning.numbers), tuning.hypotheses, period_slots)
+        self.entries = [model.entry for model in models]  # of the enabled detectors
         self._entries = {model.name: model.entry for model in models}
         self.usable_detectors = lru_cache(_CACHED_CHOICES)(
             partial(_usable_detectors, self._entries, self.fixed_detector)
@@ -116,7 +116,7 @@ def _usable_detectors(
             refusals.append(f"{name} serves up to {entry.max_layers} layers, not {layers}")
         elif entry.common_order and not shared_orders:
             refusals.append(f"{name} needs one modulation order that every UE may use")
-        elif has_transform_precoding and entry.features not in LINEAR_KINDS:
+        elif has_transform_precoding and not entry.is_linear:
             refusals.append(f"{name} cannot serve transform precoding, which needs lmmse or zf")
         else:
             usable.append(list(enabled).index(name))

@@ -19,9 +19,10 @@ from linkadapt.learning.estimates import describe_puschs
 from linkadapt.learning.pusch import SentBlock
 from linkadapt.maps.following import Following
 from linkadapt.maps.making import McsMap, make_maps
+from linkadapt.planner.planning import PlannedSlot, plan_slot
 from linkadapt.slot.batching import SlotColumns, in_batches
 from linkadapt.slot.links import predict_group
-from linkadapt.slot.rows import FeedbackRequest, FollowRequest, GroupRequest
+from linkadapt.slot.rows import FeedbackRequest, FollowRequest, GroupRequest, PlanRequest
 from linkadapt.transmissions import sent_groups
 from linkadapt.values import LinkMapping, LinkPrediction
 from linkadapt.variants.rows import Rows
@@ -47,6 +48,7 @@ class Slot(NamedTuple):
     following: Following | None = None
     follows: Sequence[tuple[str, FollowRequest]] = ()  # each with its field's name
     number: int = NONE
+    plan: PlanRequest | None = None
 
 
 class SlotResult(NamedTuple):
@@ -54,12 +56,19 @@ class SlotResult(NamedTuple):
     refusals: list[InvalidInputError]  # of the feedback, the followed UEs and the reports
     groups: list[DecidedGroup | Exception]  # in the order of the slot's
     maps: Sequence[McsMap] = ()
+    plan: PlannedSlot | Exception | None = None
 
     def only_group(self) -> DecidedGroup:
         (result,) = self.groups
         if isinstance(result, Exception):
             raise result
         return result
+
+    def only_plan(self) -> PlannedSlot:
+        assert self.plan is not None
+        if isinstance(self.plan, Exception):
+            raise self.plan
+        return self.plan
 
 
 class Engine(NamedTuple):
@@ -90,9 +99,21 @@ class Engine(NamedTuple):
                     served += self._serve(cell, SlotColumns.of(requests), slot)
                 except Exception as error:
                     served += [error] * len(requests)
+            plan = self._plan(cell, slot.plan, slot.check_in_time) if slot.plan else None
             maps = self._map(cell, slot, refusals)
         in_order = iter(served)
-        return SlotResult(applied, refusals, [error or next(in_order) for error in errors], maps)
+        groups = [error or next(in_order) for error in errors]
+        return SlotResult(applied, refusals, groups, maps, plan)
+
+    def _plan(
+        self, cell: Cell, request: PlanRequest, check_in_time: Callable[[], None]
+    ) -> PlannedSlot | Exception:
+        try:
+            check_in_time()
+            decide_rows = partial(self._decide, cell, with_candidates=False)
+            return plan_slot(request, cell, self.configuration, decide_rows)
+        except Exception as error:
+            return error
 
     def _follow(self, following: Following, slot: Slot) -> list[InvalidInputError]:
         refusals = []

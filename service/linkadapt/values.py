@@ -143,6 +143,24 @@ class Group:
 
 
 @dataclass(frozen=True, slots=True)
+class WeightedUe:
+    ue: Ue
+    weight: float = 1.0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class SlotDemand:
+    """What a plan is asked for. The fields are the arguments of `plan_slot`."""
+
+    allocation: Allocation
+    ues: Sequence[WeightedUe]
+    detectors: Sequence[str] = ()
+    max_layers: int | None = None
+    max_grants: int | None = None
+    max_nonlinear_prbs: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Grant:
     """`target_met` holds exactly when bmdr + bmdr_offset − margin ≥ required_bmdr."""
 
@@ -207,6 +225,20 @@ class GroupScore:
 
 
 @dataclass(frozen=True, slots=True)
+class PlannedGroup:
+    start_prb: int
+    decision: Decision
+
+
+@dataclass(frozen=True, slots=True)
+class SlotPlan:
+    """The fields of `PlanSlotResponse`."""
+
+    groups: tuple[PlannedGroup, ...]
+    errors: tuple[LinkAdaptError, ...]
+
+
+@dataclass(frozen=True, slots=True)
 class MappedMcs:
     """From `SlotStream.lookup`. The fields are as in `Grant` and `Decision`."""
 
@@ -238,6 +270,7 @@ class SlotAnswer:
     applied: int
     errors: tuple[LinkAdaptError, ...]
     draining: bool
+    plan: SlotPlan | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -114,14 +114,17 @@ def fill_group(
 def fill_ues(request: GroupRequest | pb.Follow, allocation: Allocation, ues: Sequence[Ue]) -> None:
     fill(request.allocation, "allocation.", **asdict(allocation))
     for place, ue in enumerate(ues):
-        message = request.ues.add()
-        prefix = f"ues[{place}]."
-        given = asdict(replace(ue, srs=None))
-        if isinstance(ue.target_bler, UnsetTarget):
-            del given["target_bler"]
-        fill(message, prefix, **given)
-        if ue.srs is not None:
-            _fill_source(message.srs, f"{prefix}srs", instance(f"{prefix}srs", ue.srs, SrsSource))
+        fill_ue(request.ues.add(), f"ues[{place}]", ue)
+
+
+def fill_ue(message: pb.Ue, field: str, ue: Ue) -> None:
+    given = asdict(replace(instance(field, ue, Ue), srs=None))
+    if isinstance(ue.target_bler, UnsetTarget):
+        del given["target_bler"]
+    message.SetInParent()
+    fill(message, f"{field}.", **given)
+    if ue.srs is not None:
+        _fill_source(message.srs, f"{field}.srs", instance(f"{field}.srs", ue.srs, SrsSource))
 
 
 def _fill_source(message: pb.SrsSource, field: str, source: SrsSource) -> None:

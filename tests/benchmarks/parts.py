@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from linkadapt.arrays import from_bytes
 from linkadapt.learning.link_model import LinkModel
 from linkadapt.model.tuning import NUM_HYPOTHESES, as_record
 from linkadapt.offline.runner import Runner
@@ -19,7 +20,7 @@ from linkadapt.offline.tuning.corpus import FAMILIES, Score, draw_corpus
 from linkadapt.offline.tuning.faults import draw_mixed_faults
 from linkadapt.offline.tuning.replay import Replayable, replay
 from linkadapt.offline.tuning.start import LADDER
-from linkadapt.offline.tuning.trace import Trace, mark_feedback
+from linkadapt.offline.tuning.trace import Recorded, Trace, mark_feedback
 from linkadapt.server.settings import Settings
 
 FADING = [name for name, family in FAMILIES.items() if not family.is_flat]
@@ -62,8 +63,9 @@ def with_own_faults(configuration, rng):
     ues = [draw_mixed_faults(configuration, 1.0, rng).rows for _ in range(4)]
     for ue, rows in enumerate(ues):
         rows["ue"] = ue
-    rows = np.concatenate(ues)
-    rows = rows[np.argsort(rows["pusch"]["slot"], kind="stable")].view(type(ues[0]))
+    joined = from_bytes(Recorded, [rows.tobytes() for rows in ues])
+    by_slot = np.argsort(joined["pusch"]["slot"], kind="stable")
+    rows = from_bytes(Recorded, [joined[index].tobytes() for index in by_slot])
     mark_feedback(rows, rows["pusch"]["slot"], 6, rng)
     return Replayable.of(Trace(rows, "qam64", 0.1), configuration)
 

@@ -34,8 +34,9 @@ class Served:
     def __init__(self, stack, server):
         process, address = stack.enter_context(server)
         self.channel = stack.enter_context(grpc.insecure_channel(address))
-        self._stack, self._clock = stack, ctypes.c_int()
-        ctypes.CDLL(None).clock_getcpuclockid(process.pid, ctypes.byref(self._clock))
+        clock = ctypes.c_int()
+        ctypes.CDLL(None).clock_getcpuclockid(process.pid, ctypes.byref(clock))
+        self._stack, self.clock = stack, clock.value
 
     def slots(self, cell, count):
         """Yields the processor's seconds for a slot, as the mean of each `count`."""
@@ -43,11 +44,11 @@ class Served:
         replies = self.channel.stream_stream(SERVICE_PATH + "StreamSlots")(iter(outbox.get, None))
         self._stack.callback(outbox.put, None)
         while True:
-            used = time.clock_gettime(self._clock.value)
+            used = time.clock_gettime(self.clock)
             for _ in range(count):
                 outbox.put(cell.following(answers))
                 answers = [check_answer(pb.SlotResponse.FromString(next(replies)))]
-            yield (time.clock_gettime(self._clock.value) - used) / count
+            yield (time.clock_gettime(self.clock) - used) / count
 
 
 def cell_of(cell_id, traffic, with_harq=False):

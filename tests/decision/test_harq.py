@@ -44,12 +44,14 @@ def lmmse():
 class Fading:
     """One UE whose measured SINR is `bias_db` too high, and as good as new in each slot."""
 
-    def __init__(self, adapter, mean_db=10.0, std_db=2.0, bias_db=0.0, harq=RESIZING, lost=0.0):
+    def __init__(
+        self, adapter, mean_db=10.0, std_db=2.0, bias_db=0.0, harq=RESIZING, lost=0.0, blocks=500
+    ):
         self.adapter, self.cell_id, self.slot = adapter, next(CELL_IDS), 0
         self.bias_db, self.rng = bias_db, np.random.default_rng(0)
         self.hear(Feedback(0, 1, sinr_db=mean_db + bias_db, slot=0))
         self.firsts, self.acks = [], []
-        for true_db in self.rng.normal(mean_db, std_db, 500).round(1).tolist():
+        for true_db in self.rng.normal(mean_db, std_db, blocks).round(1).tolist():
             decision = self.select(harq=harq)
             self.firsts += decision.grants
             self.acks.append(self.send(decision, true_db, self.rng.random() < lost))
@@ -80,7 +82,7 @@ class Fading:
 
 @pytest.fixture(scope="module")
 def link(lmmse):
-    return Fading(lmmse)
+    return Fading(lmmse, blocks=2000)
 
 
 def test_the_first_round_is_as_bold_as_the_scheduler_can_mend(link):
@@ -159,7 +161,9 @@ def test_the_closed_form_of_combining_is_near_the_fine_model(lmmse, seed):
         return lmmse.predict_link(ChannelEstimate(flat(snr_db), 1.0), allocation, ues)[0].bler / 5
 
     fine_db = mcs.threshold_db - ten_percent_point_db(both_fail, -15, mcs.threshold_db - 1, 10)
-    assert combining_gain_db(mcs, int(plan.ues[0].rv_sequence), 2) == pytest.approx(fine_db, rel=0.2)
+    assert combining_gain_db(mcs, int(plan.ues[0].rv_sequence), 2) == pytest.approx(
+        fine_db, rel=0.2
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -166,24 +166,24 @@ def test_a_narrow_grant_allows_for_any_prbs(stream):
 @pytest.mark.parametrize("seed", range(4))
 def test_any_width_uci_and_buffer_get_what_a_grant_would(stream, seed):
     rng, headroom = np.random.default_rng(seed), PowerHeadroom(0, 6 + 5 * seed)
-    measured(stream, Ue(1, power_headroom=headroom), sinr_db=rng.uniform(8, 20))
     table, errors = STANDARD_TABLES["qam64"], []
-    for _ in range(40):
+    for ue_id in range(40):
+        measured(stream, Ue(ue_id, power_headroom=headroom), sinr_db=rng.uniform(8, 20))
         width = int(rng.integers(2, 52))
         reserved_res = int(rng.choice([0, rng.uniform(0, 0.4)]) * width * BAND.data_res_per_prb)
-        mcs = stream.lookup(1, 108, width, reserved_res=reserved_res)
-        ue = Ue(1, power_headroom=headroom, reserved_res=reserved_res)
+        mcs = stream.lookup(ue_id, 108, width, reserved_res=reserved_res)
+        ue = Ue(ue_id, power_headroom=headroom, reserved_res=reserved_res)
         (grant,) = exchange(stream, None, [Group(Allocation(width), [ue])]).results[0].grants
         errors.append(
             np.log(mcs.modulation_order * mcs.code_rate / grant.modulation_order / grant.code_rate)
         )
 
         size = int(rng.integers(1, 400))
-        mcs = stream.lookup(1, 108, 51, buffer_bytes=size)
+        mcs = stream.lookup(ue_id, 108, 51, buffer_bytes=size)
         assert transport_block_size(Allocation(mcs.num_prbs), table[mcs.mcs_index], 1) >= 8 * size
         fewer = Allocation(max(int(0.8 * mcs.num_prbs) - 1, 1))
         if mcs.num_prbs > 1 and size > 30:
-            at_fewer = table[stream.lookup(1, 108, fewer.num_prbs).mcs_index]
+            at_fewer = table[stream.lookup(ue_id, 108, fewer.num_prbs).mcs_index]
             assert transport_block_size(fewer, at_fewer, 1) < 8 * size
     assert abs(np.mean(errors)) < 0.04
     assert max(map(abs, errors)) < 0.3  # one step at the lowest MCS

@@ -1,7 +1,7 @@
 /* A client of linkadapt for a scheduler that never waits. It serves one cell.
  *
  * A scheduler that picks an MCS inside the slot calls la_follow, la_submit and la_lookup. One that
- * knows its groups some slots ahead calls la_submit and la_poll.
+ * knows its groups some slots ahead, or asks for a plan, calls la_submit and la_poll.
  *
  * One real-time thread at a time makes those calls. None blocks, allocates or takes a lock.
  * Threads of the library do the I/O, the failover and the hand-over.
@@ -23,6 +23,7 @@ extern "C" {
 /* The most that one slot may hold. */
 #define LA_MAX_GROUPS 16
 #define LA_MAX_UES_IN_GROUP 16
+#define LA_MAX_PLANNED_UES 128
 #define LA_MAX_FEEDBACK 256
 #define LA_MAX_RELEASES 256
 #define LA_MAX_REPORTS 64
@@ -120,6 +121,21 @@ typedef struct la_group {
   uint32_t max_layers; /* of all its UEs together */
 } la_group;
 
+typedef struct la_weighted_ue {
+  la_ue ue;
+  double weight; /* It has no default: with 0 the UE gets only retransmissions. */
+} la_weighted_ue;
+
+typedef struct la_plan {
+  la_allocation allocation; /* the free PRBs */
+  const la_weighted_ue* ues;
+  size_t num_ues;
+  uint32_t max_layers;
+  uint32_t max_grants;
+  bool has_max_nonlinear_prbs;
+  uint32_t max_nonlinear_prbs;
+} la_plan;
+
 typedef enum la_outcome { LA_NO_OUTCOME, LA_ACK, LA_NACK, LA_DTX } la_outcome;
 
 typedef struct la_feedback {
@@ -171,6 +187,7 @@ typedef struct la_slot {
   size_t num_reports;
   const la_group* groups;
   size_t num_groups;
+  const la_plan* plan; /* or null */
 } la_slot;
 
 typedef struct la_grant {
@@ -196,11 +213,19 @@ typedef struct la_decision {
   la_grant grants[LA_MAX_UES_IN_GROUP]; /* in the order of the group's UEs */
 } la_decision;
 
+typedef struct la_planned_group {
+  uint32_t start_prb;
+  la_decision decision;
+} la_planned_group;
+
 typedef struct la_answer {
   size_t num_decisions;
   la_decision decisions[LA_MAX_GROUPS]; /* in the order of the slot's groups */
   uint32_t round_trip_us;               /* from la_submit until it could be polled */
   char error[LA_ERROR_BYTES];           /* about the first part that the server refused, or empty */
+  /* Up the band. A plan has no fallback: there are none if it is late or was refused. */
+  size_t num_planned;
+  la_planned_group planned[LA_MAX_GROUPS];
 } la_answer;
 
 typedef struct la_stats {

@@ -87,6 +87,7 @@ void Background::Send(const Submitted& slot, Stream& stream) {
   }
   request.set_slot(slot.slot);
   for (const la_group& group : slot.groups.list) Write(group, *request.add_groups());
+  if (slot.plan) Write(*slot.plan, *request.mutable_plan());
   stream.Send(request, slot, /*is_last=*/true);
 }
 

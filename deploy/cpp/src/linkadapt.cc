@@ -54,6 +54,17 @@ const char* FaultOf(const la_group& group) {
   return nullptr;
 }
 
+const char* FaultOf(const la_plan& plan) {
+  if (!Fits(plan.ues, plan.num_ues, LA_MAX_PLANNED_UES)) return "plan.ues: is null or beyond LA_MAX_PLANNED_UES";
+  for (size_t place = 0; place < plan.num_ues; ++place) {
+    const la_ue& ue = plan.ues[place].ue;
+    if (!Ends(ue.mcs_table)) return "plan.ues.ue.mcs_table: does not end within LA_NAME_BYTES";
+    if (ue.num_earlier > LA_MAX_EARLIER_ROUNDS) return "plan.ues.ue.earlier: is beyond LA_MAX_EARLIER_ROUNDS";
+    if (!Fits(ue.harq)) return "plan.ues.ue.harq.rv_sequence: is beyond LA_MAX_EARLIER_ROUNDS + 1";
+  }
+  return nullptr;
+}
+
 // Only what would harm the copy. The server judges the values.
 const char* FaultOf(const la_slot& slot) {
   if (!Fits(slot.feedback, slot.num_feedback, LA_MAX_FEEDBACK)) return "feedback: is null or beyond LA_MAX_FEEDBACK";
@@ -78,7 +89,7 @@ const char* FaultOf(const la_slot& slot) {
   for (size_t index = 0; index < slot.num_groups; ++index) {
     if (const char* fault = FaultOf(slot.groups[index])) return fault;
   }
-  return nullptr;
+  return slot.plan ? FaultOf(*slot.plan) : nullptr;
 }
 
 }  // namespace

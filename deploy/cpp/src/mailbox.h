@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <chrono>
+#include <optional>
 
 #include "linkadapt.h"
 #include "map.h"
@@ -56,6 +57,8 @@ struct Submitted {
   Clock::time_point at;
   bool can_wait;  // It holds only feedback, which goes with a later slot's message.
   Groups groups;
+  std::optional<la_plan> plan;  // whose pointer leads to the next
+  List<la_weighted_ue, LA_MAX_PLANNED_UES> planned_ues;
   List<la_feedback, LA_MAX_FEEDBACK> feedback;
   List<uint32_t, LA_MAX_RELEASES> released_ue_ids;
   List<Followed, 64> followed;
@@ -66,6 +69,11 @@ struct Submitted {
     slot = given.slot;
     at = Clock::now();
     groups.Assign(given);
+    plan.reset();
+    if (given.plan) {
+      planned_ues.Assign(given.plan->ues, given.plan->num_ues);
+      plan.emplace(*given.plan).ues = planned_ues.begin();
+    }
     feedback.Assign(given.feedback, given.num_feedback);
     released_ue_ids.Assign(given.released_ue_ids, given.num_released);
     reports.Assign(given.reports, given.num_reports);

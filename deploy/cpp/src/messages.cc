@@ -190,6 +190,18 @@ void Write(const la_group& group, v1::SelectMcsRequest& message) {
   for (size_t ue = 0; ue < group.num_ues; ++ue) Write(group.ues[ue], *message.add_ues());
 }
 
+void Write(const la_plan& plan, v1::PlanSlotRequest& message) {
+  Write(plan.allocation, *message.mutable_allocation());
+  if (plan.max_layers) message.set_max_layers(plan.max_layers);
+  if (plan.max_grants) message.set_max_grants(plan.max_grants);
+  if (plan.has_max_nonlinear_prbs) message.set_max_nonlinear_prbs(plan.max_nonlinear_prbs);
+  for (size_t place = 0; place < plan.num_ues; ++place) {
+    v1::WeightedUe& weighted = *message.add_ues();
+    Write(plan.ues[place].ue, *weighted.mutable_ue());
+    weighted.set_weight(plan.ues[place].weight);
+  }
+}
+
 void Write(const la_srs_report& report, v1::SrsReport& message) {
   message.set_ue_id(report.ue_id);
   message.set_slot(report.slot);
@@ -236,6 +248,13 @@ void Read(const v1::SlotResponse& message, la_answer& answer) {
       CopyText("groups[" + std::to_string(group) + "]." + result.error().message(), answer.error);
     }
   }
+  const v1::PlanSlotResponse& plan = message.plan();
+  answer.num_planned = std::min(plan.groups_size(), LA_MAX_GROUPS);
+  for (size_t group = 0; group < answer.num_planned; ++group) {
+    answer.planned[group].start_prb = plan.groups(group).start_prb();
+    Read(plan.groups(group).decision(), answer.planned[group].decision);
+  }
+  if (!plan.errors().empty() && !answer.error[0]) CopyText("plan." + plan.errors(0).message(), answer.error);
 }
 
 }  // namespace linkadapt::client

@@ -8,6 +8,7 @@
 namespace linkadapt::client {
 
 void Write(const la_group& group, v1::SelectMcsRequest& message);
+void Write(const la_plan& plan, v1::PlanSlotRequest& message);
 void Write(const la_ue& ue, const la_allocation& allocation, v1::Follow& message);
 void Write(const la_srs_report& report, v1::SrsReport& message);
 // Returns false if the entry tells the server nothing, as a CRC with no id, MCS, PRBs or SINR does.

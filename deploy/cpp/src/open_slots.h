@@ -24,6 +24,7 @@ class OpenSlots {
     const bool can_wait = CanWait(slot);
     if (can_wait) {
       entry.status = LA_OK;
+      entry.answer.num_planned = 0;
       entry.answer.round_trip_us = 0;
       entry.answer.error[0] = '\0';
       if (slot.num_feedback == 0) return LA_OK;
@@ -66,6 +67,8 @@ class OpenSlots {
       answer.decisions[index] =
           is_decided ? entry->answer.decisions[index] : fallbacks_.DecisionFor(entry->groups.list.values[index]);
     }
+    answer.num_planned = is_answered ? entry->answer.num_planned : 0;
+    std::copy_n(entry->answer.planned, answer.num_planned, answer.planned);
     return entry->status;
   }
 
@@ -84,7 +87,7 @@ class OpenSlots {
   // of UEs with a map is gathered.
   bool CanWait(const la_slot& slot) {
     if (followed_.IsEmpty() || followed_.HasUnsent() || slot.slot - last_sent_slot_ >= kMostWaitingSlots) return false;
-    if (slot.num_groups + slot.num_released + slot.num_reports > 0) return false;
+    if (slot.plan || slot.num_groups + slot.num_released + slot.num_reports > 0) return false;
     return std::all_of(slot.feedback, slot.feedback + slot.num_feedback, [&](const la_feedback& told) {
       return told.has_slot && followed_.HasMap(told.ue_id, slot.slot);
     });

@@ -32,12 +32,12 @@ class Stream {
 
   // From one thread. The answer to a slot's last message is the slot's. Any may bring maps.
   void Send(v1::SlotRequest& request, const Submitted& slot, bool is_last) {
-    rounds_.SpellOut(*request.mutable_groups(), number_);
+    rounds_.SpellOut(request, number_);
     {
       const std::lock_guard lock(mutex_);
       if (has_ended_) return mailbox_.MarkLost(slot.number);
       if (in_flight_.empty()) heard_at_ = Clock::now();
-      in_flight_.push_back({slot.number, slot.at, is_last, request.groups()});
+      in_flight_.push_back({slot.number, slot.at, is_last, request.groups(), request.plan()});
     }
     call_->Write(request);
   }
@@ -67,6 +67,7 @@ class Stream {
     Clock::time_point at;
     bool is_last;
     Rounds::Groups groups;
+    v1::PlanSlotRequest plan;
   };
 
   void ReadAnswers() {
@@ -75,6 +76,7 @@ class Stream {
       if (in_flight_.empty()) break;
       const Sent& sent = in_flight_.front();
       rounds_.Remember(sent.groups, response, number_);
+      rounds_.Remember(sent.plan, response.plan(), number_);
       for (const v1::McsMap& map : response.maps()) PassOn(map, sent);
       if (sent.is_last) PassOn(response, sent);
       in_flight_.pop_front();

@@ -81,6 +81,12 @@ class Client : public testing::Test {
     return Submit(extra);
   }
 
+  la_status Submit(const la_plan& plan) {
+    la_slot extra{};
+    extra.plan = &plan;
+    return SubmitWithoutGroups(extra);
+  }
+
   bool IsAnswered(uint64_t which) {
     return Soon([&] { return la_poll(client, which, false, &answer) == LA_OK; });
   }
@@ -227,6 +233,8 @@ TEST_F(Client, TheRealTimeCallsNeitherAllocateNorLock) {
     if (turn == 200) second.is_held = true;
     const long before = allocations_and_locks;
     if (turn % 50 == 0) Follow();
+    const la_weighted_ue weighted{ue, 1};
+    Submit(la_plan{{0, 50}, &weighted, 1});
     Submit(ReportOf(20));
     mapped += MappedMcs() >= 0;
     std::this_thread::sleep_for(std::chrono::milliseconds(2));
@@ -526,6 +534,33 @@ TEST_F(Client, ABlockFromBeforeAMoveOrWithNoIdIsResentWithItsRounds) {
             "rv: 3 earlier { mcs_index: 9 effective_sinr_db: 4.5 allocation { num_prbs: 8 } num_layers: 1 }");
 }
 
+TEST_F(Client, APlanComesWholeOrNotAtAll) {
+  Open();
+  la_weighted_ue ues[] = {{{ScriptedServer::kRefusedUe}, 1}, {{11}, 0.5}, {{12}, 0}};
+  const la_plan plan{{2, 48}, ues, 3, 2, 6, true, 0};
+  ASSERT_EQ(Submit(plan), LA_OK);
+  ASSERT_TRUE(IsAnswered(slot));
+  EXPECT_EQ(first.requests()[0].plan().ShortDebugString(),
+            "allocation { num_prbs: 48 start_prb: 2 } ues { ue { ue_id: 99 } weight: 1 } "
+            "ues { ue { ue_id: 11 } weight: 0.5 } ues { ue { ue_id: 12 } weight: 0 } "
+            "max_layers: 2 max_grants: 6 max_nonlinear_prbs: 0");
+  ASSERT_EQ(answer.num_planned, 2u);
+  EXPECT_EQ(answer.planned[1].start_prb, 20u);
+  EXPECT_EQ(answer.planned[1].decision.grants[0].ue_id, 11u);
+  EXPECT_STREQ(answer.error, "plan.ues[0].ue: is refused");
+
+  // A planned block is resent to another replica with its rounds.
+  ues[1].ue.retransmission_of = answer.planned[1].decision.decision_id;
+  MoveToTheSecond();
+  second.is_held = true;
+  Submit(plan);
+  EXPECT_EQ(la_poll(client, slot, true, &answer), LA_FALLBACK);
+  EXPECT_EQ(answer.num_planned, 0u);
+  ASSERT_TRUE(Soon([&] { return !second.requests().empty(); }));
+  EXPECT_EQ(second.requests()[0].plan().ues(1).ue().retransmission().ShortDebugString(),
+            "earlier { mcs_index: 11 effective_sinr_db: 0 allocation { num_prbs: 10 start_prb: 20 } num_layers: 1 }");
+}
+
 TEST_F(Client, BadArgumentsAreNamedAndChangeNothing) {
   const auto names = [](const char* field) { return std::string(la_last_error()).rfind(field, 0) == 0; };
   const la_config nowhere{};
@@ -535,6 +570,7 @@ TEST_F(Client, BadArgumentsAreNamedAndChangeNothing) {
   huge.channel_matrix_bytes = LA_MAX_REPORT_BYTES + 1;
   EXPECT_TRUE(Submit(huge) == LA_INVALID && names("reports.channel_matrix:"));
   EXPECT_TRUE(la_poll(client, slot, true, &answer) == LA_INVALID && names("slot:"));
+  EXPECT_TRUE(Submit(la_plan{{0, 50}, nullptr, 1}) == LA_INVALID && names("plan.ues:"));
   la_slot crowded{};
   crowded.num_feedback = 1;
   EXPECT_TRUE(Submit(crowded) == LA_INVALID && names("feedback:"));
@@ -543,7 +579,7 @@ TEST_F(Client, BadArgumentsAreNamedAndChangeNothing) {
   EXPECT_TRUE(Submit() == LA_INVALID && names("slot:"));
   std::memset(ue.mcs_table, 'q', sizeof ue.mcs_table);
   EXPECT_TRUE(Submit() == LA_INVALID && names("groups.ues.mcs_table:"));
-  ASSERT_TRUE(IsAnswered(3));
+  ASSERT_TRUE(IsAnswered(4));
   EXPECT_EQ(first.requests().size(), 1u);
 }
 

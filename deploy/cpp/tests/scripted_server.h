@@ -77,7 +77,26 @@ class ScriptedServer : public v1::LinkAdaptationService::Service {
         grant.set_num_layers(1);
       }
     }
+    if (request.has_plan()) Plan(request, *response.mutable_plan());
     return response;
+  }
+
+  // Each UE is alone on 10 PRBs, the last one lowest.
+  static void Plan(const v1::SlotRequest& request, v1::PlanSlotResponse& plan) {
+    for (auto weighted = request.plan().ues().rbegin(); weighted != request.plan().ues().rend(); ++weighted) {
+      if (weighted->ue().ue_id() == kRefusedUe) {
+        plan.add_errors()->set_message("ues[0].ue: is refused");
+        continue;
+      }
+      v1::PlannedGroup& group = *plan.add_groups();
+      group.set_start_prb(10 * plan.groups_size());
+      group.mutable_decision()->set_decision_id(2000 + plan.groups_size());
+      group.mutable_decision()->set_num_prbs(10);
+      v1::Grant& grant = *group.mutable_decision()->add_grants();
+      grant.set_ue_id(weighted->ue().ue_id());
+      grant.set_mcs_index(weighted->ue().ue_id());
+      grant.set_num_layers(1);
+    }
   }
 
   // MCS m needs m dB, and the UE has as many as its id says. Its SINR moves as a random walk.

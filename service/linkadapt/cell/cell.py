@@ -21,7 +21,7 @@ from linkadapt.cell.ue_table import UeTable
 from linkadapt.cell.usage import Usage
 from linkadapt.channel import long_term
 from linkadapt.channel.soundings import Report, Soundings
-from linkadapt.columns import NONE, FeedbackRow
+from linkadapt.columns import NONE, FeedbackRow, UeRow
 from linkadapt.decision.budget import Budgets
 from linkadapt.decision.detector import Detectors
 from linkadapt.decision.grants import Choices
@@ -33,6 +33,7 @@ from linkadapt.learning import context
 from linkadapt.learning.cell_prior import no_priors
 from linkadapt.learning.course import Course, chart_courses
 from linkadapt.learning.link_model import LinkModel
+from linkadapt.learning.outlines import Outline, outline_links
 from linkadapt.learning.pusch import Pusch, SentBlock, layer_split_db
 from linkadapt.learning.ue_state import BLANK_ROW, Accounts, budgets_of
 
@@ -270,6 +271,20 @@ class Cell:
             columns = self.columns_of(detectors.names)
             rows = self.ues.rows_of(ue_ids)
             return budgets_of(puschs, plan.ues, rows, self._accounts(), columns, model)
+
+    def outlines(
+        self,
+        ues: Records[UeRow],
+        puschs: Records[Pusch],
+        detectors: Detectors,
+        detector: int,
+        model: LinkModel,
+    ) -> Records[Outline]:
+        """As `outline_links`, for the enabled detector at this place."""
+        ue_ids = ues["ue_id"].tolist()
+        with self.lock:
+            column = int(self.columns_of(detectors.names)[detector])
+            return outline_links(puschs, self.ues.rows_of(ue_ids), column, self._accounts(), model)
 
     def commit(self, batch: DecidedBatch, winners: Sequence[int], model: LinkModel) -> int:
         """For the batch's groups with these indices: their estimates join their UEs' histories, and

@@ -11,6 +11,7 @@ from linkadapt.kernels.complex_lanes import (
     StoredLanes,
     across,
     conj,
+    full,
     get,
     maximum,
     put,
@@ -57,13 +58,16 @@ def copy(block: Block, n: int, out: Block) -> None:
 
 
 @helper
-def invert(block: Block, n: int, loading: CVec) -> None:
-    """M ← (M + loading × I)⁻¹ for a positive semi-definite M, by Gauss-Jordan elimination."""
+def invert(block: Block, n: int, loading: CVec) -> CVec:
+    """M ← (M + loading × I)⁻¹ for a positive semi-definite M, by Gauss-Jordan elimination.
+    Returns the determinant of that inverse."""
+    determinant = full(1.0)
     for i in range(n):
         put(block[i, i], real(get(block[i, i])) + loading)
     for k in range(n):
         # A pivot is at least the loading but for rounding.
         scale = reciprocal(maximum(get(block[k, k]), loading))
+        determinant *= scale
         put(block[k, k], 1.0)
         for j in range(n):
             put(block[k, j], get(block[k, j]) * scale)
@@ -73,3 +77,4 @@ def invert(block: Block, n: int, loading: CVec) -> None:
                 put(block[i, k], 0.0)
                 for j in range(n):
                     put(block[i, j], get(block[i, j]) - factor * get(block[k, j]))
+    return determinant

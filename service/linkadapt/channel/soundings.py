@@ -147,6 +147,16 @@ class Soundings:
                 return old
         return None
 
+    def longest_run(self, start_prb: int, end_prb: int) -> range:
+        """Of these PRBs, that its reports serve without a gap."""
+        longest = run = range(0)
+        for srs_band in self.srs_bands:
+            low_prb = max(srs_band.start_prb, start_prb)
+            first_prb = run.start if run and run.stop == low_prb else low_prb
+            run = range(first_prb, min(srs_band.end_prb, end_prb))
+            longest = max(longest, run, key=len)
+        return longest
+
     def newest_slot_on(self, start_prb: int, end_prb: int) -> int:
         """Among the reports that serve these PRBs. It is an error if a PRB has none."""
         newest_slot = 0

@@ -8,8 +8,8 @@ import grpc
 from linkadapt import wire
 from linkadapt.channel.estimate import ChannelEstimate
 from linkadapt.checks import instance, one_of
-from linkadapt.client.requests import feedback_fields, fill_selection, report_fields
-from linkadapt.client.stream import SlotStream, as_error
+from linkadapt.client.requests import feedback_fields, fill_plan, fill_selection, report_fields
+from linkadapt.client.stream import SlotStream, as_error, as_plan
 from linkadapt.errors import InvalidInputError, ServerError
 from linkadapt.nr.tbs import Allocation
 from linkadapt.v1 import link_adaptation_pb2 as pb
@@ -22,8 +22,11 @@ from linkadapt.values import (
     LinkMapping,
     LinkPrediction,
     Search,
+    SlotDemand,
+    SlotPlan,
     SrsReport,
     Ue,
+    WeightedUe,
 )
 
 _MOVES_ON = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
@@ -111,6 +114,25 @@ class Client:
             else GroupScore(wire.read_decision(score.decision), None, score.expected_bits)
             for score in self._call("ScoreGroups", request).scores
         )
+
+    def plan_slot(
+        self,
+        allocation: Allocation,
+        ues: Sequence[WeightedUe],
+        *,
+        detectors: Sequence[str] = (),
+        cell_id: int = 0,
+        slot: int | None = None,
+        max_layers: int | None = None,
+        max_grants: int | None = None,
+        max_nonlinear_prbs: int | None = None,
+    ) -> SlotPlan:
+        """As `LinkAdapter.plan_slot`."""
+        request = pb.PlanSlotRequest()
+        wire.fill(request, "", cell_id=cell_id, slot=slot)
+        demand = SlotDemand(allocation, ues, detectors, max_layers, max_grants, max_nonlinear_prbs)
+        fill_plan(request, demand)
+        return as_plan(self._call("PlanSlot", request))
 
     def predict_link(
         self,

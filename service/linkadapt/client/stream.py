@@ -11,7 +11,7 @@ from linkadapt import wire
 from linkadapt.checks import MAX_EARLIER_ROUNDS, MAX_SLOT, MAX_UINT32, instance, whole_number
 from linkadapt.client.held_maps import HeldMaps
 from linkadapt.client.lookup import FailedRound
-from linkadapt.client.requests import feedback_fields, fill_selection, report_fields
+from linkadapt.client.requests import feedback_fields, fill_plan, fill_selection, report_fields
 from linkadapt.errors import InvalidInputError, LinkAdaptError, ServerError
 from linkadapt.nr.tbs import MAX_PRBS, Allocation
 from linkadapt.slot.fields import FOLLOW, TRANSMISSION
@@ -21,7 +21,10 @@ from linkadapt.values import (
     Follow,
     Group,
     MappedMcs,
+    PlannedGroup,
     SlotAnswer,
+    SlotDemand,
+    SlotPlan,
     SrsReport,
     Transmission,
     Ue,
@@ -103,8 +106,9 @@ class SlotStream:
         feedback: Sequence[Feedback] = (),
         reports: Sequence[SrsReport] = (),
         released_ue_ids: Sequence[int] = (),
+        plan: SlotDemand | None = None,
     ) -> None:
-        """Returns at once. The groups transmit in `slot`."""
+        """Returns at once. The groups, and those of the `plan`, transmit in `slot`."""
         request = pb.SlotRequest()
         wire.fill(
             request,
@@ -121,6 +125,11 @@ class SlotStream:
                 fill_selection(request.groups.add(), group)
             except InvalidInputError as error:
                 raise error.within(f"groups[{index}]") from None
+        if plan is not None:
+            try:
+                fill_plan(request.plan, instance("", plan, SlotDemand))
+            except InvalidInputError as error:
+                raise error.within("plan") from None
         request.follow.extend(self._follows)
         self._follows = []
         self._maps.note_sent(request)
@@ -148,6 +157,7 @@ class SlotStream:
             applied=reply.applied,
             errors=tuple(map(as_error, reply.errors)),
             draining=reply.draining,
+            plan=as_plan(reply.plan) if reply.HasField("plan") else None,
         )
 
     def _read(self) -> None:
@@ -180,6 +190,13 @@ def _failed_rounds(earlier: Sequence[Transmission]) -> list[FailedRound]:
             FailedRound(sent.mcs_index, sent.effective_sinr_db, prbs, layers, sent.reserved_res)
         )
     return rounds
+
+
+def as_plan(reply: pb.PlanSlotResponse) -> SlotPlan:
+    groups = [
+        PlannedGroup(group.start_prb, wire.read_decision(group.decision)) for group in reply.groups
+    ]
+    return SlotPlan(tuple(groups), tuple(map(as_error, reply.errors)))
 
 
 def as_error(error: pb.Error) -> LinkAdaptError:

@@ -12,7 +12,7 @@ from linkadapt.channel.batch import ChannelBatch
 from linkadapt.decision.margin import NO_LINK_ERROR, LinkErrorLaw
 from linkadapt.model.bundle.loading import DetectorModel
 from linkadapt.model.bundle.manifest import DetectorEntry
-from linkadapt.model.features.kinds import LINEAR_KINDS, FeatureKind
+from linkadapt.model.features.kinds import FeatureKind
 from linkadapt.model.predictor.allocation_bmdr import Calibration
 from linkadapt.model.predictor.description import Network
 from linkadapt.model.predictor.network import Predict
@@ -53,7 +53,7 @@ class Traits(NamedTuple):
 
     @classmethod
     def without_margin(cls, entry: DetectorEntry) -> "Traits":
-        if entry.features in LINEAR_KINDS:
+        if entry.is_linear:
             return cls(_LINEAR, entry.common_order, is_linear=True)
         is_k_best = re.fullmatch(r"kbest\d+(-plain)?", entry.source)
         return cls(_K_BEST if is_k_best else _ANY_OTHER, entry.common_order, is_linear=False)

@@ -55,6 +55,7 @@ class HarqHistory(NamedTuple):
 
     tbs_bits: int
     base_graph: int
+    first_prbs: int
     rounds: tuple[SentRound, ...] = ()
 
     @classmethod
@@ -62,10 +63,10 @@ class HarqHistory(NamedTuple):
         rate = mcs.code_rate
         order = mcs.modulation_order
         tbs_bits = size_on_resources(num_prbs, data_res_per_prb, rate, order, layers)
-        return cls(tbs_bits, base_graph(tbs_bits, rate))
+        return cls(tbs_bits, base_graph(tbs_bits, rate), num_prbs)
 
     def after(self, sent: SentRound) -> "HarqHistory":
-        return HarqHistory(self.tbs_bits, self.base_graph, (*self.rounds, sent))
+        return HarqHistory(self.tbs_bits, self.base_graph, self.first_prbs, (*self.rounds, sent))
 
     def shifted(self, more_db: float, std_db: float) -> "HarqHistory":
         """With each round's SINR so much higher, and of this deviation."""

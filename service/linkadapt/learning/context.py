@@ -10,17 +10,18 @@ has a normal belief of its own, and learns by a Kalman step. `changes` finds one
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from linkadapt.arrays import Real, Singles3D
+from linkadapt.arrays import Real, Record, Singles3D
 from linkadapt.columns import NONE
 from linkadapt.kernels import simd
 from linkadapt.kernels.compiler import helper, inline
 from linkadapt.kernels.simd import LANES
 from linkadapt.learning.pusch import NOT_YET, Pusch, is_mapped, lies_anywhere
 from linkadapt.model.tuning import ContextTuning
+from linkadapt.nr.tbs import MAX_PRBS
 
 # The effects: on the measured SINR, on the logarithm of its forecast's deviation, and on the SINR
 # that decides the CRC beyond what is measured.
@@ -39,6 +40,7 @@ DECODING_VARIANCES = 1 + 2 * DECODING + _EXCESS_VARIANCE
 MAX_PERIOD_SLOTS = 40  # 20 ms at 30 kHz, which every TDD pattern divides (TS 38.213 clause 11.1)
 _LAYER_CLASSES = np.array([0, 0, 1, 2, 3, 4, 4, 5])  # by the group's layers, up to 7 and more
 _SUBBAND_PRBS = 8
+_WIDTH_POSITIONS = np.log(np.arange(MAX_PRBS + 1).clip(1)) / math.log(6)  # among the knots below
 # Where each kind of feature starts. One of those of a kind is 1, or they share that.
 CONSTANT = 0  # It is never centred, so its entry in x̄ counts the transmissions of that mean.
 LEVEL = 1  # the SINR itself, in tens of dB
@@ -62,6 +64,14 @@ class Weights(NamedTuple):
 
     cell: Real
     ue: Real
+
+
+class Changes(Record):
+    """What one effect gains with other features than those of some grant."""
+
+    by_layer_class: Annotated[Real, (np.float32, (_AGE - LAYERS,))]
+    by_width: Annotated[Real, (np.float32, (_PLACE - _WIDTH,))]
+    by_subband: Annotated[Real, (np.float32, (DETECTOR - _SUBBAND,))]
 
 
 class Reading(NamedTuple):
@@ -120,12 +130,10 @@ def describe(pusch: Pusch, period_slots: int, weights: Weights, features: Real) 
             age_slots = max(abs(pusch.slot - pusch.level.slot), 1)
             _share_between(math.log2(age_slots / 4), features[_AGE:_WIDTH])
     if pusch.num_prbs:
-        _share_between(math.log(pusch.num_prbs) / math.log(6), features[_WIDTH:_PLACE])
+        _share_between(_WIDTH_POSITIONS[pusch.num_prbs], features[_WIDTH:_PLACE])
         end_prb = pusch.start_prb + pusch.num_prbs
         for subband in range(pusch.start_prb // _SUBBAND_PRBS, (end_prb - 1) // _SUBBAND_PRBS + 1):
-            low = max(subband * _SUBBAND_PRBS, pusch.start_prb)
-            high = min((subband + 1) * _SUBBAND_PRBS, end_prb)
-            features[_SUBBAND + subband] = (high - low) / pusch.num_prbs
+            features[_SUBBAND + subband] = _share_of(subband, pusch.start_prb, end_prb)
     usual = weights[_owner_of_usual(weights)][USUAL]
     if is_mapped(pusch) and pusch.known_until == NOT_YET:
         for feature in range(_PLACE, _SUBBAND):
@@ -155,6 +163,46 @@ def by_place(weights: Weights, effect: int, period_slots: int, effects: Real) ->
         if period_slots % 4 == 0:
             short = _SHORT_PLACE + place % (period_slots // 4)
             effects[place] += of_cell[short] + of_ue[short]
+
+
+@inline
+def add_changes(weights: Weights, effect: int, features: Real, changes: Changes) -> None:
+    """Adds what a grant of these `features` would gain with other layers, width or subband."""
+    row = _row(effect, _MEAN)
+    of_cell = weights.cell[row]
+    of_ue = weights.ue[row]
+    _add_over_own(of_cell, of_ue, features, LAYERS, changes.by_layer_class)
+    _add_over_own(of_cell, of_ue, features, _WIDTH, changes.by_width)
+    _add_over_own(of_cell, of_ue, features, _SUBBAND, changes.by_subband)
+
+
+@inline
+def _add_over_own(of_cell: Real, of_ue: Real, features: Real, first: int, changes: Real) -> None:
+    own = 0.0
+    for feature in range(first, first + len(changes)):
+        own += features[feature] * (of_cell[feature] + of_ue[feature])
+    for place in range(len(changes)):
+        changes[place] += of_cell[first + place] + of_ue[first + place] - own
+
+
+@inline
+def change_of(changes: Changes, layers: int, start_prb: int, num_prbs: int) -> float:
+    """For a grant on these PRBs, in a group of so many layers."""
+    change = float(changes.by_layer_class[layers_feature(layers) - LAYERS])
+    position = min(_WIDTH_POSITIONS[num_prbs], len(changes.by_width) - 1.001)
+    below = int(position)
+    change += (below + 1 - position) * changes.by_width[below]
+    change += (position - below) * changes.by_width[below + 1]
+    end_prb = start_prb + num_prbs
+    for subband in range(start_prb // _SUBBAND_PRBS, (end_prb - 1) // _SUBBAND_PRBS + 1):
+        change += _share_of(subband, start_prb, end_prb) * changes.by_subband[subband]
+    return float(change)
+
+
+@inline
+def _share_of(subband: int, start_prb: int, end_prb: int) -> float:
+    low_prb = max(subband * _SUBBAND_PRBS, start_prb)
+    return (min((subband + 1) * _SUBBAND_PRBS, end_prb) - low_prb) / (end_prb - start_prb)
 
 
 @inline

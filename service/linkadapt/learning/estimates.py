@@ -82,7 +82,7 @@ def _describe(
     pusch.known_until = NOT_YET
     group.snr[ue] = _flat_power(channels.snr_db[samples, layers], channels.weight[samples], nats)
     if row.source == SRS_REPORTS:
-        _read_reports(row, group.ues[ue], sources, pusch)
+        read_reports(row, group.ues[ue], sources, pusch)
     else:
         shared_db = power_db(pusch.full_power_prbs, row.num_prbs) + layer_split_db(pusch.num_layers)
         pusch.level.value_db = 10 * math.log10(group.snr[ue]) - shared_db
@@ -100,7 +100,7 @@ def _describe(
 
 
 @inline
-def _read_reports(group: GroupRow, ue: UeRow, sources: ChannelSources, pusch: Pusch) -> None:
+def read_reports(group: GroupRow, ue: UeRow, sources: ChannelSources, pusch: Pusch) -> None:
     """The level is that of all the UE's sounded PRBs, which no allocation changes."""
     srs_bands = sources.srs_bands[bands_of(ue)]
     all_nats = ageing = 0.0
@@ -163,17 +163,26 @@ def _add_partners(group: _Group, ue: int, sources: ChannelSources) -> None:
         layers = group.ues[other].num_layers - (other == ue)
         if layers == 0:
             continue
-        starts = group.ues[ue].first_covariance, group.ues[other].first_covariance
-        overlap = 1 / antennas
-        if min(starts) != NONE:
-            covariances = sources.covariances
-            overlap = _dot(covariances[starts[0] :], covariances[starts[1] :], antennas**2)
-        overlap = max(overlap, 1e-6) * group.snr[other] / (1 + group.snr[other])
-        shape.overlap_db += layers * 10 * math.log10(max(1 - overlap, _LEAST_SHARE))
+        overlap = overlap_of(group.ues[ue], group.ues[other], sources.covariances, antennas)
+        overlap *= group.snr[other] / (1 + group.snr[other])
+        shape.overlap_db += layers * 10 * math.log10(share_left(overlap))
         shape.partner_ageing += layers * overlap * group.puschs[other].shape.own_ageing
         all_overlaps += layers * overlap
     if all_overlaps:
         shape.partner_ageing /= all_overlaps
+
+
+@inline
+def overlap_of(ue: UeRow, other: UeRow, covariances: Real, antennas: int) -> float:
+    if min(ue.first_covariance, other.first_covariance) == NONE:
+        return 1 / antennas
+    own = covariances[ue.first_covariance :]
+    return max(_dot(own, covariances[other.first_covariance :], antennas**2), 1e-6)
+
+
+@inline
+def share_left(overlap: float) -> float:
+    return max(1 - overlap, _LEAST_SHARE)
 
 
 @summing_helper

@@ -25,6 +25,7 @@ _LIMITS = {
     "follow": checks.MAX_FOLLOWED,
     "ues": MAX_LAYERS,
     "linkadapt.v1.Follow.ues": checks.MAX_FOLLOWED,
+    "linkadapt.v1.PlanSlotRequest.ues": checks.MAX_PLANNED_UES,
     "partner_ue_ids": MAX_LAYERS - 1,
     "earlier": checks.MAX_EARLIER_ROUNDS,
     "rv_sequence": checks.MAX_ROUNDS,

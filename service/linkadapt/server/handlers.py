@@ -13,6 +13,7 @@ from linkadapt.decided import DecidedGroup
 from linkadapt.engine import Engine, Slot
 from linkadapt.errors import InvalidInputError
 from linkadapt.maps.following import Following
+from linkadapt.planner.planning import PlannedSlot
 from linkadapt.server import cell_state
 from linkadapt.server.metrics import Metrics
 from linkadapt.server.replies import write_decision, write_map
@@ -21,6 +22,7 @@ from linkadapt.slot.feedback import read_entry, read_feedback
 from linkadapt.slot.fields import FOLLOW, SRS_REPORT
 from linkadapt.slot.groups import read_group
 from linkadapt.slot.links import read_links
+from linkadapt.slot.plans import read_plan
 from linkadapt.slot.rows import GroupRequest
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
@@ -61,6 +63,8 @@ class Handlers:
         engine = self.engine
         errors = list[Exception]()
         result = engine.run(_read_slot(request, engine.configuration, wanted, following, errors))
+        if isinstance(result.plan, Exception):
+            errors.append(result.plan)
         reply = pb.SlotResponse(applied=result.applied.num_entries, draining=self.draining)
         if request.HasField("slot"):
             reply.slot = request.slot
@@ -75,6 +79,8 @@ class Handlers:
                 )
             else:
                 reply.results.add(error=self._part_error(group))
+        if isinstance(result.plan, PlannedSlot):
+            self._write_plan(result.plan, engine.configuration, reply.plan)
         for made in result.maps:
             write_map(made, engine.configuration.link_model.period_slots, reply.maps.add())
         self._metrics.tallies.count_maps(len(result.maps))
@@ -83,6 +89,24 @@ class Handlers:
             [group for group in result.groups if isinstance(group, DecidedGroup)]
         )
         return reply
+
+    def PlanSlot(self, request: pb.PlanSlotRequest, wanted: Wanted) -> pb.PlanSlotResponse:
+        engine = self.engine
+        reply = pb.PlanSlotResponse()
+        plan = read_plan(request, engine.configuration)
+        planned = engine.run(Slot(plan.cell_id, plan=plan)).only_plan()
+        self._write_plan(planned, engine.configuration, reply)
+        return reply
+
+    def _write_plan(
+        self, planned: PlannedSlot, configuration: Configuration, reply: pb.PlanSlotResponse
+    ) -> None:
+        reply.SetInParent()
+        for start_prb, decided in planned.groups:
+            decision = reply.groups.add(start_prb=start_prb).decision
+            write_decision(decided, configuration.bundle.version, decision)
+        reply.errors.extend(map(self._part_error, planned.refusals))
+        self._metrics.tallies.count_decisions([decided for _, decided in planned.groups])
 
     def ScoreGroups(self, request: pb.ScoreGroupsRequest, wanted: Wanted) -> pb.ScoreGroupsResponse:
         checks.check_count("groups", len(request.groups), checks.MAX_GROUPS)
@@ -171,7 +195,7 @@ def _read_slot(
     following: Following | None,
     errors: list[Exception],
 ) -> Slot:
-    """`errors` gets those of its feedback, followed UEs and reports."""
+    """`errors` gets those of its feedback, followed UEs, reports and plan."""
     checks.check_count("groups", len(request.groups), checks.MAX_GROUPS)
     for field in ("feedback", "released_ue_ids", "srs_reports"):
         checks.check_count(field, len(getattr(request, field)), checks.MAX_ITEMS)
@@ -204,6 +228,14 @@ def _read_slot(
     if not NONE < number <= checks.MAX_SLOT:
         told = [entry.slot for entry in feedback] + [report.slot for _, report in reports]
         number = max(told, default=NONE)
+    plan = None
+    if request.HasField("plan"):
+        try:
+            plan = read_plan(request.plan, configuration, slot)
+            _check_cell(request.plan.cell_id, request.cell_id)
+        except InvalidInputError as error:
+            plan = None
+            errors.append(error.within("plan"))
     return Slot(
         cell_id=request.cell_id,
         feedback=feedback,
@@ -215,6 +247,7 @@ def _read_slot(
         following=following,
         follows=follows,
         number=number,
+        plan=plan,
     )
 
 
@@ -230,8 +263,12 @@ def _read_groups(
         try:
             check_in_time()
             group: GroupRequest | Exception = read_group(message, configuration, slot)
-            if message.cell_id not in (0, cell_id):
-                raise InvalidInputError("cell_id", f"is not the message's, {cell_id}")
+            _check_cell(message.cell_id, cell_id)
         except Exception as error:
             group = error
         yield group
+
+
+def _check_cell(of_part: int, of_message: int) -> None:
+    if of_part not in (0, of_message):
+        raise InvalidInputError("cell_id", f"is not the message's, {of_message}")

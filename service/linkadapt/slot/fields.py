@@ -36,6 +36,7 @@ _MAX_HEADROOM_DB = 60  # a report spans −32 to 38 dB (TS 38.133 clause 10.1.17
 # These keep a channel's square within the range of a double, and are far beyond any real UE.
 _MAX_POWER_OFFSET_DB = 100
 _MAX_PRECODER = 1e3
+_MAX_WEIGHT = 1e100
 
 _UINT32 = whole(0, checks.MAX_UINT32)
 _UINT64 = whole(0, checks.MAX_UINT64)
@@ -291,6 +292,27 @@ GROUP = Fields(
     search=one_of(values.Search),
     min_prbs=_UINT32,
     max_layers=whole(1, MAX_LAYERS),
+)
+
+WEIGHTED_UE = Fields(
+    values.WeightedUe,
+    rows.WeightedUeRequest,
+    required=["ue"],
+    ue=UE.read,
+    weight=number(0, _MAX_WEIGHT),
+)
+PLAN = Fields(
+    values.SlotDemand,
+    rows.PlanRequest,
+    required=["allocation"],
+    cell_id=_UINT64,
+    slot=_SLOT,
+    allocation=ALLOCATION.read,
+    ues=each(WEIGHTED_UE, checks.MAX_PLANNED_UES),
+    detectors=_detector_names,
+    max_layers=whole(1, MAX_LAYERS),
+    max_grants=_UINT32,
+    max_nonlinear_prbs=_UINT32,
 )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from linkadapt import checks
 from linkadapt.channel.precoders import port_by_port
-from linkadapt.columns import NONE
+from linkadapt.columns import NONE, GroupRow
 from linkadapt.configuration import Configuration
 from linkadapt.errors import InvalidInputError
 from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB, allows_transform_precoding
@@ -14,7 +14,7 @@ from linkadapt.slot.given_channel import take_given_channel
 from linkadapt.slot.harq import take_harq
 from linkadapt.slot.mcs_limits import mcs_limits
 from linkadapt.slot.retransmissions import check_retransmission
-from linkadapt.slot.rows import GroupRequest, UeRequest
+from linkadapt.slot.rows import AllocationRequest, GroupRequest, UeRequest
 from linkadapt.slot.wire_values import StatedNoise
 
 
@@ -47,15 +47,9 @@ def check_group(group: GroupRequest, configuration: Configuration) -> None:
 
 def check_rows(group: GroupRequest, configuration: Configuration) -> None:
     """All but its detectors and its channel. A UE with a codebook has one layer for now."""
-    allocation = group.allocation
-    pattern = group.allocation.pattern
+    take_allocation(group, group.allocation)
     group.sizes = _legal_sizes(group)
-    group.start_prb = allocation.start_prb
-    group.requested_prbs = allocation.num_prbs
     group.num_prbs = group.sizes[-1]
-    group.data_res_per_prb = allocation.data_res_per_prb
-    group.pilot_noise_per_prb = 1 / pattern.energy_per_prb
-    group.cover_prbs = pattern.cover_spacing / SUBCARRIERS_PER_PRB
     group.num_ues = len(group.ues)
     ue_ids: list[int] = []
     for ue in group.ues:
@@ -74,6 +68,14 @@ def check_rows(group: GroupRequest, configuration: Configuration) -> None:
     if group.max_layers is not None and group.num_layers > group.max_layers:
         cause = f"is {group.max_layers}, and the UEs need at least {group.num_layers}"
         raise InvalidInputError("max_layers", cause)
+
+
+def take_allocation(group: GroupRow, allocation: AllocationRequest) -> None:
+    group.start_prb = allocation.start_prb
+    group.requested_prbs = allocation.num_prbs
+    group.data_res_per_prb = allocation.data_res_per_prb
+    group.pilot_noise_per_prb = 1 / allocation.pattern.energy_per_prb
+    group.cover_prbs = allocation.pattern.cover_spacing / SUBCARRIERS_PER_PRB
 
 
 def _legal_sizes(group: GroupRequest) -> Sequence[int]:

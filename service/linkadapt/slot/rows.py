@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from linkadapt.arrays import Complex
-from linkadapt.channel.estimate import ChannelEstimate
+from linkadapt.channel.estimate import MAX_LAYERS, ChannelEstimate
 from linkadapt.channel.soundings import Soundings
-from linkadapt.columns import FeedbackRow, GroupRow, ReportRow, UeRow
+from linkadapt.checks import MAX_PLANNED_UES
+from linkadapt.columns import NONE, FeedbackRow, GroupRow, ReportRow, UeRow
 from linkadapt.nr.codebook import Coherence
 from linkadapt.nr.dmrs import Dmrs
 from linkadapt.values import USUAL_TARGET, Harq, Outcome, Search
@@ -143,3 +144,24 @@ class FeedbackRequest(FeedbackRow):
 class FollowRequest:
     ues: Sequence[UeRequest] = ()
     allocation: AllocationRequest = None  # type: ignore[assignment]  # It is required.
+
+
+class WeightedUeRequest:
+    ue: UeRequest = None  # type: ignore[assignment]  # It is required.
+    weight = 1.0
+
+
+class PlanRequest:
+    cell_id = 0
+    slot = NONE
+    allocation: AllocationRequest = None  # type: ignore[assignment]  # It is required.
+    ues: Sequence[WeightedUeRequest] = ()
+    detectors: tuple[str, ...] = ()
+    max_layers = MAX_LAYERS
+    max_grants = MAX_PLANNED_UES
+    max_nonlinear_prbs: int | None = None
+
+    # `slot.plans` adds these.
+    band: GroupRow  # the allocation's columns
+    alone: list[GroupRequest]  # each UE on all of it
+    allowed_detectors: list[int]  # as in `GroupRequest`

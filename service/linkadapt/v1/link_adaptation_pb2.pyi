@@ -1558,8 +1558,163 @@ class McsMap(_message.Message):
 Global___McsMap: _TypeAlias = McsMap  # noqa: Y015
 
 @_typing.final
+class WeightedUe(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UE_FIELD_NUMBER: _builtins.int
+    WEIGHT_FIELD_NUMBER: _builtins.int
+    weight: _builtins.float
+    """What one of its delivered bits is worth, such as 1 over its mean rate. Default 1. With 0 it gets
+    only retransmissions.
+    """
+    @_builtins.property
+    def ue(self) -> Global___Ue:
+        """Required. Its channel comes from its SRS reports, or else from its measured SINR."""
+
+    def __init__(
+        self,
+        *,
+        ue: Global___Ue | None = ...,
+        weight: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_weight", b"_weight", "ue", b"ue", "weight", b"weight"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_weight", b"_weight", "ue", b"ue", "weight", b"weight"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__weight: _TypeAlias = _typing.Literal["weight"]  # noqa: Y015
+    _WhichOneofArgType__weight: _TypeAlias = _typing.Literal["_weight", b"_weight"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__weight) -> _WhichOneofReturnType__weight | None: ...
+
+Global___WeightedUe: _TypeAlias = WeightedUe  # noqa: Y015
+
+@_typing.final
+class PlanSlotRequest(_message.Message):
+    """The plan seeks the largest weighted sum of `expected_bits`, each up to its UE's buffer.
+    Retransmissions go first. docs/planning.md has the limits.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CELL_ID_FIELD_NUMBER: _builtins.int
+    SLOT_FIELD_NUMBER: _builtins.int
+    ALLOCATION_FIELD_NUMBER: _builtins.int
+    UES_FIELD_NUMBER: _builtins.int
+    DETECTORS_FIELD_NUMBER: _builtins.int
+    MAX_LAYERS_FIELD_NUMBER: _builtins.int
+    MAX_GRANTS_FIELD_NUMBER: _builtins.int
+    MAX_NONLINEAR_PRBS_FIELD_NUMBER: _builtins.int
+    cell_id: _builtins.int
+    slot: _builtins.int
+    """As in SelectMcsRequest."""
+    max_layers: _builtins.int
+    """Of each group. It also stays within the antennas, the detectors and the ports of the DMRS."""
+    max_grants: _builtins.int
+    """The most UEs that get a grant."""
+    max_nonlinear_prbs: _builtins.int
+    """The most PRBs on which the receiver can afford a non-linear detector."""
+    @_builtins.property
+    def allocation(self) -> Global___Allocation:
+        """The free PRBs, and the symbols and DMRS of every grant."""
+
+    @_builtins.property
+    def ues(self) -> _containers.RepeatedCompositeFieldContainer[Global___WeightedUe]:
+        """Up to 128, each at most once."""
+
+    @_builtins.property
+    def detectors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Those that a group may get. Empty: all that the server has enabled."""
+
+    def __init__(
+        self,
+        *,
+        cell_id: _builtins.int = ...,
+        slot: _builtins.int | None = ...,
+        allocation: Global___Allocation | None = ...,
+        ues: _abc.Iterable[Global___WeightedUe] | None = ...,
+        detectors: _abc.Iterable[_builtins.str] | None = ...,
+        max_layers: _builtins.int | None = ...,
+        max_grants: _builtins.int | None = ...,
+        max_nonlinear_prbs: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_grants", b"_max_grants", "_max_layers", b"_max_layers", "_max_nonlinear_prbs", b"_max_nonlinear_prbs", "_slot", b"_slot", "allocation", b"allocation", "max_grants", b"max_grants", "max_layers", b"max_layers", "max_nonlinear_prbs", b"max_nonlinear_prbs", "slot", b"slot"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_grants", b"_max_grants", "_max_layers", b"_max_layers", "_max_nonlinear_prbs", b"_max_nonlinear_prbs", "_slot", b"_slot", "allocation", b"allocation", "cell_id", b"cell_id", "detectors", b"detectors", "max_grants", b"max_grants", "max_layers", b"max_layers", "max_nonlinear_prbs", b"max_nonlinear_prbs", "slot", b"slot", "ues", b"ues"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__max_grants: _TypeAlias = _typing.Literal["max_grants"]  # noqa: Y015
+    _WhichOneofArgType__max_grants: _TypeAlias = _typing.Literal["_max_grants", b"_max_grants"]  # noqa: Y015
+    _WhichOneofReturnType__max_layers: _TypeAlias = _typing.Literal["max_layers"]  # noqa: Y015
+    _WhichOneofArgType__max_layers: _TypeAlias = _typing.Literal["_max_layers", b"_max_layers"]  # noqa: Y015
+    _WhichOneofReturnType__max_nonlinear_prbs: _TypeAlias = _typing.Literal["max_nonlinear_prbs"]  # noqa: Y015
+    _WhichOneofArgType__max_nonlinear_prbs: _TypeAlias = _typing.Literal["_max_nonlinear_prbs", b"_max_nonlinear_prbs"]  # noqa: Y015
+    _WhichOneofReturnType__slot: _TypeAlias = _typing.Literal["slot"]  # noqa: Y015
+    _WhichOneofArgType__slot: _TypeAlias = _typing.Literal["_slot", b"_slot"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_grants) -> _WhichOneofReturnType__max_grants | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_layers) -> _WhichOneofReturnType__max_layers | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_nonlinear_prbs) -> _WhichOneofReturnType__max_nonlinear_prbs | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__slot) -> _WhichOneofReturnType__slot | None: ...
+
+Global___PlanSlotRequest: _TypeAlias = PlanSlotRequest  # noqa: Y015
+
+@_typing.final
+class PlannedGroup(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    START_PRB_FIELD_NUMBER: _builtins.int
+    DECISION_FIELD_NUMBER: _builtins.int
+    start_prb: _builtins.int
+    @_builtins.property
+    def decision(self) -> Global___SelectMcsResponse:
+        """With no `candidates`. Its `num_prbs` follow `start_prb`."""
+
+    def __init__(
+        self,
+        *,
+        start_prb: _builtins.int = ...,
+        decision: Global___SelectMcsResponse | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "start_prb", b"start_prb"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PlannedGroup: _TypeAlias = PlannedGroup  # noqa: Y015
+
+@_typing.final
+class PlanSlotResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GROUPS_FIELD_NUMBER: _builtins.int
+    ERRORS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def groups(self) -> _containers.RepeatedCompositeFieldContainer[Global___PlannedGroup]:
+        """Up to 16, up the band. A UE that is in none gets no grant."""
+
+    @_builtins.property
+    def errors(self) -> _containers.RepeatedCompositeFieldContainer[Global___Error]:
+        """One for each UE that could not be considered, as one with no SRS report and no measured SINR."""
+
+    def __init__(
+        self,
+        *,
+        groups: _abc.Iterable[Global___PlannedGroup] | None = ...,
+        errors: _abc.Iterable[Global___Error] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["errors", b"errors", "groups", b"groups"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PlanSlotResponse: _TypeAlias = PlanSlotResponse  # noqa: Y015
+
+@_typing.final
 class SlotRequest(_message.Message):
-    """Its parts take effect in this order: feedback, released UEs, followed UEs, reports, groups."""
+    """Its parts take effect in this order: feedback, released UEs, followed UEs, reports, groups, plan."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1572,6 +1727,7 @@ class SlotRequest(_message.Message):
     WITH_CANDIDATES_FIELD_NUMBER: _builtins.int
     DEADLINE_UNIX_MICROS_FIELD_NUMBER: _builtins.int
     FOLLOW_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
     cell_id: _builtins.int
     slot: _builtins.int
     """For the groups that have no `slot` of their own. Maps are made for the slots after it, or
@@ -1595,6 +1751,10 @@ class SlotRequest(_message.Message):
 
     @_builtins.property
     def follow(self) -> _containers.RepeatedCompositeFieldContainer[Global___Follow]: ...
+    @_builtins.property
+    def plan(self) -> Global___PlanSlotRequest:
+        """As one of `groups`, it takes this message's `cell_id`, `slot` and deadline."""
+
     def __init__(
         self,
         *,
@@ -1607,10 +1767,11 @@ class SlotRequest(_message.Message):
         with_candidates: _builtins.bool = ...,
         deadline_unix_micros: _builtins.int | None = ...,
         follow: _abc.Iterable[Global___Follow] | None = ...,
+        plan: Global___PlanSlotRequest | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_deadline_unix_micros", b"_deadline_unix_micros", "_slot", b"_slot", "deadline_unix_micros", b"deadline_unix_micros", "slot", b"slot"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_deadline_unix_micros", b"_deadline_unix_micros", "_slot", b"_slot", "deadline_unix_micros", b"deadline_unix_micros", "plan", b"plan", "slot", b"slot"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline_unix_micros", b"_deadline_unix_micros", "_slot", b"_slot", "cell_id", b"cell_id", "deadline_unix_micros", b"deadline_unix_micros", "feedback", b"feedback", "follow", b"follow", "groups", b"groups", "released_ue_ids", b"released_ue_ids", "slot", b"slot", "srs_reports", b"srs_reports", "with_candidates", b"with_candidates"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline_unix_micros", b"_deadline_unix_micros", "_slot", b"_slot", "cell_id", b"cell_id", "deadline_unix_micros", b"deadline_unix_micros", "feedback", b"feedback", "follow", b"follow", "groups", b"groups", "plan", b"plan", "released_ue_ids", b"released_ue_ids", "slot", b"slot", "srs_reports", b"srs_reports", "with_candidates", b"with_candidates"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__deadline_unix_micros: _TypeAlias = _typing.Literal["deadline_unix_micros"]  # noqa: Y015
     _WhichOneofArgType__deadline_unix_micros: _TypeAlias = _typing.Literal["_deadline_unix_micros", b"_deadline_unix_micros"]  # noqa: Y015
@@ -1659,6 +1820,7 @@ class SlotResponse(_message.Message):
     ERRORS_FIELD_NUMBER: _builtins.int
     DRAINING_FIELD_NUMBER: _builtins.int
     MAPS_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
     slot: _builtins.int
     """The request's."""
     applied: _builtins.int
@@ -1679,6 +1841,10 @@ class SlotResponse(_message.Message):
     def maps(self) -> _containers.RepeatedCompositeFieldContainer[Global___McsMap]:
         """For followed UEs whose links have changed, or whose maps would expire."""
 
+    @_builtins.property
+    def plan(self) -> Global___PlanSlotResponse:
+        """Unset if the request had none, or if `errors` says why it was refused."""
+
     def __init__(
         self,
         *,
@@ -1688,10 +1854,11 @@ class SlotResponse(_message.Message):
         errors: _abc.Iterable[Global___Error] | None = ...,
         draining: _builtins.bool = ...,
         maps: _abc.Iterable[Global___McsMap] | None = ...,
+        plan: Global___PlanSlotResponse | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "slot", b"slot"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "plan", b"plan", "slot", b"slot"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "applied", b"applied", "draining", b"draining", "errors", b"errors", "maps", b"maps", "results", b"results", "slot", b"slot"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_slot", b"_slot", "applied", b"applied", "draining", b"draining", "errors", b"errors", "maps", b"maps", "plan", b"plan", "results", b"results", "slot", b"slot"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__slot: _TypeAlias = _typing.Literal["slot"]  # noqa: Y015
     _WhichOneofArgType__slot: _TypeAlias = _typing.Literal["_slot", b"_slot"]  # noqa: Y015

@@ -65,6 +65,11 @@ class LinkAdaptationServiceStub:
                 request_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ScoreGroupsRequest.SerializeToString,
                 response_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ScoreGroupsResponse.FromString,
                 _registered_method=True)
+        self.PlanSlot = channel.unary_unary(
+                '/linkadapt.v1.LinkAdaptationService/PlanSlot',
+                request_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.PlanSlotRequest.SerializeToString,
+                response_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.PlanSlotResponse.FromString,
+                _registered_method=True)
         self.ReleaseUes = channel.unary_unary(
                 '/linkadapt.v1.LinkAdaptationService/ReleaseUes',
                 request_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ReleaseUesRequest.SerializeToString,
@@ -128,6 +133,13 @@ class LinkAdaptationServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def PlanSlot(self, request, context):
+        """Who shares which PRBs of a slot, with which detector and MCS.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ReleaseUes(self, request, context):
         """Forgets UEs that have left a cell.
         """
@@ -182,6 +194,11 @@ def add_LinkAdaptationServiceServicer_to_server(servicer, server):
                     servicer.ScoreGroups,
                     request_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ScoreGroupsRequest.FromString,
                     response_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.ScoreGroupsResponse.SerializeToString,
+            ),
+            'PlanSlot': grpc.unary_unary_rpc_method_handler(
+                    servicer.PlanSlot,
+                    request_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.PlanSlotRequest.FromString,
+                    response_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.PlanSlotResponse.SerializeToString,
             ),
             'ReleaseUes': grpc.unary_unary_rpc_method_handler(
                     servicer.ReleaseUes,
@@ -362,6 +379,33 @@ class LinkAdaptationService:
             '/linkadapt.v1.LinkAdaptationService/ScoreGroups',
             linkadapt_dot_v1_dot_link__adaptation__pb2.ScoreGroupsRequest.SerializeToString,
             linkadapt_dot_v1_dot_link__adaptation__pb2.ScoreGroupsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def PlanSlot(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/linkadapt.v1.LinkAdaptationService/PlanSlot',
+            linkadapt_dot_v1_dot_link__adaptation__pb2.PlanSlotRequest.SerializeToString,
+            linkadapt_dot_v1_dot_link__adaptation__pb2.PlanSlotResponse.FromString,
             options,
             channel_credentials,
             insecure,

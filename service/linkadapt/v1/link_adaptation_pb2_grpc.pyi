@@ -45,6 +45,8 @@ class LinkAdaptationServiceStub:
     """Keeps each UE's newest SRS report of each PRB, for later requests that carry no channel."""
     ScoreGroups: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.ScoreGroupsRequest, _link_adaptation_pb2.ScoreGroupsResponse]
     """What SelectMcs would grant each of several candidate groups. Changes no state."""
+    PlanSlot: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.PlanSlotRequest, _link_adaptation_pb2.PlanSlotResponse]
+    """Who shares which PRBs of a slot, with which detector and MCS."""
     ReleaseUes: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.ReleaseUesRequest, _link_adaptation_pb2.ReleaseUesResponse]
     """Forgets UEs that have left a cell."""
     GetCellState: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.GetCellStateRequest, _link_adaptation_pb2.CellState]
@@ -71,6 +73,8 @@ class LinkAdaptationServiceAsyncStub(LinkAdaptationServiceStub):
     """Keeps each UE's newest SRS report of each PRB, for later requests that carry no channel."""
     ScoreGroups: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.ScoreGroupsRequest, _link_adaptation_pb2.ScoreGroupsResponse]  # type: ignore[assignment]
     """What SelectMcs would grant each of several candidate groups. Changes no state."""
+    PlanSlot: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.PlanSlotRequest, _link_adaptation_pb2.PlanSlotResponse]  # type: ignore[assignment]
+    """Who shares which PRBs of a slot, with which detector and MCS."""
     ReleaseUes: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.ReleaseUesRequest, _link_adaptation_pb2.ReleaseUesResponse]  # type: ignore[assignment]
     """Forgets UEs that have left a cell."""
     GetCellState: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.GetCellStateRequest, _link_adaptation_pb2.CellState]  # type: ignore[assignment]
@@ -130,6 +134,14 @@ class LinkAdaptationServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_link_adaptation_pb2.ScoreGroupsResponse, _abc.Awaitable[_link_adaptation_pb2.ScoreGroupsResponse]]:
         """What SelectMcs would grant each of several candidate groups. Changes no state."""
+
+    @_abc_1.abstractmethod
+    def PlanSlot(
+        self,
+        request: _link_adaptation_pb2.PlanSlotRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_link_adaptation_pb2.PlanSlotResponse, _abc.Awaitable[_link_adaptation_pb2.PlanSlotResponse]]:
+        """Who shares which PRBs of a slot, with which detector and MCS."""
 
     @_abc_1.abstractmethod
     def ReleaseUes(

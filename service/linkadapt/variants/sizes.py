@@ -82,8 +82,8 @@ def failure_prbs(ue: UeRequest, group: GroupRequest) -> float:
     if ue.harq is None or ue.resend is None:
         return 0.0
     is_last = ue.earlier_rounds + 1 == ue.max_rounds
-    again_res = ue.resend.history.rounds[0].data_res * (1.0 if is_last else SIZED_SHARE)
-    return (again_res + ue.round_cost_res) / group.data_res_per_prb
+    again_prbs = ue.resend.history.first_prbs * (1.0 if is_last else SIZED_SHARE)
+    return again_prbs + ue.round_cost_res / group.data_res_per_prb
 
 
 class SizeEstimates:

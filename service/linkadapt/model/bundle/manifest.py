@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from linkadapt.model.curves.sinr_mapping import EesmBeta
-from linkadapt.model.features.kinds import WIDTHS, FeatureKind
+from linkadapt.model.features.kinds import LINEAR_KINDS, WIDTHS, FeatureKind
 from linkadapt.model.predictor.description import Network
 from linkadapt.model.stored import FileRef, Provenance, Stored
 from linkadapt.model.tuning import StoredTuning
@@ -30,6 +30,10 @@ class DetectorEntry(Stored):
     @property
     def max_layers(self) -> int:
         return max(network.max_layers for network in self.networks)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.features in LINEAR_KINDS
 
     @model_validator(mode="after")
     def _ranges_fit_the_features(self) -> Self:

@@ -40,23 +40,17 @@ def report_of(air: Air, index: int, ue: int) -> SrsReport:
     return SrsReport.of(air.srs(index, ue)[..., None], slot_of(index), ue_id=ue, snr_db=snr_db)
 
 
+def as_ue(air: Air, ue: int, fixed_mcs: int | None, harq: Harq | None) -> Ue:
+    headroom = None
+    if np.isfinite(full_power_prbs := air.full_power_prbs[ue]):
+        headroom = PowerHeadroom(float(10 * np.log10(full_power_prbs)), 1)
+    return Ue(ue, mcs_table=MCS_TABLE, power_headroom=headroom, fixed_mcs=fixed_mcs, harq=harq)
+
+
 def as_group(
     air: Air, group: Pairing, fixed_mcs: Mapping[int, int], harq: Harq | None = None
 ) -> Group:
-    ues = []
-    for ue in group.ues:
-        headroom = None
-        if np.isfinite(full_power_prbs := air.full_power_prbs[ue]):
-            headroom = PowerHeadroom(float(10 * np.log10(full_power_prbs)), 1)
-        ues.append(
-            Ue(
-                ue,
-                mcs_table=MCS_TABLE,
-                power_headroom=headroom,
-                fixed_mcs=fixed_mcs.get(ue),
-                harq=harq,
-            )
-        )
+    ues = [as_ue(air, ue, fixed_mcs.get(ue), harq) for ue in group.ues]
     return Group(Allocation(SUBBAND_PRBS, start_prb=group.start_prb), ues)
 
 
@@ -83,7 +77,7 @@ class Ours:
     def hear(self, results: Sequence[Sent]) -> None:
         feedback = [
             Feedback(
-                decision_id=_decision_of(sent.group).decision_id,
+                decision_id=decision_of(sent.group).decision_id,
                 ue_id=sent.grant.ue,
                 outcome="ack" if sent.ack else "nack",
                 harq_round=sent.harq_round,
@@ -132,6 +126,6 @@ class Ours:
         return decisions
 
 
-def _decision_of(group: GroupGrant) -> Decision:
+def decision_of(group: GroupGrant) -> Decision:
     assert isinstance(group.token, Decision)
     return group.token

@@ -11,7 +11,7 @@ from linkadapt.arrays import Complex, Ints, Real
 from linkadapt.channel.linalg import error_covariance, gram_matrix
 from linkadapt.kernels.compiler import generic_kernel
 from linkadapt.offline.live_cell.air import NUM_PRBS, NUM_UES, SUBBAND_PRBS, Air
-from linkadapt.offline.live_cell.pairing import Pairing, pair_greedily
+from linkadapt.offline.live_cell.pairing import Pairing, Worth, pair_greedily
 from linkadapt.offline.live_cell.receiver import TABLE, waterfalls
 from linkadapt.offline.live_cell.run import (
     Demand,
@@ -76,12 +76,13 @@ class Rival:
 
         def worth(group: Pairing) -> float:
             return sum(
-                demand.weights[ue] * self._tbs_bits[self._mcs_index(ue, sinr_db)]
+                demand.weights[ue]
+                * min(self._tbs_bits[self._mcs_index(ue, sinr_db)], demand.buffer_bits[ue])
                 for ue, sinr_db in sinrs_db(group).items()
             )
 
         granted = []
-        for group in pair_greedily(demand, lambda groups: list(map(worth, groups))):
+        for group in self.pair(demand, lambda groups: list(map(worth, groups)), gram):
             by_ue = sinrs_db(group)
             grants = [
                 UeGrant(ue, self._mcs_index(ue, sinr_db), self._settings.target_bler)
@@ -89,6 +90,10 @@ class Rival:
             ]
             granted.append(GroupGrant(group.start_prb, SUBBAND_PRBS, grants, by_ue))
         return granted
+
+    def pair(self, demand: Demand, worth_of: Worth, gram: Complex) -> list[Pairing]:
+        """`gram` is of the latest SRS, [PRBs, UEs, UEs]."""
+        return pair_greedily(demand, worth_of)
 
     def _mcs_index(self, ue: int, sinr_db: float) -> int:
         expected_db = sinr_db + self._bias_db[ue] + self._offset_db[ue]

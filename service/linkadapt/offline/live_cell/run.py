@@ -40,6 +40,7 @@ class Demand(NamedTuple):
     uplink_slot: int  # as counted in `Air`
     weights: Mapping[int, float]  # of each UE that has had an SRS and has something to send
     resent_mcs: Mapping[int, int]  # of the UEs whose next grant resends a block, at its MCS
+    buffer_bits: Real  # of each UE
 
 
 class Sent(NamedTuple):
@@ -106,6 +107,7 @@ def run(air: Air, scheduler: Scheduler) -> list[Sent]:
             index,
             weights={ue: 1 / mean_bits[ue] for ue in sounded if buffer_bits[ue] or failed[ue]},
             resent_mcs={ue: blocks[0].mcs_index for ue, blocks in enumerate(failed) if blocks},
+            buffer_bits=buffer_bits.copy(),
         )
         results = []
         for group in scheduler.grant(demand):
