@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-bounds lint stubs check-stubs check-packages check-deploy check-image models
 
-# Installs the service, starts it, and asks it for the grants of a 16 x 4 channel.
+# Installs the service, starts it, asks it for the grants of a 16 x 4 channel, and replays a sample log.
 demo: $(VENV)/.serving
 	@BIN=$(BIN) bash examples/demo.sh
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Starts a server on a free port, asks it for one group's grants, and stops it.
+# Starts a server on a free port, asks it for one group's grants, replays a sample log, and stops it.
 set -euo pipefail
 linkadapt=${BIN:+$BIN/}linkadapt
 log=$(mktemp)
@@ -14,3 +14,7 @@ until address=$(grep -om1 'serving on [0-9.:]*' "$log"); do
 done
 echo "$address"
 "$linkadapt" select "$(dirname "$0")/umi_16x4.npz" --server "${address##* }" --mcs-table qam256
+
+echo
+echo "Replaying a sample log, written from OCUDU's scheduler and receiver on simulated channels."
+"$linkadapt" replay "$(dirname "$0")/ocudu_sample.log.gz"

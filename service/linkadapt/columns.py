@@ -15,6 +15,8 @@ from linkadapt.nr.mcs import ALL_ORDERS
 NONE = -1  # in a column of slots, MCS indices or places in an array
 # Where a group's channel comes from.
 GIVEN_MATRICES, SRS_REPORTS, MEASURED_SINR = range(3)
+# Of a followed UE's transmission with no decision id: whose turn it was in the A/B test.
+NO_SIDE, HOST_SIDE, MAP_SIDE = range(3)
 
 
 class GroupRow(Record):
@@ -57,6 +59,8 @@ class UeRow(Record):
     target_bler: float = 0.1
     follows_outer_loop: bool = True  # false where the request has its own offset:
     own_bmdr_offset: float = 0.0
+    # In a replay its grant is never sent. So it has no probes, and no credit for a bolder MCS.
+    is_in_shadow: bool = False
     transform_precoding: bool = False
     reserved_res: int = 0
     buffer_bits: float = math.inf
@@ -116,6 +120,7 @@ class FeedbackRow(Record):
     num_partners: int = 0
     full_power_prbs: float = 0.0
     tbs_bits: int = 0
+    side: int = NO_SIDE
     described: int = NONE  # its place among the blocks that `transmissions` found for the entries
 
 

@@ -40,6 +40,7 @@ class Configuration:
         tdd_period_slots: int = MAX_PERIOD_SLOTS,
         common_order: bool = False,
         preset: Preset = NO_PRESET,
+        map_share: float = 1.0,
     ) -> None:
         bundle = preset.with_decoder_curves(bundle)
         if checks.instance("common_order", common_order, bool):
@@ -63,6 +64,7 @@ class Configuration:
             check_receiver(receiver or Receiver()), EstimateLaw.of(bundle.tuning.numbers)
         )
         self.search = checks.one_of("search", search, Search)
+        self.map_share = map_share
         period_slots = checks.whole_number(
             "tdd_period_slots", tdd_period_slots, 1, MAX_PERIOD_SLOTS
         )

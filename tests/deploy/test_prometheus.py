@@ -13,6 +13,7 @@ from pathlib import Path
 
 import yaml
 
+from linkadapt.v1 import link_adaptation_pb2 as pb
 from serving import NACK, Stream, feedback_for, raw_request, serving
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -73,9 +74,16 @@ def test_every_query_of_the_dashboard_and_the_alerts_finds_data_in_a_real_scrape
         server, stub = stack.enter_context(serving())
         address = start_prometheus(stack, tmp_path, server.metrics_address)
         stream, feedback = stack.enter_context(Stream(stub)), []
+        band = pb.Allocation(num_prbs=4)
         for slot in range(200):
             released = [1, 2] * (slot % 2)  # new UEs, so that the cell learns
-            reply = stream.ask(feedback=feedback, released_ue_ids=released, groups=[raw_request()])
+            mapped = pb.Feedback(ue_id=9, outcome=NACK, used_allocation=band)
+            reply = stream.ask(
+                feedback=[*feedback, mapped],
+                released_ue_ids=released,
+                groups=[raw_request()],
+                follow=[pb.Follow(ues=[pb.Ue(ue_id=9)], allocation=band)],
+            )
             feedback = feedback_for(reply.results[0].decision, NACK)
             time.sleep(0.25)
             if not (queries := [query for query in queries if not has_values(address, query)]):

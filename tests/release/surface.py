@@ -104,11 +104,15 @@ def keys_of(value, path):
 
 
 def json_keys():
-    with tempfile.TemporaryDirectory() as folder, serving() as (server, _):
+    with tempfile.TemporaryDirectory() as folder, serving() as (server, stub):
+        decision = stub.SelectMcs(raw_request())
+        stub.ReportFeedback(pb.ReportFeedbackRequest(feedback=feedback_for(decision, NACK)))
         job, channels = ("--workers", 0, "--work-dir", folder), ("--channels", EXAMPLE)
         for command, options in {
             "select": (EXAMPLE,),
+            "replay": (EXAMPLE.with_name("ocudu_sample.log.gz"), "--report", f"{folder}/a.html"),
             "bench": ("--server", server.address, "--decisions", 1),
+            "inspect": ("--server", server.address),
             "models inspect": (),
             "models evaluate": (*channels, "--detectors", "lmmse", *job),
             "verify": (*channels, "--detectors", "lmmse", "--targets", 0.1, "--slots", 1, *job),

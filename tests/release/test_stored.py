@@ -17,6 +17,7 @@ from linkadapt.offline.training.stimulus import ReturnedLlrs
 from linkadapt.offline.training.stimulus_index import read_index
 from linkadapt.server.settings import load_settings
 from release.checkout import STORED
+from replaying import replay
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -42,6 +43,14 @@ def test_settings_and_a_scenario(name, load):
     written = tomllib.loads((path := STORED / f"format1_{name}.toml").read_text())
     assert len(written) > 3
     assert load(path).model_dump(mode="json", include=set(written)) == written
+
+
+def test_a_recording(tmp_path):
+    outputs = replay(shutil.copy(STORED / "format1.recording.gz", tmp_path / "stored.gz"))
+    counts = outputs.json["recording"]
+    assert (counts["messages"], counts["grants"], counts["is_cut"]) == (126, 200, False)
+    assert outputs.json["transmissions"] == 192
+    assert all(grant["mcs_index"] for grant in outputs.grants)
 
 
 def answer(path, detector):

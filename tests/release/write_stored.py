@@ -1,4 +1,5 @@
-"""Has the releases write the files in stored/ that test_stored.py opens.
+"""Has the releases write the files in stored/ that test_stored.py opens. The recording is left as
+it is, once there is one: it was written by the release that brought its format.
 
 PYTHONPATH=tests python tests/release/write_stored.py
 """
@@ -11,6 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from recorded_cell import record_all_calls
 from release.checkout import FIRST, ROOT, SECOND, STORED, checked_out
 
 # Runs in the first release, whose modules these are.
@@ -48,3 +50,6 @@ if __name__ == "__main__":
         subprocess.run([sys.executable, "-c", SMALL_JOB], cwd=folder, env=environment, check=True)
         shutil.rmtree(Path(folder, "job/work/groups"))
         shutil.make_archive(STORED / "format1_job", "zip", Path(folder, "job"))
+    if not (recording := STORED / "format1.recording.gz").exists():
+        with tempfile.TemporaryDirectory() as folder:
+            shutil.copy(record_all_calls(Path(folder), slots=30), recording)

@@ -17,8 +17,8 @@ from linkadapt.cell.in_flight import (
     sent_blocks,
 )
 from linkadapt.cell.quota import Quota
+from linkadapt.cell.reported import ReportedPusch
 from linkadapt.cell.ue_table import UeTable
-from linkadapt.cell.usage import Usage
 from linkadapt.channel import long_term
 from linkadapt.channel.soundings import Report, Soundings
 from linkadapt.columns import NONE, FeedbackRow, UeRow
@@ -45,7 +45,7 @@ class AppliedFeedback(NamedTuple):
     num_measurements: int = 0
     crcs: Records[AppliedCrc] = zeros(AppliedCrc, 0)
     detectors: Sequence[str] = ()  # the cell's, which `crcs` name by their places
-    usage: Records[Usage] = zeros(Usage, 0)  # of each entry, learnt from or not
+    reported: Records[ReportedPusch] = zeros(ReportedPusch, 0)  # of each entry, learnt from or not
     refusal: LimitError | None = None  # if a new UE found no room
 
     def count_or_refusal(self) -> int:
@@ -141,13 +141,13 @@ class Cell:
             matched = MatchedFeedback(
                 entries, self.ues.rows_of(ue_ids), places, ring, described, now
             )
-            crcs, usage, observations, num_entries, num_measurements = apply_feedback(
+            crcs, reported, observations, num_entries, num_measurements = apply_feedback(
                 matched, self._accounts(), tables, model
             )
             if len(observations):
                 self.priors = self.priors.after(observations, now)
             return AppliedFeedback(
-                num_entries, num_measurements, crcs, self.detectors, usage, refusal
+                num_entries, num_measurements, crcs, self.detectors, reported, refusal
             )
 
     def _keep_senders(

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from linkadapt.cell.cell import Cell
 from linkadapt.cell.in_flight import MAX_GRANTS
-from linkadapt.cell.quota import Quota, StateLimits, Usage
+from linkadapt.cell.quota import DecisionIds, Quota, StateLimits, Usage
 from linkadapt.errors import LimitError
 from linkadapt.learning.cell_prior import LearntOffset
 
@@ -21,9 +21,14 @@ _LEAST_TABLES = 4096
 class Cells:
     """Serves any number of threads. Its own lock is held only to find a cell."""
 
-    def __init__(self, limits: StateLimits, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(
+        self,
+        limits: StateLimits,
+        clock: Callable[[], float] = time.monotonic,
+        decision_ids: DecisionIds | None = None,
+    ) -> None:
         self.limits = limits
-        self._quota = Quota(limits)
+        self._quota = Quota(limits, decision_ids)
         self._clock = clock
         self._lock = threading.Lock()
         self._cells: dict[int, Cell] = {}
@@ -51,6 +56,11 @@ class Cells:
     def usage(self) -> Usage:
         self._tidy_if_due()
         return self._quota.usage
+
+    def ues_by_cell(self) -> dict[int, int]:
+        """How many have state, in each cell that has any."""
+        counts = {cell_id: len(cell.ues.rows) for cell_id, cell in list(self._cells.items())}
+        return {cell_id: count for cell_id, count in counts.items() if count}
 
     def learnt_offsets(self) -> list[tuple[str, LearntOffset]]:
         """Of each table that a cell has in use, with its detector's name."""

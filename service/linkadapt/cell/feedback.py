@@ -7,8 +7,8 @@ import numpy as np
 
 from linkadapt.arrays import Ints1D, Record, Records, dtype_of
 from linkadapt.cell.in_flight import RELEASED, Ring, recent_grant_of
-from linkadapt.cell.usage import Usage, find_usage
-from linkadapt.columns import NONE, FeedbackRow
+from linkadapt.cell.reported import ReportedPusch, add_lesson, describe_entry
+from linkadapt.columns import HOST_SIDE, NONE, FeedbackRow
 from linkadapt.decision.candidates import McsCandidate, look_up_waterfall, size_block
 from linkadapt.decision.mcs_tables import TableRecord
 from linkadapt.kernels.compiler import inline, kernel
@@ -70,17 +70,17 @@ class _Room(Record):
 
 _CRC = dtype_of(AppliedCrc)
 _OBSERVATION = dtype_of(CellObservation)
-_USAGE = dtype_of(Usage)
+_REPORTED = dtype_of(ReportedPusch)
 _ROOM = dtype_of(_Room)
 
 
 @kernel
 def apply_feedback(
     feedback: MatchedFeedback, accounts: Accounts, tables: Tables, model: LinkModel
-) -> tuple[Records[AppliedCrc], Records[Usage], Records[CellObservation], int, int]:
+) -> tuple[Records[AppliedCrc], Records[ReportedPusch], Records[CellObservation], int, int]:
     """Also returns how many entries were learnt from, and how many of those had a measurement."""
     crcs: Any = np.empty(len(feedback.entries), _CRC)
-    usage: Any = np.zeros(len(feedback.entries), _USAGE)
+    reported: Any = np.zeros(len(feedback.entries), _REPORTED)
     observations: Any = np.empty(2 * len(feedback.entries), _OBSERVATION)
     rooms: Any = np.zeros(1, _ROOM)
     work: Any = np.empty(1, WORKSPACE)
@@ -95,7 +95,7 @@ def apply_feedback(
             granted = accounts.ues.status[row].latest_grant
             if place >= 0:
                 granted = feedback.ring.grants[place].sent
-            find_usage(entry, granted, place >= 0, tables.mcs, usage[index])
+            describe_entry(entry, granted, place >= 0, tables.mcs, reported[index])
         if entry.is_dtx:
             if is_answer:
                 feedback.ring.grants[place].sent.sinr_db = NEVER_RECEIVED_DB
@@ -124,6 +124,8 @@ def apply_feedback(
         learnt = learn(
             account, room.sent.block, room.result, model, work[0], observations[num_observations:]
         )
+        if reported[index].num_prbs:
+            add_lesson(room.sent.block, learnt, account, reported[index])
         num_observations += learnt.num_observations
         num_entries += 1
         num_measurements += entry.has_sinr
@@ -142,7 +144,8 @@ def apply_feedback(
         if room.result.has_crc and room.sent.chooser == OURS:
             _describe_crc(room.sent, entry.ack, learnt.was_lost, crcs[num_crcs])
             num_crcs += 1
-    return crcs[:num_crcs], usage, observations[:num_observations], num_entries, num_measurements
+    observed = observations[:num_observations]
+    return crcs[:num_crcs], reported, observed, num_entries, num_measurements
 
 
 @inline
@@ -191,7 +194,8 @@ def _find_unanswered_block(
     else:
         _take_latest_grant(status, entry, feedback.ring, room)
     sent = room.sent
-    sent.chooser = UNKNOWN if status.has_grant or is_mapped(sent.block.pusch) else THEIRS
+    may_be_ours = entry.side != HOST_SIDE and (status.has_grant or is_mapped(sent.block.pusch))
+    sent.chooser = UNKNOWN if may_be_ours else THEIRS
     sent.probe_bler = 0.0
     sent.is_resent = False
     pusch = sent.block.pusch

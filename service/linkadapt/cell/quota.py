@@ -3,6 +3,7 @@
 import math
 import secrets
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,16 +24,30 @@ class Usage(NamedTuple):
     srs_bytes: int = 0
 
 
+# From a number of new decisions to the first of their ids, which count up. Ids always rise.
+DecisionIds = Callable[[int], int]
+
+
+class _FreshIds:
+    """A random start keeps the ids of replicas and of restarts apart, and all below 2**53."""
+
+    def __init__(self) -> None:
+        self._next = 1 + secrets.randbits(52)
+
+    def __call__(self, count: int) -> int:
+        self._next += count
+        return self._next - count
+
+
 class Quota:
     """Its lock is held only to count, so no cell waits for another's work."""
 
-    def __init__(self, limits: StateLimits) -> None:
+    def __init__(self, limits: StateLimits, decision_ids: DecisionIds | None = None) -> None:
         self.limits = limits
         self.usage = Usage()
         self.num_grants = 0  # so far, in all cells
         self.first_expiry = math.inf  # No UE of any cell expires before this.
-        # A random start keeps the ids of replicas and of restarts apart, and all below 2**53.
-        self._next_decision_id = 1 + secrets.randbits(52)
+        self._decision_ids = decision_ids or _FreshIds()
         self._lock = threading.Lock()
 
     def take(self, more: Usage) -> None:
@@ -57,7 +72,6 @@ class Quota:
     def number(self, num_decisions: int, num_grants: int) -> tuple[int, int]:
         """The first id of so many new decisions, and the number of their first grant."""
         with self._lock:
-            first = self._next_decision_id, self.num_grants
-            self._next_decision_id += num_decisions
+            first = self._decision_ids(num_decisions), self.num_grants
             self.num_grants += num_grants
         return first

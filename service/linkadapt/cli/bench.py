@@ -5,7 +5,6 @@ import secrets
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
@@ -46,9 +45,9 @@ def bench(
     ues: Annotated[int, Option(min=1, max=16, help="In a group, with one layer each.")] = 4,
     prbs: Annotated[int, Option(min=1, max=275)] = 24,
     detectors: Annotated[str, Option(help="Names, with commas. [default: the server's]")] = "",
-    tls_ca: Annotated[Path | None, Option(help="The server's CA, in PEM form, for TLS.")] = None,
-    tls_cert: Annotated[Path | None, Option(help="This client's certificate.")] = None,
-    tls_key: Annotated[Path | None, Option(help="Its key.")] = None,
+    tls_ca: options.TlsCa = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
     as_json: options.AsJson = False,
     seed: options.Seed = 1,
 ) -> None:
@@ -62,7 +61,7 @@ def bench(
     from linkadapt.bench import load, traffic
     from linkadapt.client.client import connect
 
-    credentials = _credentials(tls_ca, tls_cert, tls_key)
+    credentials = options.credentials(tls_ca, tls_cert, tls_key)
     if mode == "cell" or cell is not None:
         if (callers, antennas, ues, prbs) != (1, 16, 4, 24):
             raise InvalidInputError(
@@ -147,19 +146,3 @@ def _release(channel: "grpc.Channel", cell_id: int, num_ues: int) -> None:
     with suppress(grpc.RpcError):  # they expire anyway
         release = pb.ReleaseUesRequest(cell_id=cell_id, ue_ids=range(num_ues))
         LinkAdaptationServiceStub(channel).ReleaseUes(release, timeout=5)
-
-
-def _credentials(
-    ca: Path | None, cert: Path | None, key: Path | None
-) -> "grpc.ChannelCredentials | None":
-    import grpc
-
-    if (cert is None) != (key is None):
-        raise InvalidInputError(
-            "--tls-key" if cert else "--tls-cert", "is missing: give both or neither"
-        )
-    if ca is None and cert is None:
-        return None
-    return grpc.ssl_channel_credentials(
-        *(path.read_bytes() if path else None for path in (ca, key, cert))
-    )

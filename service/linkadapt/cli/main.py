@@ -10,7 +10,19 @@ from typing import Annotated
 
 import typer
 
-from linkadapt.cli import bench, models, select, serve, study, tables, train, tune, verify
+from linkadapt.cli import (
+    bench,
+    inspect,
+    models,
+    replay,
+    select,
+    serve,
+    study,
+    tables,
+    train,
+    tune,
+    verify,
+)
 from linkadapt.cli.output import note
 from linkadapt.errors import InvalidInputError, LinkAdaptError
 
@@ -29,6 +41,8 @@ def _group(text: str) -> typer.Typer:
 
 app = _group("Uplink MU-MIMO link adaptation for any detector.")
 app.command()(serve.serve)
+app.command()(replay.replay)
+app.command()(inspect.inspect)
 app.command()(select.select)
 app.command()(bench.bench)
 app.command()(verify.verify)

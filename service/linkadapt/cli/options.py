@@ -12,6 +12,8 @@ from typer import Option
 from linkadapt.errors import InvalidInputError, quoted
 
 if TYPE_CHECKING:
+    import grpc
+
     from linkadapt.offline.runner import Runner
 
 _T = TypeVar("_T", int, float)
@@ -33,6 +35,9 @@ SearchName = Annotated[
 ]
 McsTable = Annotated[str, Option(help="qam64, qam256 or qam64_low_se.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
+TlsCa = Annotated[Path | None, Option(help="The server's CA, in PEM form, for TLS.")]
+TlsCert = Annotated[Path | None, Option(help="This client's certificate.")]
+TlsKey = Annotated[Path | None, Option(help="Its key.")]
 
 Channels = Annotated[
     Path | None, Option(help="A .npy, .npz, MATLAB or HDF5 file, in place of TR 38.901 channels.")
@@ -76,3 +81,19 @@ def runner(work_dir: Path, scheduler: str | None, workers: int | None) -> "Runne
 
 def command_line() -> str:
     return shlex.join(["linkadapt", *sys.argv[1:]])
+
+
+def credentials(
+    ca: Path | None, cert: Path | None, key: Path | None
+) -> "grpc.ChannelCredentials | None":
+    import grpc
+
+    if (cert is None) != (key is None):
+        raise InvalidInputError(
+            "--tls-key" if cert else "--tls-cert", "is missing: give both or neither"
+        )
+    if ca is None and cert is None:
+        return None
+    return grpc.ssl_channel_credentials(
+        *(path.read_bytes() if path else None for path in (ca, key, cert))
+    )

@@ -1,5 +1,6 @@
 """`linkadapt serve`."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -22,6 +23,9 @@ def serve(
     allow_plaintext: Annotated[
         bool, Option("--allow-plaintext", help="Listen beyond loopback without TLS.")
     ] = False,
+    record: Annotated[
+        Path | None, Option(help="A folder in which to keep what it is told, for `replay`.")
+    ] = None,
     config: options.Config = None,
 ) -> None:
     """Run the gRPC service."""
@@ -36,6 +40,7 @@ def serve(
         detectors=detectors,
         models=models,
         search=search,
+        record=record,
         allow_plaintext=allow_plaintext or None,
     )
     app.serve(settings)

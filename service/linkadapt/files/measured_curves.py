@@ -1,19 +1,23 @@
 """Reads a decoder's measured AWGN curves from CSV, as spreadsheets and simulators save it."""
 
-import csv
 import io
-import math
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from linkadapt.errors import InvalidInputError, quoted
+from linkadapt.files.csv_cells import (
+    GROUPED,
+    HEADER_WITHIN_LINES,
+    find_header,
+    number,
+    plain_text,
+    rows_of,
+)
 from linkadapt.files.curve_points import HIGHEST_SNR_DB, LOWEST_SNR_DB, MAX_BYTES, Point
 from linkadapt.files.sionna_curves import sionna_points
 from linkadapt.files.storage import read_text
 
-_HEADER_WITHIN_ROWS = 50
 # Headings are compared by their letters and digits, less any unit. A last 0 is HARQ
 # round 0, as in OpenAirInterface's files.
 _HEADINGS = {
@@ -28,7 +32,6 @@ _HEADINGS = {
     "errors": r"(n|num)?(block|frame|crc)?err(or)?s?(count)?0?",
     "trials": r"(n|num|total)?(trials|blocks|frames)(sent)?0?|total|(trial|block)count",
 }
-_GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ’])\d{3}(\1\d{3})*")
 _MCS_IN_NAME = re.compile(r"mcs[ _-]?(\d\d?)(?!\d)", re.IGNORECASE)
 _YES, _NO = ("1", "true", "yes", "on", "enabled"), ("0", "false", "no", "off", "disabled")
 
@@ -76,44 +79,17 @@ def read_points(path: Path, transform_precoding: bool | None = None) -> list[Poi
     return points
 
 
-def _column_of(heading: str) -> str | None:
-    word = re.sub(r"[^a-z0-9]", "", heading.lower())
-    pattern = "(?:{})(?:in)?(?:db|bits?|percent|pct)?"
-    return next((n for n, p in _HEADINGS.items() if re.fullmatch(pattern.format(p), word)), None)
-
-
 def _find_table(
     path: Path, text: str
 ) -> tuple[list[tuple[int, list[str]]], list[str], dict[str, int]]:
-    """The header is the early row, under any separator, in which most headings are known."""
-    text = (
-        unicodedata.normalize("NFKC", text)
-        .replace("\ufeff", "")
-        .replace("\u200b", "")
-        .rstrip("\x1a")
-    )
-    best: tuple[int, str, int, list[str]] = (0, ",", 0, [])
-    head = text.split("\n", _HEADER_WITHIN_ROWS)[:_HEADER_WITHIN_ROWS]
+    """The rows after the header with their lines, the header, and the place of each column."""
+    lines = list(io.StringIO(plain_text(text)))
     try:
-        for separator in ",;\t| ":
-            for place, (_, row) in enumerate(_rows("\n".join(head), separator)):
-                known = len({_column_of(cell) for cell in row} - {None})
-                best = (known, separator, place, row) if known > best[0] else best
-        _, separator, place, header = best
-        rows = _rows(text, separator)[place + 1 :]
-    except csv.Error as error:
-        raise InvalidInputError(str(path), f"is not CSV: {error}") from error
-    columns: dict[str, int] = {}
-    for place, heading in enumerate(header):
-        if (name := _column_of(heading)) and columns.setdefault(name, place) != place:
-            both = f"{quoted(header[columns[name]])} and {quoted(heading)}"
-            raise InvalidInputError(str(path), f"the columns {both} are both the {name}")
-    return rows, header, columns
-
-
-def _rows(text: str, separator: str) -> list[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    return [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        header = find_header(lines[:HEADER_WITHIN_LINES], _HEADINGS)
+        rows = [(line, row) for line, row in rows_of(lines, header.separator) if line > header.line]
+    except InvalidInputError as error:
+        raise InvalidInputError(str(path), error.cause) from None
+    return rows, header.cells, header.columns
 
 
 def _check_columns(path: Path, header: Sequence[str], columns: set[str]) -> None:
@@ -137,18 +113,18 @@ def _point(where: str, cells: Mapping[str, str], decimal_marks: set[str], percen
 
     def count(name: str, least: int) -> int:
         text = cells[name].lower().removeprefix("mcs").strip()
-        if grouped := _GROUPED.fullmatch(text):
+        if grouped := GROUPED.fullmatch(text):
             # 1.000 is a thousand only where the file's fractions are marked in another way.
             mark = grouped[1]
             doubtful = mark in decimal_marks or (mark in ".," and not decimal_marks)
             if doubtful and not grouped[2] and text.endswith("000"):
                 raise InvalidInputError(name, "is ambiguous: write it without a separator")
             text = text.replace(mark, "")
-        elif re.fullmatch(r"[\d.,]+[.,]00?", text) and _GROUPED.fullmatch(
+        elif re.fullmatch(r"[\d.,]+[.,]00?", text) and GROUPED.fullmatch(
             whole := re.sub(r"[.,]00?$", "", text)
         ):
             text = re.sub(r"\D", "", whole)
-        value = _number(name, text)
+        value = number(name, text)
         if value != int(value) or not least <= value < 1e12:
             raise InvalidInputError(name, f"must be a whole number of at least {least}")
         return int(value)
@@ -164,10 +140,10 @@ def _point(where: str, cells: Mapping[str, str], decimal_marks: set[str], percen
         bler = errors / trials
     else:
         text = cells["bler"]
-        bler = _number("bler", text.rstrip("% ")) / (100 if percent or "%" in text else 1)
+        bler = number("bler", text.rstrip("% ")) / (100 if percent or "%" in text else 1)
         if not 0 <= bler <= 1:
             raise InvalidInputError("bler", "is outside 0 to 1; mark percentages with %")
-    snr_db = _number("snr_db", cells["snr_db"].lower().removesuffix("db"))
+    snr_db = number("snr_db", cells["snr_db"].lower().removesuffix("db"))
     if not LOWEST_SNR_DB <= snr_db <= HIGHEST_SNR_DB:
         raise InvalidInputError("snr_db", f"is outside {LOWEST_SNR_DB} to {HIGHEST_SNR_DB} dB")
     if (precoding := cells.get("transform_precoding", "").lower()) not in ("", *_YES, *_NO):
@@ -185,14 +161,3 @@ def _point(where: str, cells: Mapping[str, str], decimal_marks: set[str], percen
         trials=trials,
         transform_precoding=precoding in _YES if precoding else None,
     )
-
-
-def _number(name: str, text: str) -> float:
-    plain = re.sub("[\u2212\u2013]", "-", text).replace(",", ".").lstrip("'").strip()
-    try:
-        value = float(plain)
-    except ValueError:
-        raise InvalidInputError(name, "is not a number" if text else "is empty") from None
-    if not math.isfinite(value):
-        raise InvalidInputError(name, "is not a finite number")
-    return value

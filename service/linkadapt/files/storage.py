@@ -4,9 +4,10 @@ import codecs
 import io
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,17 @@ class Text(NamedTuple):
     is_guessed: bool  # it is not Unicode, so whatever is not ASCII in it may be garbled
 
 
+def encoding_of(start: bytes) -> str:
+    """Of a file that starts so, if it is Unicode."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if start[:2].count(0) == 1:
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return "utf-8-sig"
+
+
 def read_text(path: Path, max_bytes: int) -> Text:
     """UTF-8, UTF-16 or UTF-32 with or without a mark, or else the Windows Western code page."""
     try:
@@ -31,16 +43,8 @@ def read_text(path: Path, max_bytes: int) -> Text:
         raise InvalidInputError(str(path), f"is larger than the limit of {max_bytes >> 20} MiB")
     if is_lfs_pointer(content):
         raise InvalidInputError(str(path), LFS_POINTER)
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
     try:
-        text, is_guessed = content.decode(encoding), False
+        text, is_guessed = content.decode(encoding_of(content)), False
     except UnicodeDecodeError:
         text, is_guessed = content.decode("cp1252", "replace"), True
     if "\0" in text or content.startswith(b"PK\3\4"):
@@ -70,6 +74,28 @@ def write_bytes(path: Path, content: bytes) -> None:
     partial = path.with_name(f".{path.name}.{os.getpid()}")
     partial.write_bytes(content)
     partial.replace(path)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[TextIO]:
+    """Text that takes the file's place only if the block ends well. A device or a pipe gets it at
+    once."""
+    if path.parent == Path("/dev") or (path.exists() and not path.is_file()):
+        with path.open("a", encoding="utf-8", errors="backslashreplace") as file:
+            yield file
+        return
+    path = path.resolve()
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        file = partial.open("w", encoding="utf-8", errors="backslashreplace")
+    except OSError as error:
+        raise InvalidInputError(str(path), f"cannot be written: {error.strerror}") from None
+    try:
+        with file:
+            yield file
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:

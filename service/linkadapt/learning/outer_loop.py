@@ -15,6 +15,7 @@ from linkadapt.arrays import Real, Record
 from linkadapt.checks import MAX_UINT32
 from linkadapt.decision.belief import (
     CEILING_ROW,
+    CEILINGS_DB,
     CELLS,
     HYPOTHESES,
     OFFSET_SCALE_DB,
@@ -123,6 +124,20 @@ def read_belief(loop: OuterLoop, belief: Belief) -> float:
     for first in range(0, CELLS, LANES):
         lost += simd.load(loop.outage, first)
     return min(float(simd.total(lost)), 1.0)
+
+
+@inline
+def ceiling_db(loop: OuterLoop) -> float:
+    """The mean of its ceilings, or infinity if it more likely has none."""
+    if loop.ceiling_share <= 0.5:
+        return math.inf
+    mass = moment = simd.full(0.0)
+    for state in range(3):
+        for first in range(0, CELLS, LANES):
+            part = simd.load(loop.mass[state], CEILING_ROW * CELLS + first)
+            mass += part
+            moment += part * simd.load(CEILINGS_DB, first)
+    return float(simd.total(moment) / simd.total(mass))
 
 
 @helper

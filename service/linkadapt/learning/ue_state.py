@@ -89,4 +89,7 @@ def budgets_of(
                 )
             else:
                 write_forecast(expected, budget)
+            if ues[ue].is_in_shadow:
+                budget.allowance = 1.0
+                budget.probe_credit = 0.0
     return Budgets(budgets, beliefs, model.tuning)

@@ -11,10 +11,11 @@ from linkadapt.arrays import Records
 from linkadapt.cell.cell import Cell
 from linkadapt.channel.precoders import STANDARD_RANKS
 from linkadapt.channel.soundings import Soundings
-from linkadapt.columns import NONE, SRS_REPORTS
+from linkadapt.columns import HOST_SIDE, MAP_SIDE, NONE, SRS_REPORTS
 from linkadapt.configuration import Configuration
 from linkadapt.learning.pusch import SentBlock
 from linkadapt.maps.steps import McsSteps
+from linkadapt.maps.turns import Turns
 from linkadapt.slot.batching import SlotColumns
 from linkadapt.slot.groups import check_group
 from linkadapt.slot.rows import AllocationRequest, FeedbackRequest, GroupRequest, UeRequest
@@ -40,23 +41,30 @@ class Promise(NamedTuple):
 
 
 class FollowedUe:
-    def __init__(self, ue: UeRequest, allocation: AllocationRequest, steps: McsSteps) -> None:
+    def __init__(
+        self, ue: UeRequest, allocation: AllocationRequest, steps: McsSteps, turns: Turns
+    ) -> None:
         self.ue = ue
         self.allocation = allocation
         self.steps = steps
+        self.turns = turns
         self.latest_layers = ue.num_layers  # that its feedback named
         self.mapped_in = NONE  # the slot in which its map was last made, or was found impossible
         self.mapped_at = 0.0  # the same on the cell's clock
         self.promises: list[Promise] = []  # of its last two maps, the newer one first
         self._precoders: tuple[Soundings | None, list[int]] = None, []  # the best of each rank
 
-    def take_in(self, entry: FeedbackRequest) -> None:
+    def take_in(self, entry: FeedbackRequest, latest_slot: int) -> None:
         """What the entry leaves unsaid is as the UE is followed, and what it says then holds."""
+        has_maps = self.turns.has_maps(latest_slot if entry.slot == NONE else entry.slot)
+        entry.side = MAP_SIDE if has_maps else HOST_SIDE
         if entry.table == NONE:
             entry.table = self.ue.table
         if entry.power_headroom is not None:
             self.ue.power_headroom = entry.power_headroom
-        self.latest_layers = entry.num_layers or self.latest_layers
+        elif self.ue.power_headroom is not None:
+            entry.full_power_prbs = self.ue.power_headroom.full_power_prbs
+        self.latest_layers = entry.num_layers = entry.num_layers or self.latest_layers
 
     def promised_block(self, entry: FeedbackRequest) -> bytes:
         """The `SentBlock` that is most like this transmission, of the map that it was granted by.

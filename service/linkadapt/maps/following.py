@@ -18,9 +18,11 @@ from linkadapt.configuration import Configuration
 from linkadapt.errors import InvalidInputError
 from linkadapt.maps.followed import FollowedUe, alone
 from linkadapt.maps.steps import McsSteps
+from linkadapt.maps.turns import Turns
 from linkadapt.slot.rows import FeedbackRequest, FollowRequest
 
 MAP_LIFE_SLOTS = 640
+LEAD_SLOTS = 8  # from a message to the first grants of its maps: 4 to answer, and 4 to grant
 # An idle UE's map is renewed with any batch from this age on, and starts one at the second.
 _RENEWABLE_SLOTS = MAP_LIFE_SLOTS // 4
 _RENEWED_SLOTS = MAP_LIFE_SLOTS // 2
@@ -65,7 +67,8 @@ class Following:
             steps = self._steps.get(kind) or McsSteps.of(ue, request.allocation, configuration)
             self._steps[kind] = steps
             ue.table = checked.table
-            new[ue.ue_id] = FollowedUe(ue, request.allocation, steps)
+            turns = Turns(configuration.map_share, cell_id, ue.ue_id)
+            new[ue.ue_id] = FollowedUe(ue, request.allocation, steps, turns)
         self.ues |= new
         self._cell_id = cell_id
 
@@ -79,7 +82,7 @@ class Following:
         blocks = list[bytes]()
         for entry in feedback:
             if entry.decision_id == 0 and (followed := self.ues.get(entry.ue_id)):
-                followed.take_in(entry)
+                followed.take_in(entry, self.slot)
                 if not entry.num_partners and (block := followed.promised_block(entry)):
                     entry.described = len(blocks)
                     blocks.append(block)
@@ -95,6 +98,9 @@ class Following:
         for followed, used_at in zip(self.ues.values(), cell.used_at(self.ues), strict=True):
             age = slot - followed.mapped_in if followed.mapped_in != NONE else MAX_SLOT
             age = abs(age)  # The last message's slot may have been wrong.
+            has_maps = followed.turns.has_maps
+            if not has_maps(followed.mapped_in + LEAD_SLOTS) and has_maps(slot + LEAD_SLOTS):
+                age = MAX_SLOT  # Its turn begins.
             has_changed = used_at > followed.mapped_at
             is_urgent |= age >= _RENEWED_SLOTS or (has_changed and not followed.promises)
             is_wanted |= has_changed

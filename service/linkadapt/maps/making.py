@@ -13,14 +13,13 @@ from linkadapt.configuration import Configuration
 from linkadapt.errors import InvalidInputError
 from linkadapt.learning.course import Course
 from linkadapt.maps.followed import FollowedUe, Promise, Shape, widths_of
-from linkadapt.maps.following import MAP_LIFE_SLOTS, Following
+from linkadapt.maps.following import LEAD_SLOTS, MAP_LIFE_SLOTS, Following
 from linkadapt.maps.margins import find_margins
 from linkadapt.maps.steps import McsSteps
 from linkadapt.slot.batching import SlotColumns
 from linkadapt.slot.rows import GroupRequest, HarqRequest
 from linkadapt.variants.rows import Rows, Variant, rows_of
 
-_LEAD_SLOTS = 8  # from a message to the first grants of its maps: 4 to answer, and 4 to grant
 _LEAST_STD_DB = 0.05
 _PAST_SWITCH_DB = 0.01  # so that single precision cannot put an entry on the other side of one
 Decide = Callable[[SlotColumns, Rows], DecidedBatch]
@@ -109,7 +108,7 @@ def make_maps(
         followed.mapped_in = slot
         followed.mapped_at = mapped_at
         try:
-            by_rank = followed.groups(cell, configuration, slot + _LEAD_SLOTS)
+            by_rank = followed.groups(cell, configuration, slot + LEAD_SLOTS)
         except InvalidInputError as error:
             if error.field != "channel.h":  # which only says that nothing is known of it yet
                 cause = f"UE {followed.ue.ue_id} has no map: {str(error).removeprefix('ues[0].')}"
@@ -127,7 +126,7 @@ def make_maps(
     following.count_batch(len(groups))
     requested = SlotColumns.of(groups)
     batch = decide(requested, rows_of(requested, variants))
-    return _finish(drafts, batch, cell, slot + _LEAD_SLOTS, configuration)
+    return _finish(drafts, batch, cell, slot + LEAD_SLOTS, configuration)
 
 
 def _finish(
@@ -151,6 +150,8 @@ def _finish(
         followed = draft.followed
         promise = Promise(slot, draft.shapes, blocks[draft.variants])
         followed.promises = [promise, *followed.promises[:1]]
+        if not followed.turns.has_maps(slot):  # Its feedback is still judged by that promise.
+            continue
         by_shape = dict(zip(draft.shapes, grants[draft.variants], strict=True))
         best = _best_shapes(draft, by_shape)
         entries = [
@@ -164,7 +165,7 @@ def _finish(
             McsMap(
                 ue_id=followed.ue.ue_id,
                 slot=slot,
-                expiry_slot=slot + MAP_LIFE_SLOTS,
+                expiry_slot=followed.turns.expiry_of(slot + MAP_LIFE_SLOTS),
                 num_prbs=widest.num_prbs,
                 data_res_per_prb=followed.allocation.data_res_per_prb,
                 transform_precoding=followed.ue.transform_precoding,

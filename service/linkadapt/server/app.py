@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import grpc
@@ -26,9 +27,11 @@ from linkadapt.server.admission import Admission
 from linkadapt.server.handlers import Handlers
 from linkadapt.server.metrics import Metrics
 from linkadapt.server.monitoring import Monitoring
+from linkadapt.server.recorder import Recorder
+from linkadapt.server.recording import Frame, Header, Kind
 from linkadapt.server.security import Tls, read_certificates
 from linkadapt.server.servicer import DESCRIPTOR, Servicer
-from linkadapt.server.settings import Settings
+from linkadapt.server.settings import DECIDING, Settings
 from linkadapt.server.warm_up import warm_up
 
 SERVICE = DESCRIPTOR.full_name
@@ -80,8 +83,6 @@ class Server:
         # Each call and each open stream holds a thread.
         threads = settings.max_calls + settings.max_streams + _MAX_REFLECTION_STREAMS
         self._grpc = grpc.server(ThreadPoolExecutor(threads + _SPARE_THREADS), options=OPTIONS)
-        self._servicer = Servicer(self.handlers, self._admission, self._metrics)
-        self._servicer.add_to(self._grpc)
         self._health = _add_health_and_reflection(self._grpc)
         self._monitoring = Monitoring(
             settings.metrics_listen, self._metrics.registry, lambda: self._ready
@@ -92,12 +93,25 @@ class Server:
             bound = [
                 bind(self._grpc, address, self._tls.new_credentials()) for address in addresses
             ]
+            self._recorder = self._start_recording(settings.record) if settings.record else None
         except InvalidInputError:
             self._monitoring.stop()
             raise
         self.address = ",".join(bound)
+        record = self._recorder.add if self._recorder else None
+        self._servicer = Servicer(self.handlers, self._admission, self._metrics, record)
+        self._servicer.add_to(self._grpc)
         self._grpc.start()
         self._ready = True
+
+    def _start_recording(self, folder: Path) -> Recorder:
+        deciding = self._settings.model_dump(mode="json", include=DECIDING)
+        header = Header(model_version=self.model_version, settings=deciding)
+        return Recorder(folder, self._settings.max_record_mib << 20, header, self._metrics)
+
+    @property
+    def recording(self) -> Path | None:
+        return self._recorder.path if self._recorder else None
 
     @property
     def model_version(self) -> str:
@@ -119,6 +133,8 @@ class Server:
             )
             return
         self.handlers.use(configuration)
+        if self._recorder:
+            self._recorder.add(Frame(Kind.RELOADED, reply=self.model_version.encode()))
         self._tls.current = certificates
         self._metrics.count_reload(True)
         _log.info("reloaded", extra={"fields": {"model_version": self.model_version}})
@@ -133,6 +149,8 @@ class Server:
         stopped = self._grpc.stop(_GRACE_SECONDS)
         while not stopped.wait(0.05):
             self._admission.cancel_streams_idle_for(_IDLE_SECONDS)
+        if self._recorder:
+            self._recorder.close()
         self._monitoring.stop()
 
 
@@ -209,6 +227,8 @@ def serve(settings: Settings) -> None:
         "preset": settings.preset,
         "detectors": settings.detectors,
         "model_version": server.model_version,
+        "map_share": settings.map_share,
+        "recording": server.recording and str(server.recording),
         "tls": settings.tls_cert is not None,
     }
     _log.info("serving on %s", server.address, extra={"fields": fields})

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 
 from linkadapt import checks, wire
+from linkadapt.cell.cell import AppliedFeedback
 from linkadapt.cell.hand_over import write_cell
 from linkadapt.columns import NONE
 from linkadapt.configuration import Configuration
@@ -15,7 +16,9 @@ from linkadapt.errors import InvalidInputError
 from linkadapt.maps.following import Following
 from linkadapt.planner.planning import PlannedSlot
 from linkadapt.server import cell_state
+from linkadapt.server.inspection import inspect_cells
 from linkadapt.server.metrics import Metrics
+from linkadapt.server.recent import RecentPuschs
 from linkadapt.server.replies import write_decision, write_map
 from linkadapt.server.status import as_message, expired, status_of
 from linkadapt.slot.feedback import read_entry, read_feedback
@@ -40,6 +43,7 @@ class Handlers:
         self.engine = engine
         self.draining = False
         self._metrics = metrics
+        self._recent = RecentPuschs()
         self.use(engine.configuration)
 
     def use(self, configuration: Configuration) -> None:
@@ -84,7 +88,7 @@ class Handlers:
         for made in result.maps:
             write_map(made, engine.configuration.link_model.period_slots, reply.maps.add())
         self._metrics.tallies.count_maps(len(result.maps))
-        self._metrics.tallies.count_feedback(result.applied)
+        self.note_feedback(request.cell_id, result.applied)
         self._metrics.tallies.count_decisions(
             [group for group in result.groups if isinstance(group, DecidedGroup)]
         )
@@ -156,7 +160,7 @@ class Handlers:
         engine = self.engine
         feedback = read_feedback(request.feedback, engine.configuration)
         applied = engine.run(Slot(request.cell_id, feedback)).applied
-        self._metrics.tallies.count_feedback(applied)
+        self.note_feedback(request.cell_id, applied)
         return pb.ReportFeedbackResponse(applied=applied.count_or_refusal())
 
     def StoreSrs(self, request: pb.StoreSrsRequest, wanted: Wanted) -> pb.StoreSrsResponse:
@@ -181,6 +185,13 @@ class Handlers:
             cells.check_room_for_tables(num_tables - len(cell.priors.tables))
             write_cell(cell, learnt, configuration, pause=wanted)
         return pb.SetCellStateResponse()
+
+    def Inspect(self, request: pb.InspectRequest, wanted: Wanted) -> pb.InspectResponse:
+        return inspect_cells(request, self.engine, self._recent, wanted)
+
+    def note_feedback(self, cell_id: int, applied: AppliedFeedback) -> None:
+        self._metrics.tallies.count_feedback(applied)
+        self._recent.add(cell_id, applied.reported)
 
     def _part_error(self, error: Exception) -> pb.Error:
         code, details = status_of(error, self._metrics)

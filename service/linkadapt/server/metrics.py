@@ -76,6 +76,8 @@ class Metrics(Collector):
         self._part_errors = counter("part_errors", "Refused parts of served messages.", "code")
         self._shed = counter("shed", "Calls, streams and groups that were not computed.", "reason")
         self._reloads = counter("reloads", "Reloads of the bundle.", "result")
+        text = "Messages that `record` has left out."
+        self._unrecorded = Counter("linkadapt_unrecorded", text, registry=self.registry)
         # A series that starts at 0 lets rate() see its first event.
         for reason in ("calls", "streams", "bytes", "expired"):
             self._shed(reason)
@@ -141,3 +143,6 @@ class Metrics(Collector):
 
     def count_reload(self, ok: bool) -> None:
         self._reloads("ok" if ok else "failed").inc()
+
+    def count_unrecorded(self, count: int) -> None:
+        self._unrecorded.inc(count)

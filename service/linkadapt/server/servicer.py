@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from itertools import count
 from typing import Any
 
 import grpc
@@ -13,22 +14,31 @@ from linkadapt.server.admission import LARGE_BYTES, Admission
 from linkadapt.server.entry_limits import EntryLimits
 from linkadapt.server.handlers import Handlers, Wanted
 from linkadapt.server.metrics import Metrics
+from linkadapt.server.recording import Frame, Kind
 from linkadapt.server.status import Refused, as_message, expired, status_of
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 DESCRIPTOR = pb.DESCRIPTOR.services_by_name["LinkAdaptationService"]
 _REQUEST_TYPES = {method.name: getattr(pb, method.input_type.name) for method in DESCRIPTOR.methods}
 _STREAM = "StreamSlots"
-_BULKY = ("ScoreGroups", "GetCellState", "SetCellState")
+_BULKY = ("ScoreGroups", "GetCellState", "SetCellState", "Inspect")
 
 
 class Servicer:
     """Messages come and go as bytes, so that one that does not parse gets a status of ours."""
 
-    def __init__(self, handlers: Handlers, admission: Admission, metrics: Metrics) -> None:
+    def __init__(
+        self,
+        handlers: Handlers,
+        admission: Admission,
+        metrics: Metrics,
+        record: Callable[[Frame], None] | None,
+    ) -> None:
         self._handlers = handlers
         self._admission = admission
         self._metrics = metrics
+        self._record = record
+        self._stream_numbers = count(1)
         max_ues = {"linkadapt.v1.CellState.ues": handlers.engine.cells.limits.max_ues}
         self._limits = {
             method.name: EntryLimits(method.input_type, max_ues) for method in DESCRIPTOR.methods
@@ -74,10 +84,11 @@ class Servicer:
         except Refused as error:
             context.abort(*self._failed(_STREAM, error, time.perf_counter()))
         following = Following()
+        number = next(self._stream_numbers)
         try:
             for content in contents:
                 stream.idle_since = None
-                reply = self._one_slot(content, context, following)
+                reply = self._one_slot(content, context, following, number)
                 del content  # which may be large, while the next one is awaited
                 stream.idle_since = time.monotonic()
                 yield reply
@@ -85,13 +96,16 @@ class Servicer:
                     context.abort(grpc.StatusCode.UNAVAILABLE, "the server is stopping")
         finally:
             self._admission.close_stream(stream)
+            if self._record:
+                self._record(Frame(Kind.STREAM_CLOSED, number))
 
     def _one_slot(
-        self, content: bytes, context: grpc.ServicerContext, following: Following
+        self, content: bytes, context: grpc.ServicerContext, following: Following, number: int
     ) -> bytes:
         start = time.perf_counter()
         try:
             with self._room_for(_STREAM, content):
+                began_at = time.monotonic()
                 request = pb.SlotRequest.FromString(content)
                 answer = self._handlers.StreamSlots(request, context.is_active, following)
                 reply = answer.SerializeToString()
@@ -101,6 +115,8 @@ class Servicer:
                 errors=[as_message(*self._failed(_STREAM, error, start))],
                 draining=self._handlers.draining,
             ).SerializeToString()
+        if self._record:
+            self._record(Frame(Kind.StreamSlots, number, began_at, content, reply))
         self._metrics.count_call(_STREAM, "OK", time.perf_counter() - start)
         return reply
 
@@ -111,8 +127,11 @@ class Servicer:
         return self._admission.room_for(len(content)) if is_large else nullcontext()
 
     def _answer(self, name: str, content: bytes, wanted: Wanted) -> bytes:
+        began_at = time.monotonic()
         request = _REQUEST_TYPES[name].FromString(content)
         reply: bytes = getattr(self._handlers, name)(request, wanted).SerializeToString()
+        if self._record and name in Kind.__members__:
+            self._record(Frame(Kind[name], 0, began_at, content, reply))
         return reply
 
     def _failed(self, name: str, error: Exception, start: float) -> tuple[grpc.StatusCode, str]:

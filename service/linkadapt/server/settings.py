@@ -43,6 +43,11 @@ def _split_names(names: object) -> object:
 
 
 Address = Annotated[str, AfterValidator(_checked_address)]
+# Those on which a grant depends, beside the bundle.
+DECIDING = {
+    *("preset", "detectors", "search", "common_order", "tdd_period_slots", "map_share", "receiver"),
+    *("costs", "mcs_tables", "max_cells", "max_ues", "max_srs_mib", "expiry_seconds"),
+}
 
 
 class Settings(BaseSettings):
@@ -76,6 +81,9 @@ class Settings(BaseSettings):
     drain_seconds: float = Field(0.0, ge=0, le=3600)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     tdd_period_slots: int = Field(MAX_PERIOD_SLOTS, ge=1, le=MAX_PERIOD_SLOTS)
+    map_share: float = Field(1.0, ge=0, le=1)
+    record: Path | None = None
+    max_record_mib: int = Field(2048, ge=1)
     receiver: Receiver = Receiver()
     costs: dict[str, float] = {}
     mcs_tables: dict[str, list[tuple[int, float]]] = {}
@@ -105,6 +113,7 @@ class Settings(BaseSettings):
             self.tdd_period_slots,
             self.common_order,
             find_preset(self.preset),
+            self.map_share,
         )
 
     def state_limits(self) -> StateLimits:
@@ -147,7 +156,7 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
 
 def _read_file(path: Path) -> dict[str, Any]:
     values = read_toml(path)
-    for name in ("models", "tls_cert", "tls_key", "tls_client_ca"):
+    for name in ("models", "record", "tls_cert", "tls_key", "tls_client_ca"):
         if isinstance(values.get(name), str):
             values[name] = path.parent / values[name]
     if isinstance(values.get("receiver"), dict):

@@ -14,14 +14,30 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.utils import floatToGoString
 
+from linkadapt.arrays import dtype_of
 from linkadapt.cell.cell import AppliedFeedback
+from linkadapt.cell.reported import ReportedPusch
 from linkadapt.checks import MAX_ROUNDS
+from linkadapt.columns import HOST_SIDE, MAP_SIDE, NO_SIDE
 from linkadapt.decided import DecidedGroup
 from linkadapt.decision.grants import GRANT_FIELDS
 
 _OFFSETS_DB = (-12, -9, -6, -4, -3, -2, -1, 0, 1, 2, 3, 6, math.inf)  # the buckets' tops
 _COUNTED = ("modulation_order", "mcs_index", "target_met", "is_probe")
 _counted_of = itemgetter(*map(GRANT_FIELDS.index, _COUNTED))
+_SPENDING = dtype_of(ReportedPusch)[
+    ["side", "num_prbs", "data_res_per_prb", "tbs_bits", "harq_round", "ack"]
+]
+_SIDE_NAMES = {MAP_SIDE: "maps", HOST_SIDE: "host"}
+
+
+@dataclass(slots=True)
+class _Spending:
+    """Of the reported transmissions of one side of the A/B test, or of neither."""
+
+    delivered_bits: int = 0
+    spent_res: int = 0
+    rounds: Counter[tuple[int, bool]] = field(default_factory=Counter)  # by round and ACK
 
 
 @dataclass(slots=True)
@@ -59,9 +75,7 @@ class Tallies:
         self._tallies = defaultdict[str, _Tally](_Tally)
         self._measurements = 0
         self._maps = 0
-        self._delivered_bits = 0
-        self._spent_res = 0
-        self._rounds = [[0, 0] for _ in range(MAX_ROUNDS)]  # by round: failed, and decoded
+        self._spending = {side: _Spending() for side in (NO_SIDE, *_SIDE_NAMES)}
 
     def show(self, detectors: Sequence[str]) -> None:
         """A series that starts at 0 lets rate() see its first event."""
@@ -88,10 +102,13 @@ class Tallies:
     def count_feedback(self, applied: AppliedFeedback) -> None:
         with self._lock:
             self._measurements += applied.num_measurements
-            for spent_res, delivered_bits, harq_round, ack in applied.usage.tolist():
-                self._spent_res += spent_res
-                self._delivered_bits += delivered_bits
-                self._rounds[harq_round][ack] += spent_res > 0
+            reported = applied.reported.view(_SPENDING).tolist()
+            for side, num_prbs, res_per_prb, tbs_bits, harq_round, ack in reported:
+                if num_prbs:
+                    spending = self._spending[side]
+                    spending.spent_res += num_prbs * res_per_prb
+                    spending.delivered_bits += ack * tbs_bits
+                    spending.rounds[harq_round, ack] += 1
             for detector, ack, lost, promised_nacks, offset_db in applied.crcs.tolist():
                 tally = self._tallies[applied.detectors[detector]]
                 if ack:
@@ -111,8 +128,8 @@ class Tallies:
             }
             measurements = self._measurements
             maps = self._maps
-            usage = list(_usage(self._delivered_bits, self._spent_res, self._rounds))
-        yield from usage
+            spending = [*_in_all(list(self._spending.values())), *_by_side(self._spending)]
+        yield from spending
         for name, text in _COUNTERS.items():
             counter = CounterMetricFamily(f"linkadapt_{name}", text, labels=["detector"])
             for detector, tally in tallies.items():
@@ -124,17 +141,35 @@ class Tallies:
         yield from (series(tallies) for series in (_grants, _feedback, _offsets))
 
 
-def _usage(bits: int, spent_res: int, rounds: Sequence[Sequence[int]]) -> Iterator[Metric]:
+def _in_all(sides: Sequence[_Spending]) -> Iterator[Metric]:
     text = "The bits of the blocks that decoded."
+    bits = sum(side.delivered_bits for side in sides)
     yield CounterMetricFamily("linkadapt_delivered_bits", text, bits)
     text = "The resource elements of all reported rounds, for each UE."
+    spent_res = sum(side.spent_res for side in sides)
     yield CounterMetricFamily("linkadapt_spent_resource_elements", text, spent_res)
     text = "Reported transmissions, by their HARQ round from 0."
     counter = CounterMetricFamily("linkadapt_rounds", text, labels=["round", "outcome"])
-    for harq_round, (failed, decoded) in enumerate(rounds):
-        counter.add_metric([str(harq_round), "ack"], decoded)
-        counter.add_metric([str(harq_round), "nack"], failed)
+    for harq_round in range(MAX_ROUNDS):
+        for outcome, ack in (("ack", True), ("nack", False)):
+            count = sum(side.rounds[harq_round, ack] for side in sides)
+            counter.add_metric([str(harq_round), outcome], count)
     yield counter
+
+
+def _by_side(sides: Mapping[int, _Spending]) -> Iterator[Metric]:
+    text = "The bits of followed UEs' blocks that decoded, by whose turn it was."
+    bits = CounterMetricFamily("linkadapt_side_delivered_bits", text, labels=["side"])
+    text = "The resource elements of all their rounds."
+    spent = CounterMetricFamily("linkadapt_side_spent_resource_elements", text, labels=["side"])
+    text = "Their first rounds."
+    blocks = CounterMetricFamily("linkadapt_side_blocks", text, labels=["side", "outcome"])
+    for side, name in _SIDE_NAMES.items():
+        bits.add_metric([name], sides[side].delivered_bits)
+        spent.add_metric([name], sides[side].spent_res)
+        blocks.add_metric([name, "ack"], sides[side].rounds[0, True])
+        blocks.add_metric([name, "nack"], sides[side].rounds[0, False])
+    yield from (bits, spent, blocks)
 
 
 def _grants(tallies: Mapping[str, _Tally]) -> Metric:

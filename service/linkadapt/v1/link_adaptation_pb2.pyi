@@ -2273,3 +2273,193 @@ class SetCellStateResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SetCellStateResponse: _TypeAlias = SetCellStateResponse  # noqa: Y015
+
+@_typing.final
+class InspectRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CELL_ID_FIELD_NUMBER: _builtins.int
+    UE_ID_FIELD_NUMBER: _builtins.int
+    cell_id: _builtins.int
+    """Unset: every cell."""
+    ue_id: _builtins.int
+    """Set: only this UE, with its `explanation`, in each cell that has heard of it."""
+    def __init__(
+        self,
+        *,
+        cell_id: _builtins.int | None = ...,
+        ue_id: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cell_id", b"_cell_id", "_ue_id", b"_ue_id", "cell_id", b"cell_id", "ue_id", b"ue_id"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cell_id", b"_cell_id", "_ue_id", b"_ue_id", "cell_id", b"cell_id", "ue_id", b"ue_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__cell_id: _TypeAlias = _typing.Literal["cell_id"]  # noqa: Y015
+    _WhichOneofArgType__cell_id: _TypeAlias = _typing.Literal["_cell_id", b"_cell_id"]  # noqa: Y015
+    _WhichOneofReturnType__ue_id: _TypeAlias = _typing.Literal["ue_id"]  # noqa: Y015
+    _WhichOneofArgType__ue_id: _TypeAlias = _typing.Literal["_ue_id", b"_ue_id"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cell_id) -> _WhichOneofReturnType__cell_id | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__ue_id) -> _WhichOneofReturnType__ue_id | None: ...
+
+Global___InspectRequest: _TypeAlias = InspectRequest  # noqa: Y015
+
+@_typing.final
+class UeInspection(_message.Message):
+    """The figures here are of the latest transmissions that feedback has reported with their PRBs. The
+    server keeps 131,072 of them, in all cells together.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UE_ID_FIELD_NUMBER: _builtins.int
+    TRANSMISSIONS_FIELD_NUMBER: _builtins.int
+    FIRST_BLER_FIELD_NUMBER: _builtins.int
+    MEDIAN_MCS_FIELD_NUMBER: _builtins.int
+    BITS_PER_RESOURCE_ELEMENT_FIELD_NUMBER: _builtins.int
+    SINR_DB_FIELD_NUMBER: _builtins.int
+    FAULTS_FIELD_NUMBER: _builtins.int
+    EXPLANATION_FIELD_NUMBER: _builtins.int
+    ue_id: _builtins.int
+    transmissions: _builtins.int
+    first_bler: _builtins.float
+    """These two are unset if none was a first round."""
+    median_mcs: _builtins.int
+    bits_per_resource_element: _builtins.float
+    """Delivered, over all rounds."""
+    sinr_db: _builtins.float
+    """The median, if the receiver reports one."""
+    @_builtins.property
+    def faults(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The kinds of the findings that name it."""
+
+    @_builtins.property
+    def explanation(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Sentences, whose wording may change."""
+
+    def __init__(
+        self,
+        *,
+        ue_id: _builtins.int = ...,
+        transmissions: _builtins.int = ...,
+        first_bler: _builtins.float | None = ...,
+        median_mcs: _builtins.int | None = ...,
+        bits_per_resource_element: _builtins.float = ...,
+        sinr_db: _builtins.float | None = ...,
+        faults: _abc.Iterable[_builtins.str] | None = ...,
+        explanation: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_first_bler", b"_first_bler", "_median_mcs", b"_median_mcs", "_sinr_db", b"_sinr_db", "first_bler", b"first_bler", "median_mcs", b"median_mcs", "sinr_db", b"sinr_db"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_first_bler", b"_first_bler", "_median_mcs", b"_median_mcs", "_sinr_db", b"_sinr_db", "bits_per_resource_element", b"bits_per_resource_element", "explanation", b"explanation", "faults", b"faults", "first_bler", b"first_bler", "median_mcs", b"median_mcs", "sinr_db", b"sinr_db", "transmissions", b"transmissions", "ue_id", b"ue_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__first_bler: _TypeAlias = _typing.Literal["first_bler"]  # noqa: Y015
+    _WhichOneofArgType__first_bler: _TypeAlias = _typing.Literal["_first_bler", b"_first_bler"]  # noqa: Y015
+    _WhichOneofReturnType__median_mcs: _TypeAlias = _typing.Literal["median_mcs"]  # noqa: Y015
+    _WhichOneofArgType__median_mcs: _TypeAlias = _typing.Literal["_median_mcs", b"_median_mcs"]  # noqa: Y015
+    _WhichOneofReturnType__sinr_db: _TypeAlias = _typing.Literal["sinr_db"]  # noqa: Y015
+    _WhichOneofArgType__sinr_db: _TypeAlias = _typing.Literal["_sinr_db", b"_sinr_db"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__first_bler) -> _WhichOneofReturnType__first_bler | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__median_mcs) -> _WhichOneofReturnType__median_mcs | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sinr_db) -> _WhichOneofReturnType__sinr_db | None: ...
+
+Global___UeInspection: _TypeAlias = UeInspection  # noqa: Y015
+
+@_typing.final
+class Finding(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KIND_FIELD_NUMBER: _builtins.int
+    UE_IDS_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    kind: _builtins.str
+    """"bad_slot", "bad_subband", "crowded_slots", "capped_ue" or "lost_blocks". More may come."""
+    text: _builtins.str
+    """Its wording may change."""
+    @_builtins.property
+    def ue_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Empty if it is of the whole cell."""
+
+    def __init__(
+        self,
+        *,
+        kind: _builtins.str = ...,
+        ue_ids: _abc.Iterable[_builtins.int] | None = ...,
+        text: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "text", b"text", "ue_ids", b"ue_ids"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Finding: _TypeAlias = Finding  # noqa: Y015
+
+@_typing.final
+class CellInspection(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CELL_ID_FIELD_NUMBER: _builtins.int
+    NUM_UES_FIELD_NUMBER: _builtins.int
+    TRANSMISSIONS_FIELD_NUMBER: _builtins.int
+    FIRST_BLER_FIELD_NUMBER: _builtins.int
+    BITS_PER_RESOURCE_ELEMENT_FIELD_NUMBER: _builtins.int
+    FINDINGS_FIELD_NUMBER: _builtins.int
+    UES_FIELD_NUMBER: _builtins.int
+    cell_id: _builtins.int
+    num_ues: _builtins.int
+    """That have state."""
+    transmissions: _builtins.int
+    """These three are as in UeInspection."""
+    first_bler: _builtins.float
+    bits_per_resource_element: _builtins.float
+    @_builtins.property
+    def findings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Finding]: ...
+    @_builtins.property
+    def ues(self) -> _containers.RepeatedCompositeFieldContainer[Global___UeInspection]:
+        """Up to 10, the worst first: those that findings name, and then by bits for each resource element."""
+
+    def __init__(
+        self,
+        *,
+        cell_id: _builtins.int = ...,
+        num_ues: _builtins.int = ...,
+        transmissions: _builtins.int = ...,
+        first_bler: _builtins.float | None = ...,
+        bits_per_resource_element: _builtins.float = ...,
+        findings: _abc.Iterable[Global___Finding] | None = ...,
+        ues: _abc.Iterable[Global___UeInspection] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_first_bler", b"_first_bler", "first_bler", b"first_bler"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_first_bler", b"_first_bler", "bits_per_resource_element", b"bits_per_resource_element", "cell_id", b"cell_id", "findings", b"findings", "first_bler", b"first_bler", "num_ues", b"num_ues", "transmissions", b"transmissions", "ues", b"ues"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__first_bler: _TypeAlias = _typing.Literal["first_bler"]  # noqa: Y015
+    _WhichOneofArgType__first_bler: _TypeAlias = _typing.Literal["_first_bler", b"_first_bler"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__first_bler) -> _WhichOneofReturnType__first_bler | None: ...
+
+Global___CellInspection: _TypeAlias = CellInspection  # noqa: Y015
+
+@_typing.final
+class InspectResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CELLS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def cells(self) -> _containers.RepeatedCompositeFieldContainer[Global___CellInspection]: ...
+    def __init__(
+        self,
+        *,
+        cells: _abc.Iterable[Global___CellInspection] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cells", b"cells"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___InspectResponse: _TypeAlias = InspectResponse  # noqa: Y015

@@ -85,6 +85,11 @@ class LinkAdaptationServiceStub:
                 request_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.CellState.SerializeToString,
                 response_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.SetCellStateResponse.FromString,
                 _registered_method=True)
+        self.Inspect = channel.unary_unary(
+                '/linkadapt.v1.LinkAdaptationService/Inspect',
+                request_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.InspectRequest.SerializeToString,
+                response_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.InspectResponse.FromString,
+                _registered_method=True)
 
 
 class LinkAdaptationServiceServicer:
@@ -162,6 +167,13 @@ class LinkAdaptationServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Inspect(self, request, context):
+        """For people: how the cells and their UEs are doing, and why. Changes no state.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_LinkAdaptationServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -214,6 +226,11 @@ def add_LinkAdaptationServiceServicer_to_server(servicer, server):
                     servicer.SetCellState,
                     request_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.CellState.FromString,
                     response_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.SetCellStateResponse.SerializeToString,
+            ),
+            'Inspect': grpc.unary_unary_rpc_method_handler(
+                    servicer.Inspect,
+                    request_deserializer=linkadapt_dot_v1_dot_link__adaptation__pb2.InspectRequest.FromString,
+                    response_serializer=linkadapt_dot_v1_dot_link__adaptation__pb2.InspectResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -487,6 +504,33 @@ class LinkAdaptationService:
             '/linkadapt.v1.LinkAdaptationService/SetCellState',
             linkadapt_dot_v1_dot_link__adaptation__pb2.CellState.SerializeToString,
             linkadapt_dot_v1_dot_link__adaptation__pb2.SetCellStateResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Inspect(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/linkadapt.v1.LinkAdaptationService/Inspect',
+            linkadapt_dot_v1_dot_link__adaptation__pb2.InspectRequest.SerializeToString,
+            linkadapt_dot_v1_dot_link__adaptation__pb2.InspectResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -55,6 +55,8 @@ class LinkAdaptationServiceStub:
     """Replaces what has been learnt of the cell and of the UEs in the state. Other UEs stay as
     they are.
     """
+    Inspect: _grpc.UnaryUnaryMultiCallable[_link_adaptation_pb2.InspectRequest, _link_adaptation_pb2.InspectResponse]
+    """For people: how the cells and their UEs are doing, and why. Changes no state."""
 
 @_typing.type_check_only
 class LinkAdaptationServiceAsyncStub(LinkAdaptationServiceStub):
@@ -83,6 +85,8 @@ class LinkAdaptationServiceAsyncStub(LinkAdaptationServiceStub):
     """Replaces what has been learnt of the cell and of the UEs in the state. Other UEs stay as
     they are.
     """
+    Inspect: _aio.UnaryUnaryMultiCallable[_link_adaptation_pb2.InspectRequest, _link_adaptation_pb2.InspectResponse]  # type: ignore[assignment]
+    """For people: how the cells and their UEs are doing, and why. Changes no state."""
 
 class LinkAdaptationServiceServicer(metaclass=_abc_1.ABCMeta):
     """Uplink link adaptation for one group of UEs that share the same PRBs."""
@@ -168,5 +172,13 @@ class LinkAdaptationServiceServicer(metaclass=_abc_1.ABCMeta):
         """Replaces what has been learnt of the cell and of the UEs in the state. Other UEs stay as
         they are.
         """
+
+    @_abc_1.abstractmethod
+    def Inspect(
+        self,
+        request: _link_adaptation_pb2.InspectRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_link_adaptation_pb2.InspectResponse, _abc.Awaitable[_link_adaptation_pb2.InspectResponse]]:
+        """For people: how the cells and their UEs are doing, and why. Changes no state."""
 
 def add_LinkAdaptationServiceServicer_to_server(servicer: LinkAdaptationServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -80,9 +80,9 @@ class _Block:
     rounds: int = 0
 
 
-def run(air: Air, scheduler: Scheduler) -> list[Sent]:
+def run(air: Air, scheduler: Scheduler, receiver: CellReceiver | None = None) -> list[Sent]:
     """A UE's oldest failed block goes before any new one."""
-    receiver = CellReceiver(air)
+    receiver = receiver or CellReceiver(air)
     luck_stds = np.random.default_rng(air.drop.seed).standard_normal((len(air.h), NUM_UES))
     mean_bits = np.full(NUM_UES, _FIRST_BITS)
     buffer_bits = np.zeros(NUM_UES)

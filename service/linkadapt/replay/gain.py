@@ -1,0 +1,96 @@
+"""What the shadow's grants would have delivered, over what the logged ones did."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from linkadapt.arrays import Real
+from linkadapt.columns import NONE
+from linkadapt.configuration import Configuration
+from linkadapt.diagnosis.puschs import block_sizes
+from linkadapt.replay.decoding_model import DecodingModel, fit_decoding
+from linkadapt.replay.sample import Replayed
+
+_LEAST_BLOCKS = 100
+_LEAST_CRCS = 10  # of each kind, among the blocks that have an SINR
+_NARROW = 0.01  # Bounds this close need no model.
+_WIDEST_INTERVAL = 0.3  # of the estimate
+_DRAWS = 100
+_SEED = 0
+_STDS_FOR_95_PERCENT = 1.96
+# The model is only roughly right. So this share of the bits that only it vouches for, or only it
+# denies, is taken as one more deviation.
+_MODEL_ERROR = 0.015
+
+
+class Gain(NamedTuple):
+    """Our first rounds' bits over theirs."""
+
+    estimate: float | None = None  # None if the log cannot tell
+    interval: tuple[float, float] | None = None  # of 95%, or with no estimate the certain bounds
+    why_not: str = ""  # there is no estimate
+    our_bler: float | None = None
+    receiver_loss_db: float | None = None  # as in `DecodingModel`
+
+
+def estimate_gain(replayed: Replayed, configuration: Configuration, period_slots: int) -> Gain:
+    """Where the shadow had no grant, the logged one stands."""
+    replayed = replayed.where(replayed.puschs["mcs_index"] != NONE)
+    blocks = replayed.puschs
+    is_granted = replayed.our_mcs != NONE
+    if np.count_nonzero(is_granted) < _LEAST_BLOCKS:
+        count = np.count_nonzero(is_granted)
+        return Gain(why_not=f"only {count} new blocks came after an SINR of their UE")
+    if not blocks["ack"].any():
+        return Gain(why_not="no first round decoded")
+    our_mcs = np.where(is_granted, replayed.our_mcs, blocks["mcs_index"])
+    their_bits, their_db = block_sizes(blocks, blocks["mcs_index"], configuration)
+    our_bits, our_db = block_sizes(blocks, our_mcs, configuration)
+    shares = our_bits / (their_bits @ blocks["ack"])
+    more_db = our_db - their_db
+    surely = blocks["ack"] & (more_db <= 0)
+    possibly = (blocks["ack"] | (more_db < 0)) & ~blocks["is_missed"]
+    bounds = float(shares @ surely), float(shares @ possibly)
+
+    is_judged = ~np.isnan(blocks["sinr_db"]) & ~blocks["is_missed"]
+    acks = blocks["ack"][is_judged]
+    if min(acks.sum(), (~acks).sum()) < _LEAST_CRCS:
+        if bounds[1] - bounds[0] <= _NARROW:
+            return Gain(sum(bounds) / 2, bounds)
+        return Gain(None, bounds, _too_few(int(acks.sum()), int((~acks).sum())))
+    senders = np.stack([replayed.cell_ids, blocks["ue_id"]], axis=1)[is_judged]
+    ues = np.unique(senders, axis=0, return_inverse=True)[1].ravel()
+    models = fit_decoding(blocks[is_judged], their_db[is_judged], ues, period_slots)
+    unjudged_doubt = float(shares @ ((possibly ^ surely) & ~is_judged)) / 2
+    by_model = []
+    for model in models:
+        chances = (surely.astype(float) + possibly) / 2  # for a block with no SINR
+        chances[is_judged] = model.chance_at(more_db[is_judged], model.weights)
+        std = math.hypot(
+            _std_of_fit(model, more_db[is_judged], shares[is_judged]),
+            math.sqrt(shares**2 @ (chances * (1 - chances))),
+            _MODEL_ERROR * (bounds[1] - bounds[0]),
+        )
+        estimate = float(shares @ chances)
+        half = _STDS_FOR_95_PERCENT * std + unjudged_doubt
+        interval = max(estimate - half, bounds[0]), min(estimate + half, bounds[1])
+        by_model.append(Gain(estimate, interval, "", 1 - float(chances.mean()), model.loss_db))
+    ends = [end for gain in by_model for end in gain.interval or ()]
+    if max(ends) - min(ends) > _WIDEST_INTERVAL * max(ends):
+        return Gain(None, bounds, "its CRCs say too little of the MCS that we would have chosen")
+    return by_model[0]._replace(interval=(min(ends), max(ends)))
+
+
+def _too_few(acks: int, failures: int) -> str:
+    if failures >= _LEAST_CRCS:
+        return f"only {acks} first rounds decoded"
+    how_many = f"only {failures} first rounds" if failures else "no first round"
+    return f"{how_many} failed with a signal, so it does not show how much higher an MCS could go"
+
+
+def _std_of_fit(model: DecodingModel, more_db: Real, shares: Real) -> float:
+    """Of the gain, over the weights that the CRCs leave open."""
+    rng = np.random.default_rng(_SEED)
+    draws = rng.multivariate_normal(model.weights, model.covariance, _DRAWS, check_valid="ignore")
+    return float(np.std([shares @ model.chance_at(more_db, weights) for weights in draws]))

@@ -1,0 +1,1 @@
+"""From the files that base stations write to a sequence of transmissions."""
