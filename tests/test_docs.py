@@ -13,6 +13,7 @@ import pytest
 import typer
 
 import linkadapt
+from helpers import run_cli
 from linkadapt.cli.main import app
 from linkadapt.server.metrics import Metrics
 from linkadapt.server.settings import Settings, load_settings
@@ -69,6 +70,17 @@ def test_the_python_examples_run(page, lines, monkeypatch, capsys):
     assert len(capsys.readouterr().out.splitlines()) == lines
 
 
+def test_the_readmes_call_gives_its_result(capsys):
+    exec(*blocks("../README.md", "python"), {})
+    assert capsys.readouterr().out == blocks("../README.md", "text")[0]
+
+
+def test_the_sample_log_gives_the_verdict_of_its_page(tmp_path, capsys):
+    sample = ROOT / "examples/ocudu_sample.log.gz"
+    assert run_cli("replay", sample, "--report", tmp_path / "a.html") == 0
+    assert capsys.readouterr().out.split() == blocks("trial.md", "text")[0].split()
+
+
 def test_the_example_of_maps_runs(server, capsys):
     (code,) = blocks("maps.md", "python")
     exec(code, {"address": server.address})
@@ -102,8 +114,8 @@ def test_the_receiver_page_has_every_setting():
     assert all(f"| `{name}` |" in text for name in linkadapt.Receiver.__slots__)
 
 
-def test_the_presets_page_has_the_values_of_ocudu(tmp_path):
-    (path := tmp_path / "settings.toml").write_text(blocks("presets.md", "toml")[0])
+def test_the_stacks_page_has_the_values_of_ocudu(tmp_path):
+    (path := tmp_path / "settings.toml").write_text(blocks("stacks.md", "toml")[0])
     preset = load_settings(ROOT / "examples" / "ocudu.toml")
     assert load_settings(path) == preset.model_copy(update={"preset": None})
 
@@ -130,7 +142,9 @@ def test_flags_and_links_exist(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings
+            ]
 
 
 def test_the_public_names_load():

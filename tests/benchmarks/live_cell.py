@@ -3,7 +3,7 @@
     python tests/benchmarks/live_cell.py 4 8    # antennas
 
 The rival is tuned on these very drops, within a BLER of 10%. We then get its groups. In the first
-drop we also pair by `ScoreGroups`. docs/live-cell.md describes the cell.
+drop we also pair by `ScoreGroups`. docs/results.md describes the cell.
 """
 
 import sys

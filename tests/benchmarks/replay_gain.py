@@ -40,16 +40,18 @@ def show_scripted(folder):
     covered, errors = [], []
     for seed in range(1000, 1000 + SCRIPTS):
         rng = np.random.default_rng(seed)
-        if any(row.crc for row in (rows := Script.draw(rng).rows(rng))):
-            replay, gain, _ = replayed(folder, oai_log(rows))
-            if replay.gain.estimate:
-                covered.append(
-                    replay.gain.interval[0] - 1e-9 <= gain <= replay.gain.interval[1] + 1e-9
-                )
-                errors.append(abs(replay.gain.estimate / gain - 1))
+        rows = Script.draw(rng).rows(rng)
+        if not any(row.crc for row in rows):
+            continue
+        replay, gain, _ = replayed(folder, oai_log(rows))
+        if replay.gain.estimate:
+            low, high = replay.gain.interval
+            covered.append(low - 1e-9 <= gain <= high + 1e-9)
+            errors.append(abs(replay.gain.estimate / gain - 1))
     print(
-        f"{len(covered)} of {SCRIPTS} scripted receivers get an estimate, and {sum(covered)} intervals "
-        f"cover; errors {np.median(errors):.1%} in the median, {np.quantile(errors, 0.9):.1%} at 90%"
+        f"{len(covered)} of {SCRIPTS} scripted receivers get an estimate, and {sum(covered)} of "
+        f"their intervals cover the truth. The error is {np.median(errors):.1%} in the median, and "
+        f"{np.quantile(errors, 0.9):.1%} at 90%."
     )
 
 

@@ -105,4 +105,4 @@ def test_the_server_keeps_only_the_latest_transmissions():
         request = pb.ReportFeedbackRequest(cell_id=cell_id, feedback=[lost] * entries)
         handlers.ReportFeedback(request, lambda: True)
     cells = handlers.Inspect(pb.InspectRequest(), lambda: True).cells
-    assert [cell.transmissions for cell in cells] == [MAX_PUSCHS % entries, 32 * entries]
+    assert [cell.transmissions for cell in cells] == [MAX_PUSCHS % entries, 8192]

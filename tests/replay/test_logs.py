@@ -11,7 +11,7 @@ import pytest
 
 from linkadapt.replay.logs.content import Content
 from linkadapt.replay.logs.formats import find_format
-from linkadapt.replay.logs.logged import Log
+from linkadapt.replay.logs.logged import Log, SlotCounter
 from replaying import refusal, replay
 from stack_logs import CELLS, oai_log, ocudu_log, read_trace, tbs_bits, write_log
 
@@ -187,6 +187,13 @@ def test_after_a_restart_an_rnti_is_another_ue(tmp_path, write, between, start):
     assert facts(before) == facts(after)
     assert after[0].slot > before[-1].slot
     assert not {one.ue_id for one in before} & {one.ue_id for one in after}
+
+
+@pytest.mark.parametrize("seconds", [0.3, 2.9])
+def test_a_simulated_radio_need_not_keep_to_the_time_of_day(seconds):
+    counter = SlotCounter(20)
+    slots = [counter.count(150 * n % 1024, 7, n * seconds) for n in range(20)]
+    assert (set(np.diff(slots)), counter.restarts) == ({3000}, 0)
 
 
 def test_a_pause_of_several_wraps_is_no_restart(tmp_path):

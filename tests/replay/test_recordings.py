@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from helpers import rayleigh
-from linkadapt import InvalidInputError
+from linkadapt import Allocation, Client, Feedback, InvalidInputError
 from linkadapt.bench.loaded_cell import LoadedCell
 from linkadapt.replay.logs.content import Content
 from linkadapt.server import recorder
@@ -100,6 +100,14 @@ def test_with_another_bundle_it_counts_the_grants_that_differ(tmp_path):
     assert "needs a newer linkadapt" in refusal(path)
     path.write_bytes(content[:40])
     assert "header is cut" in refusal(path)
+
+
+def test_a_recording_opens_with_more_cells_than_a_log_may_have(tmp_path):
+    entry = Feedback(0, 1, "ack", 0, 5, 10.0, 7, Allocation(4))
+    with serving(record=tmp_path / "kept") as (server, _), Client(server.address) as client:
+        for cell_id in range(300):
+            client.report_feedback([entry], cell_id=cell_id)
+    assert len(replay(tmp_path / "kept").json["cells"]) == 300
 
 
 def bulky(seed):

@@ -16,6 +16,7 @@ from linkadapt.cli.output import note, print_json, print_line
 from linkadapt.errors import InvalidInputError
 
 _SECONDS_BETWEEN_NOTES = 10
+_NOTED_BYTES = 1 << 20  # A smaller file is slow only while kernels compile.
 
 
 def replay(
@@ -91,7 +92,7 @@ def _progress() -> Iterator[Callable[[int, int], None]]:
 
     def show(done: int, total: int) -> None:
         nonlocal noted_at
-        if time.monotonic() - noted_at > _SECONDS_BETWEEN_NOTES:
+        if total > _NOTED_BYTES and time.monotonic() - noted_at > _SECONDS_BETWEEN_NOTES:
             noted_at = time.monotonic()
             note(f"{done / total:.0%} of {total / 1e6:,.0f} MB read")
 

@@ -1,4 +1,4 @@
-"""What is known of the open stacks' PUSCH receivers. docs/presets.md has the sources."""
+"""What is known of the open stacks' PUSCH receivers. docs/stacks.md has the sources."""
 
 import hashlib
 from dataclasses import dataclass, replace

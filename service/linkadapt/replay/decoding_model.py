@@ -4,9 +4,9 @@ A block with the reported SINR s, whose MCS has the threshold t on AWGN, decodes
 
     P = (1 − its UE's share of lost blocks) / (1 + exp(−z)),    z = slope × (s − t) + offsets.
 
-The offsets are by SINR, width, rank, UE and place in the TDD pattern, and by the SINRs of the UE's
-neighbouring blocks, which average the noise of s out. Each weight has a prior with heavy tails, so
-that one UE or slot may be far off. The fit is Newton's method inside EM.
+The offsets are by MCS, SINR, width, rank, UE and place in the TDD pattern, and by the SINRs of the
+UE's neighbouring blocks, which average the noise of s out. Each weight has a prior with heavy
+tails, so that one UE or slot may be far off. The fit is Newton's method inside EM.
 """
 
 from typing import NamedTuple
@@ -25,6 +25,8 @@ _SLOPE_STD = 0.7
 _OFFSET_STD = 4.0
 _UE_STD = 1.0
 _PLACE_STD = 0.5
+_MCS_STD = 1.0
+_MCS_WEIGHTS = 32  # which are the last ones. A higher MCS index shares the last.
 _PER_DB_STD = 0.2
 _NEIGHBOURS_STD = 1.0
 _NEIGHBOURS = (1, 4)  # on each side, in each of two means
@@ -45,6 +47,7 @@ class DecodingModel(NamedTuple):
     covariance: Real  # of the weights
     lost_share: Real  # of each block's UE
     ack: Real
+    mcs_indices: Ints
 
     @property
     def log_likelihood(self) -> float:
@@ -57,13 +60,16 @@ class DecodingModel(NamedTuple):
         offsets = self.features[:, 1:] @ self.weights[1:]
         return float(-np.median(offsets) / max(self.weights[0], _LEAST_SLOPE))
 
-    def chance_at(self, more_threshold_db: Real, weights: Real) -> Real:
-        """That each block would have decoded at an MCS whose threshold is so much higher, given its
-        own CRC. One that decoded would have at a lower MCS too, and one that failed at none
-        higher."""
+    def chance_at(self, mcs_indices: Ints, more_threshold_db: Real, weights: Real) -> Real:
+        """That each block would have decoded at these MCS, whose thresholds are so much higher,
+        given its own CRC. One that decoded would have at a lower MCS too, and one that failed at
+        none higher."""
         z = self.features @ weights.astype(np.float32)
         logged = _logistic(z)
-        other = _logistic(z - max(weights[0], _LEAST_SLOPE) * more_threshold_db)
+        by_mcs = weights[-_MCS_WEIGHTS:]
+        gain = by_mcs.take(mcs_indices, mode="clip") - by_mcs.take(self.mcs_indices, mode="clip")
+        gain -= max(weights[0], _LEAST_SLOPE) * more_threshold_db
+        other = _logistic(z + gain * (gain * more_threshold_db < 0))  # No higher MCS does better.
         heard = 1 - self.lost_share
         after_failure = heard * (other - logged).clip(min=0) / (1 - heard * logged)
         return np.asarray(np.where(self.ack, np.minimum(other / logged, 1), after_failure))
@@ -78,14 +84,16 @@ def fit_decoding(
     than its SINR says. So one fit starts from each view.
     """
     features, prior_stds = _features(blocks, thresholds_db, ues, period_slots)
-    ack = blocks["ack"].astype(float)
-    fits = [_fit(features, prior_stds, ack, ues, has_losses) for has_losses in (False, True)]
+    fits = [_fit(features, prior_stds, blocks, ues, has_losses) for has_losses in (False, True)]
     fits.sort(key=lambda fit: -fit.log_likelihood)
     return [fit for fit in fits if fit.log_likelihood > fits[0].log_likelihood - _PLAUSIBLE_NATS]
 
 
-def _fit(features: Real, prior_stds: Real, ack: Real, ues: Ints, has_losses: bool) -> DecodingModel:
+def _fit(
+    features: Real, prior_stds: Real, blocks: Puschs, ues: Ints, has_losses: bool
+) -> DecodingModel:
     """It starts with half of the failures as lost, or with none."""
+    ack = blocks["ack"].astype(float)
     prior_means = np.zeros(len(prior_stds))
     prior_means[0] = _SLOPE
     weights = prior_means * has_losses
@@ -104,7 +112,9 @@ def _fit(features: Real, prior_stds: Real, ack: Real, ues: Ints, has_losses: boo
         step = np.linalg.solve(hessian, errors @ features - precisions * (weights - prior_means))
         size = np.sqrt(np.average((features @ step.astype(np.float32)) ** 2, weights=curvatures))
         weights += step / max(size / _MOST_STEP, 1)
-    return DecodingModel(features, weights, np.linalg.inv(hessian), lost_share, ack)
+    return DecodingModel(
+        features, weights, np.linalg.inv(hessian), lost_share, ack, blocks["mcs_index"]
+    )
 
 
 def _features(
@@ -129,6 +139,8 @@ def _features(
         columns += [(is_own, _UE_STD), ((is_own * over_own_db).astype(np.float32), _PER_DB_STD)]
     places = blocks["slot"] % period_slots
     columns += [(places == place, _PLACE_STD) for place in np.unique(places)]
+    mcs_indices = blocks["mcs_index"].clip(max=_MCS_WEIGHTS - 1)
+    columns += [(mcs_indices == index, _MCS_STD) for index in range(_MCS_WEIGHTS)]
     values, stds = zip(*columns, strict=True)
     return np.stack(values, axis=1, dtype=np.float32), np.array(stds)
 

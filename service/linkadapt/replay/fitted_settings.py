@@ -26,4 +26,5 @@ def _lines(replay: Replay) -> Iterator[str]:
     yield ""
     yield "[receiver]"
     yield "# What its median block needs beyond the SINR that it reports, over an AWGN channel."
+    yield "# It counts for grants from SRS reports. A cell learns the bias of its SINRs by itself."
     yield f"noise_rise_db = {min(max(loss_db, least_db), most_db):.1f}"

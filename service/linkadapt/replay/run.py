@@ -1,6 +1,7 @@
 """One replay, from a file to all that it shows."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -10,7 +11,7 @@ from linkadapt.cell.reported import ReportedPusch
 from linkadapt.columns import MAP_SIDE, NONE
 from linkadapt.diagnosis.findings import find_faults
 from linkadapt.diagnosis.puschs import Puschs
-from linkadapt.errors import InvalidInputError
+from linkadapt.errors import InvalidInputError, LimitError
 from linkadapt.nr.tbs import SUBCARRIERS_PER_PRB
 from linkadapt.replay.ab_test import compare_sides
 from linkadapt.replay.gain import Gain, estimate_gain
@@ -103,7 +104,8 @@ def _replay_recording(content: Content, models: Path | None, grants: GrantsFile)
             is_theirs = ~puschs["has_decision"] & (puschs["side"] != MAP_SIDE)
             for values in puschs[is_theirs & (puschs["slot"] != NONE)].tolist():
                 pusch = as_row(ReportedPusch, values)
-                shadow.add(_as_logged(pusch, counts.messages, cell_id, replay))
+                with suppress(LimitError):  # The rest of the recording still replays.
+                    shadow.add(_as_logged(pusch, counts.messages, cell_id, replay))
 
     replayer = Replayer(settings, replay.configuration, counts, on_feedback, grants.add_recorded)
     replayer.play(content)
@@ -118,7 +120,7 @@ def _as_logged(pusch: ReportedPusch, message: int, cell_id: int, replay: Replay)
     outcome: Outcome = "ack" if pusch.ack else "nack"
     headroom = None
     if math.isfinite(pusch.full_power_prbs):
-        headroom = PowerHeadroom(min(10 * math.log10(pusch.full_power_prbs), 60.0), 1)
+        headroom = PowerHeadroom(min(max(10 * math.log10(pusch.full_power_prbs), -60.0), 60.0), 1)
     num_symbols = -(-pusch.data_res_per_prb // SUBCARRIERS_PER_PRB)
     return LoggedPusch(
         line=message,

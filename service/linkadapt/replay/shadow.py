@@ -14,7 +14,7 @@ from linkadapt.configuration import Configuration
 from linkadapt.decided import DecidedGroup
 from linkadapt.decision.grants import GRANT_FIELDS
 from linkadapt.engine import Engine, Slot
-from linkadapt.errors import InvalidInputError
+from linkadapt.errors import InvalidInputError, LimitError
 from linkadapt.kernels.loading import compile_missing_kernels
 from linkadapt.nr.tbs import Allocation
 from linkadapt.replay.logs.logged import CRC_LAG_SLOTS, LoggedPusch
@@ -49,9 +49,7 @@ class Shadow:
     def add(self, pusch: LoggedPusch) -> None:
         if (cell := self._cells.get(pusch.cell_id)) is None:
             if len(self._cells) == MAX_CELLS:
-                raise InvalidInputError(
-                    f"line {pusch.line}", f"passes the limit of {MAX_CELLS} cells"
-                )
+                raise LimitError(f"line {pusch.line}", f"passes the limit of {MAX_CELLS} cells")
             cell = _ShadowCell(self._configuration, self._sample, self._on_grant)
             self._cells[pusch.cell_id] = cell
         cell.add(pusch)
@@ -80,8 +78,9 @@ class _ShadowCell:
         self._ungranted.append(pusch)
         self._newest_slot = max(self._newest_slot, pusch.slot)
         if len(self._unheard) > _MOST_UNHEARD:
+            self._unheard.clear()
             cause = f"follows {_MOST_UNHEARD} transmissions in which the slots did not advance"
-            raise InvalidInputError(f"line {pusch.line}", cause)
+            raise LimitError(f"line {pusch.line}", cause)
 
     def finish(self) -> None:
         if self._ungranted:

@@ -18,6 +18,9 @@ from linkadapt.server.status import expired
 from linkadapt.v1 import link_adaptation_pb2 as pb
 
 _MOST_UES = 10
+# So many of a cell's transmissions count, or so many for each UE: a new fault must not drown.
+_LATEST = 8192
+_LATEST_PER_UE = 500
 
 
 def inspect_cells(
@@ -29,13 +32,14 @@ def inspect_cells(
         cell_id: zeros(ReportedPusch, 0) for cell_id in num_ues if only_cell_id in (None, cell_id)
     }
     reply = pb.InspectResponse()
-    for cell_id, puschs in sorted((quiet | dict(recent.by_cell(only_cell_id))).items()):
+    for cell_id, kept in sorted((quiet | dict(recent.by_cell(only_cell_id))).items()):
         if not wanted():
             raise expired()
+        puschs = kept[-max(_LATEST, _LATEST_PER_UE * num_ues.get(cell_id, 0)) :]
         if not request.HasField("ue_id"):
             cell = _worst_ues(puschs)
-        elif (puschs["ue_id"] == request.ue_id).any():
-            cell = _one_ue(puschs, request.ue_id, engine.configuration)
+        elif len(own := kept[kept["ue_id"] == request.ue_id]):
+            cell = _one_ue(puschs, request.ue_id, own, engine.configuration)
         else:
             continue
         cell.cell_id = cell_id
@@ -51,13 +55,14 @@ def _worst_ues(puschs: Puschs) -> pb.CellInspection:
     return _of_cell(puschs, findings, ues[:_MOST_UES])
 
 
-def _one_ue(puschs: Puschs, ue_id: int, configuration: Configuration) -> pb.CellInspection:
+def _one_ue(
+    puschs: Puschs, ue_id: int, own: Puschs, configuration: Configuration
+) -> pb.CellInspection:
     findings = [
         finding
         for finding in find_faults(puschs).found
         if ue_id in finding.ue_ids or not finding.ue_ids
     ]
-    own = puschs[puschs["ue_id"] == ue_id]
     ue = _of_ue(ue_id, own, findings)
     ue.explanation.extend(explain(own, configuration))
     return _of_cell(puschs, findings, [ue])

@@ -2307,8 +2307,8 @@ Global___InspectRequest: _TypeAlias = InspectRequest  # noqa: Y015
 
 @_typing.final
 class UeInspection(_message.Message):
-    """The figures here are of the latest transmissions that feedback has reported with their PRBs. The
-    server keeps 131,072 of them, in all cells together.
+    """The figures here are of the latest transmissions whose outcome and PRBs are known.
+    docs/troubleshooting.md says how many count.
     """
 
     DESCRIPTOR: _descriptor.Descriptor

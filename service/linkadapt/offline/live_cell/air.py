@@ -1,4 +1,4 @@
-"""One drop of the live cell: all that no scheduler can change. docs/live-cell.md describes it."""
+"""One drop of the live cell: all that no scheduler can change. docs/results.md describes it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

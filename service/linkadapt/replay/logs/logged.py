@@ -16,6 +16,9 @@ _FRAME_SECONDS = 0.01
 _SLOTS_PER_FRAME = (10, 20, 40, 80, 160)
 _LATE_FRAMES = 16  # by which threads may log out of order
 _RESTART_SECONDS = 1.0  # by which a frame number must part from the time of day
+# With a simulated radio they part anyway, by up to this factor. No restart is as quick as that.
+_MOST_SPEED_RATIO = 10
+_QUICKEST_RESTART_SECONDS = 3.0
 _MOST_RESENDS = 4  # OCUDU's default, and more than OpenAirInterface's
 _RESENT_WITHIN_SLOTS = 1000
 _MOST_SINR_DB = 100.0
@@ -116,9 +119,9 @@ class SlotCounter:
         frames = FRAMES + frame if self._frames is None else self._frames
         ahead = (frame - frames + _LATE_FRAMES) % FRAMES - _LATE_FRAMES
         if seconds is not None and self._seconds is not None:
-            passed = (seconds - self._seconds) / _FRAME_SECONDS
-            ahead += FRAMES * max(round((passed - ahead) / FRAMES), 0)
-            self._has_restarted |= abs(passed - ahead) > _RESTART_SECONDS / _FRAME_SECONDS
+            passed_seconds = seconds - self._seconds
+            ahead += FRAMES * max(round((passed_seconds / _FRAME_SECONDS - ahead) / FRAMES), 0)
+            self._has_restarted |= _shows_restart(ahead * _FRAME_SECONDS, passed_seconds)
         if self._has_restarted:
             ahead += FRAMES
             self.restarts += 1
@@ -126,6 +129,14 @@ class SlotCounter:
         self._frames = frames + ahead
         self._seconds = seconds
         return self._frames * self._slots_in_frame + slot
+
+
+def _shows_restart(by_frames: float, by_clock: float) -> bool:
+    """Both are the seconds between two lines."""
+    is_near = by_clock / _MOST_SPEED_RATIO <= by_frames <= by_clock * _MOST_SPEED_RATIO
+    if is_near and by_clock < _QUICKEST_RESTART_SECONDS:
+        return False
+    return abs(by_frames - by_clock) > _RESTART_SECONDS
 
 
 class HarqProcesses:

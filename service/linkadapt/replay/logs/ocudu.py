@@ -66,7 +66,7 @@ def read_ocudu(lines: Iterable[Line], log: Log) -> Iterator[LoggedPusch]:
 
 
 def _is_context(text: str) -> bool:
-    return _START in text or "pci=" in text
+    return _START in text or "[SCHED" in text
 
 
 class _Reader:
@@ -88,8 +88,8 @@ class _Reader:
             counter.restart()
 
     def note_cell(self, text: str, is_ahead: bool = False) -> None:
-        """At the debug level, a cell's line is followed by a list of its UEs."""
-        if match := _CELL.search(text):
+        """Only the scheduler's lines count. At the debug level, its UEs follow in a list."""
+        if match := "[SCHED" in text and _CELL.search(text):
             self._latest_cell = match[1]
         if match or (self._latest_cell and text.startswith("- ")):
             for rnti in _RNTI.findall(text):
