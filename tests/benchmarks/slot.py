@@ -1,5 +1,6 @@
 """The server's processor time for a loaded cell's slot, and what it adds to an empty `SelectMcs`,
-each beside the previous release's. Also what `harq` on every UE adds to an everyday slot.
+each beside the previous release's. Also what `harq` on every UE and `--record` add to an everyday
+slot.
 
     PYTHONPATH=tests python tests/benchmarks/slot.py
 
@@ -9,6 +10,7 @@ each slot sent once the last is answered. Linux only.
 """
 
 import ctypes
+import tempfile
 import time
 from contextlib import ExitStack
 from queue import SimpleQueue
@@ -89,6 +91,10 @@ def main(release, stack):
     cells = cell_of(10, "everyday", with_harq=True), cell_of(11, "everyday")
     both = [ours.slots(cell, SLOTS["everyday"]) for cell in cells]
     compare_slots("everyday with harq, against without", *both)
+    folder = stack.enter_context(tempfile.TemporaryDirectory())
+    recording = Served(stack, running([*SERVE, "--record", folder]))
+    both = [side.slots(cell_of(12, "everyday"), SLOTS["everyday"]) for side in (recording, ours)]
+    compare_slots("everyday with --record, against without", *both)
     compare_calls(stack, ours, released)
 
 

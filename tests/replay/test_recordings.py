@@ -4,6 +4,7 @@ import errno
 import gzip
 import threading
 from contextlib import suppress
+from pathlib import Path
 
 import grpc
 import numpy as np
@@ -167,6 +168,20 @@ def test_a_slow_or_full_disk_costs_no_call(tmp_path, monkeypatch, is_full):
     assert 10 < left_out < 30
     assert (counts["gaps"], counts["is_cut"]) == (not is_full, is_full)
     assert counts["messages"] + in_all == 41
+
+
+def test_a_disk_that_is_full_at_the_start_does_not_stop_it(tmp_path, monkeypatch):
+    make_folder = Path.mkdir
+
+    def fail(folder, **options):
+        if folder.name == "kept":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        make_folder(folder, **options)
+
+    monkeypatch.setattr(Path, "mkdir", fail)
+    with serving(record=tmp_path / "kept") as (server, stub):
+        assert stub.SelectMcs(raw_request()).grants
+        assert metric(server, "linkadapt_unrecorded_total") == 1
 
 
 def test_a_folder_that_cannot_be_written_stops_the_start(tmp_path):

@@ -6,11 +6,11 @@ from html import escape
 from typing import NamedTuple
 
 _WIDTH = 480
-_HEIGHT = 250
+_HEIGHT = 262
 _LEFT = 46  # these four bound the bars
 _RIGHT = _WIDTH - 8
 _TOP = 26
-_BOTTOM = _HEIGHT - 56
+_BOTTOM = _HEIGHT - 68
 _CHARACTER_WIDTH = 6.5
 _MOST_LABEL_CHARS = 9
 _MOST_BAR_WIDTH = 44

@@ -46,7 +46,7 @@ def report_html(replay: Replay, file_name: str) -> str:
     busiest = sorted(replay.cells, key=lambda cell: -len(cell.puschs))[:_MOST_CELLS]
     if len(busiest) < len(replay.cells):
         parts.append(f"<p>Only the {_MOST_CELLS} busiest cells have plots.</p>")
-    for cell in busiest:
+    for cell in sorted(busiest, key=lambda cell: (len(cell.name), cell.name)):
         parts += _section(cell, replay)
     return "\n".join([*parts, "</html>\n"])
 

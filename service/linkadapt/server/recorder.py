@@ -1,5 +1,6 @@
 """Writes a recording from a thread of its own. A call only appends to a list, and never waits."""
 
+import errno
 import logging
 import os
 import threading
@@ -42,16 +43,18 @@ class Recorder:
         self._compressor = zlib.compressobj(1, wbits=_GZIP)
         started = time.strftime("%Y%m%d-%H%M%S", time.gmtime())
         self.path = folder / f"{started}-{os.urandom(2).hex()}{_SUFFIX}"
+        self._room_bytes = max_bytes - _END_BYTES
+        self._thread = threading.Thread(target=self._run, args=(header,), daemon=True)
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            earlier_bytes = sum(path.stat().st_size for path in folder.glob(f"*{_SUFFIX}"))
+            self._room_bytes -= sum(path.stat().st_size for path in folder.glob(f"*{_SUFFIX}"))
             self._file = self.path.open("xb", buffering=0)
         except OSError as error:
-            raise InvalidInputError(
-                "record", f"cannot write to {folder}: {error.strerror}"
-            ) from None
-        self._room_bytes = max_bytes - earlier_bytes - _END_BYTES
-        self._thread = threading.Thread(target=self._run, args=(header,), daemon=True)
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                cause = f"cannot write to {folder}: {error.strerror}"
+                raise InvalidInputError("record", cause) from None
+            self._stop(error)
+            return
         self._thread.start()
 
     def add(self, frame: Frame) -> None:
@@ -67,7 +70,8 @@ class Recorder:
 
     def close(self) -> None:
         self._closing.set()
-        self._thread.join(_CLOSE_SECONDS)
+        if self._thread.is_alive():
+            self._thread.join(_CLOSE_SECONDS)
 
     def _run(self, header: Header) -> None:
         try:
@@ -77,15 +81,18 @@ class Recorder:
             self._write_waiting()
             self._file.write(self._compressor.flush())
         except OSError as error:
-            fields = {"file": str(self.path), "cause": error.strerror}
-            _log.warning("the recording has stopped, and serving goes on", extra={"fields": fields})
+            self._stop(error)
+        with suppress(OSError), self._file:
+            if self._file.tell() == 0:
+                self.path.unlink()
+
+    def _stop(self, error: OSError) -> None:
         with self._lock:
             self._is_stopped = True
             self._metrics.count_unrecorded(sum(frame.is_message for frame in self._waiting))
             self._waiting = []
-        with suppress(OSError), self._file:
-            if self._file.tell() == 0:
-                self.path.unlink()
+        fields = {"file": str(self.path), "cause": error.strerror}
+        _log.warning("the recording has stopped, and serving goes on", extra={"fields": fields})
 
     def _write_waiting(self) -> None:
         """They count as waiting until they are written."""
