@@ -104,7 +104,8 @@ def test_a_lower_target_gets_a_wider_margin_and_a_lower_rate(adapter):
     fixed = [decide(target, fixed_mcs=12).grants[0] for target in (0.1, 0.01, 1e-4)]
     assert 0 < fixed[0].margin < fixed[1].margin < fixed[2].margin
     assert fixed[0].required_bmdr < fixed[1].required_bmdr < fixed[2].required_bmdr
-    assert fixed[0].predicted_bler == fixed[2].predicted_bler
+    # The target's margin leaves its rounding in the last bits.
+    assert fixed[0].predicted_bler == pytest.approx(fixed[2].predicted_bler, rel=1e-12, abs=0)
     assert (
         decide(1e-5).candidates[0].spectral_efficiency
         < decide(0.1).candidates[0].spectral_efficiency

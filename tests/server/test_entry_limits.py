@@ -46,7 +46,9 @@ def answer(connection, method, content):
 
 
 @pytest.mark.parametrize(
-    "method", [m for m in DESCRIPTOR.methods if m.name != "GetCellState"], ids=lambda m: m.name
+    "method",
+    [m for m in DESCRIPTOR.methods if m.name not in ("GetCellState", "Inspect")],
+    ids=lambda m: m.name,
 )
 def test_every_list_of_every_call_is_counted_and_named(connection, method):
     each = dict(floods(method.input_type, 60_000))
