@@ -103,18 +103,19 @@ def inline(function: _F) -> _F:
 def helper(function: _F) -> _F:
     """As `inline`, for a long one that many places call. They share its code, which then compiles
     sooner and stays in the processor's cache."""
-    return _helper(function)
+    return _helper(function, forceinline=False)
 
 
 def summing_helper(function: _F) -> _F:
     """A `helper` whose sums may be taken in any order, so that they vectorise."""
-    return _helper(function, fastmath={"reassoc", "contract"})
+    return _helper(function, forceinline=False, fastmath={"reassoc", "contract"})
 
 
-def _helper(function: _F, **options: object) -> _F:
-    return cast(
-        _F, register_jitable(**_OPTIONS, **numba_internals.HELPER_OPTIONS, **options)(function)
-    )
+def _helper(function: _F, *, forceinline: bool, **options: object) -> _F:
+    # Left unsaid, `forceinline` is inherited from the caller. A whole tree of helpers is then
+    # copied for each call, and a kernel takes LLVM minutes.
+    options = {**_OPTIONS, **numba_internals.HELPER_OPTIONS, "forceinline": forceinline, **options}
+    return cast(_F, register_jitable(**options)(function))
 
 
 def _dispatcher(function: Callable[..., Any], files: KernelFiles) -> Any:
