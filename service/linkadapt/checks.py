@@ -12,6 +12,7 @@ MAX_ITEMS = 4096  # feedback entries, SRS reports or released UEs in one call
 MAX_FOLLOWED = 1024  # UEs, by one stream
 MAX_PLANNED_UES = 128  # that one plan chooses among
 MAX_PLANNED_GROUPS = 16
+MAX_HEADROOM_DB = 60  # a report spans −32 to 38 dB (TS 38.133 clause 10.1.17)
 MAX_NAMES = 64  # detectors or modulation orders in one list
 # In one cell, beside the enabled ones, from states that were handed over.
 MAX_OTHER_DETECTORS = 128

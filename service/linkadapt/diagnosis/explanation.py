@@ -64,7 +64,7 @@ def _against(level_db: float, before_db: float) -> str:
 def _choice_of_mcs(blocks: Puschs, configuration: Configuration) -> Iterator[str]:
     if len(blocks) == 0:
         return
-    thresholds_db = block_sizes(blocks, blocks["mcs_index"], configuration)[1]
+    thresholds_db = block_sizes(blocks, blocks["mcs_index"], configuration).thresholds_db
     usual = np.argsort(thresholds_db)[len(blocks) // 2]
     mcs_index = blocks["mcs_index"][usual]
     threshold_db = thresholds_db[usual]

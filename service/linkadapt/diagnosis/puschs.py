@@ -38,9 +38,11 @@ class Totals(NamedTuple):
         )
 
 
-class BlockSize(NamedTuple):
-    tbs_bits: int
-    threshold_db: float  # the AWGN SNR at which half of such blocks decode
+class BlockSizes(NamedTuple):
+    """Each array has an entry for each block."""
+
+    tbs_bits: Real
+    thresholds_db: Real  # the AWGN SNR at which half of such blocks decode
 
 
 def first_rounds(puschs: Puschs) -> Puschs:
@@ -96,12 +98,12 @@ def ues_in_slot(puschs: Puschs) -> Ints:
     return np.where(puschs["slot"] == NONE, 1, counts[places])
 
 
-def block_sizes(blocks: Puschs, mcs_indices: Ints, configuration: Configuration) -> Real:
-    """The `BlockSize` of each with these MCS, [2, blocks]."""
+def block_sizes(blocks: Puschs, mcs_indices: Ints, configuration: Configuration) -> BlockSizes:
+    """If they had these MCS."""
     shapes = [blocks[name].tolist() for name in ("num_prbs", "data_res_per_prb", "num_layers")]
     kinds = zip(blocks["table"].tolist(), mcs_indices.tolist(), *shapes, strict=True)
     size_of = cache(partial(_block_size, configuration))
-    return np.reshape([size_of(*kind) for kind in kinds], (-1, 2)).T
+    return BlockSizes(*np.reshape([size_of(*kind) for kind in kinds], (-1, 2)).T)
 
 
 def _block_size(
@@ -111,8 +113,9 @@ def _block_size(
     num_prbs: int,
     data_res_per_prb: int,
     num_layers: int,
-) -> BlockSize:
+) -> tuple[int, float]:
+    """One entry of `BlockSizes`."""
     allocation = Allocation(num_prbs, 14, 14 * SUBCARRIERS_PER_PRB - data_res_per_prb)
     block = transport_block(allocation, configuration.mcs_tables.rows[table][mcs_index], num_layers)
     cer = code_block_target(0.5, len(block.codes))
-    return BlockSize(block.tbs_bits, configuration.bundle.table.snr_db(block.codes[0], cer))
+    return block.tbs_bits, configuration.bundle.table.snr_db(block.codes[0], cer)

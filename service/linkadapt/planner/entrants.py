@@ -26,6 +26,11 @@ class Entrants(NamedTuple):
     options: Records[Option]
     rows: Rows  # a group and a UE for each option
 
+    def layers_of_options(self) -> list[int]:
+        _, ues = self.rows
+        layers: list[int] = ues["num_layers"].tolist()
+        return layers
+
 
 def admitted(
     request: PlanRequest,

@@ -28,7 +28,7 @@ from linkadapt.variants.rows import Rows
 # layers, it matters less who shares PRBs with whom.
 _MOVES_PER_OPTION = 80
 _FEWEST_MOVES_PER_OPTION = 20
-_TEMPERATURE = 0.015
+_TEMPERATURE = 0.015  # of the annealing, as in `search_plans`
 # Plans beyond the first are decided while all their groups have up to so many layers × PRBs, where
 # each group counts as at least this wide.
 _MOST_WORK = 220
@@ -130,7 +130,7 @@ def _num_moves(problem: Problem) -> int:
 
 def _shortlist(drafts: Records[Draft], entrants: Entrants) -> tuple[list[list[int]], list[_Group]]:
     """The best plans, as far as there is time to decide them, and the groups that they name."""
-    layers = entrants.rows[1]["num_layers"].tolist()
+    layers = entrants.layers_of_options()
     places: dict[_Group, int] = {}
     plans = list[list[int]]()
     work = 0
@@ -164,7 +164,7 @@ def _decide(
 ) -> DecidedBatch:
     requests = entrants.requested.requests
     ues = [requests[entrant].ues[0] for entrant in entrants.options["entrant"].tolist()]
-    layers = entrants.rows[1]["num_layers"].tolist()
+    layers = entrants.layers_of_options()
     allowed = np.full((len(shortlist), len(request.allowed_detectors)), NONE)
     for index, group in enumerate(shortlist):
         usable = detectors_for(

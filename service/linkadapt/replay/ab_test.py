@@ -43,9 +43,9 @@ def compare_sides(replayed: Replayed) -> AbTest:
 def _gain(replayed: Replayed) -> Gain:
     sides = replayed.puschs["side"]
     has_side = (sides == MAP_SIDE) | (sides == HOST_SIDE)
-    puschs, cell_ids, _ = replayed.where(has_side & (replayed.puschs["slot"] != NONE))
-    senders = np.stack([cell_ids, puschs["ue_id"]], axis=1)
-    ues = np.unique(senders, axis=0, return_inverse=True)[1].ravel()
+    in_turns = replayed.where(has_side & (replayed.puschs["slot"] != NONE))
+    puschs = in_turns.puschs
+    ues = in_turns.ue_numbers()
     turns = turn_of(puschs["ue_id"].astype(np.int64), puschs["slot"])
     # An arm is one UE on one side: 2 × the UE, and 1 more with maps.
     arms = 2 * ues + (puschs["side"] == MAP_SIDE)

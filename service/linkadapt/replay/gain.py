@@ -76,8 +76,7 @@ def estimate_gain(replayed: Replayed, configuration: Configuration, period_slots
         if bounds[1] - bounds[0] <= _NARROW:
             return Gain(sum(bounds) / 2, bounds)
         return Gain(None, bounds, _too_few(int(acks.sum()), int((~acks).sum())))
-    senders = np.stack([replayed.cell_ids, blocks["ue_id"]], axis=1)[is_judged]
-    ues = np.unique(senders, axis=0, return_inverse=True)[1].ravel()
+    ues = replayed.where(is_judged).ue_numbers()
     models = fit_decoding(blocks[is_judged], their_db[is_judged], ues, period_slots)
     by_model = [_by_model(model, ours, is_judged) for model in models]
     ends = [end for gain in by_model for end in gain.interval or ()]

@@ -88,7 +88,7 @@ def plots_of(cell: ReplayedCell, replay: Replay) -> Iterator[Plot]:
 
 def _bler_by_margin(blocks: Puschs, replay: Replay) -> Plot:
     blocks = blocks[(blocks["mcs_index"] != NONE) & ~np.isnan(blocks["sinr_db"])]
-    thresholds_db = block_sizes(blocks, blocks["mcs_index"], replay.configuration)[1]
+    thresholds_db = block_sizes(blocks, blocks["mcs_index"], replay.configuration).thresholds_db
     least_db, most_db = _MARGINS_DB
     steps = (blocks["sinr_db"] - thresholds_db).round().clip(least_db, most_db) - least_db
 

@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from linkadapt.arrays import as_row
 from linkadapt.cell.reported import ReportedPusch
+from linkadapt.checks import MAX_HEADROOM_DB
 from linkadapt.columns import MAP_SIDE, NONE
 from linkadapt.diagnosis.findings import find_faults
 from linkadapt.diagnosis.puschs import Puschs
@@ -120,7 +121,8 @@ def _as_logged(pusch: ReportedPusch, message: int, cell_id: int, replay: Replay)
     outcome: Outcome = "ack" if pusch.ack else "nack"
     headroom = None
     if math.isfinite(pusch.full_power_prbs):
-        headroom = PowerHeadroom(min(max(10 * math.log10(pusch.full_power_prbs), -60.0), 60.0), 1)
+        on_one_prb_db = 10 * math.log10(pusch.full_power_prbs)
+        headroom = PowerHeadroom(min(max(on_one_prb_db, -MAX_HEADROOM_DB), MAX_HEADROOM_DB), 1)
     num_symbols = -(-pusch.data_res_per_prb // SUBCARRIERS_PER_PRB)
     return LoggedPusch(
         line=message,

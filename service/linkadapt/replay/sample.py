@@ -23,6 +23,11 @@ class Replayed(NamedTuple):
     def where(self, is_kept: Flags) -> "Replayed":
         return Replayed(self.puschs[is_kept], self.cell_ids[is_kept], self.our_mcs[is_kept])
 
+    def ue_numbers(self) -> Ints:
+        """They count from 0. The same id in two cells is two UEs."""
+        senders = np.stack([self.cell_ids, self.puschs["ue_id"]], axis=1)
+        return np.asarray(np.unique(senders, axis=0, return_inverse=True)[1].ravel())
+
     def by_cell(self) -> Iterator[tuple[int, "Replayed"]]:
         for cell_id in np.unique(self.cell_ids).tolist():
             yield cell_id, self.where(self.cell_ids == cell_id)

@@ -32,7 +32,6 @@ from linkadapt.slot.filling import Fields, Range, each, instance, number, one_of
 _MAX_SYMBOLS = 14
 _MAX_RES_PER_PRB = SUBCARRIERS_PER_PRB * _MAX_SYMBOLS
 _MAX_BOOST_DB = 20  # four times the standard's highest
-_MAX_HEADROOM_DB = 60  # a report spans −32 to 38 dB (TS 38.133 clause 10.1.17)
 # These keep a channel's square within the range of a double, and are far beyond any real UE.
 _MAX_POWER_OFFSET_DB = 100
 _MAX_PRECODER = 1e3
@@ -226,7 +225,7 @@ POWER_HEADROOM = Fields(
     values.PowerHeadroom,
     rows.HeadroomRequest,
     required=["num_prbs"],
-    db=number(-_MAX_HEADROOM_DB, _MAX_HEADROOM_DB),
+    db=number(-checks.MAX_HEADROOM_DB, checks.MAX_HEADROOM_DB),
     num_prbs=_PRBS,
 )
 TRANSMISSION = Fields(

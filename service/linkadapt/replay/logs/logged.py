@@ -21,7 +21,6 @@ _MOST_SPEED_RATIO = 10
 _QUICKEST_RESTART_SECONDS = 3.0
 _MOST_RESENDS = 4  # OCUDU's default, and more than OpenAirInterface's
 _RESENT_WITHIN_SLOTS = 1000
-_MOST_SINR_DB = 100.0
 
 
 @dataclass(slots=True)
@@ -61,7 +60,8 @@ def as_result(is_decoded: bool, sinr_db: float) -> tuple[Outcome, float | None]:
     """A failure with an infinite SINR is one in which the receiver found no signal."""
     if math.isinf(sinr_db) and not is_decoded:
         return "dtx", None
-    known_db = None if math.isnan(sinr_db) else min(max(sinr_db, -_MOST_SINR_DB), _MOST_SINR_DB)
+    most_db = float(checks.MAX_SINR_DB)
+    known_db = None if math.isnan(sinr_db) else min(max(sinr_db, -most_db), most_db)
     return "ack" if is_decoded else "nack", known_db
 
 

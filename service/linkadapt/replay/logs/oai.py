@@ -40,7 +40,8 @@ _RESULT = re.compile(
     r".* sduP (?P<sdu>\S+), rssi (?P<rssi>\d+)"
 )
 _START = "CMDLINE:"
-_MARKS = ("ULSCH/PUSCH:", "Received ULSCH sdu")
+_GRANT_MARK = "ULSCH/PUSCH:"
+_RESULT_MARK = "Received ULSCH sdu"
 _NO_CQI = 255
 # By its number in the log: a table, and the one without transform precoding that stands for it.
 _TABLES = (
@@ -74,7 +75,7 @@ def read_oai(lines: Iterable[Line], log: Log) -> Iterator[LoggedPusch]:
                 waiting[int(match[3], 16), sent_frame, sent_slot] = grant
                 if len(waiting) > _MOST_WAITING:
                     del waiting[next(iter(waiting))]
-            elif _MARKS[1] in text and (match := _RESULT.search(text)):
+            elif _RESULT_MARK in text and (match := _RESULT.search(text)):
                 key = int(match["rnti"], 16), int(match["frame"]), int(match["slot"])
                 if key in waiting:
                     yield _pusch_of(waiting.pop(key), match, counters, log)
@@ -84,7 +85,7 @@ def read_oai(lines: Iterable[Line], log: Log) -> Iterator[LoggedPusch]:
                 waiting.clear()
                 for counter in counters.values():
                     counter.restart()
-            elif _MARKS[0] in text or _MARKS[1] in text:
+            elif _GRANT_MARK in text or _RESULT_MARK in text:
                 raise ValueError
         except (LookupError, ValueError):
             log.passed_over["are cut short or garbled"] += 1

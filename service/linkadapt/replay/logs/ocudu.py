@@ -16,6 +16,7 @@ from datetime import datetime
 from functools import partial
 from itertools import chain, islice
 
+from linkadapt.checks import MAX_HEADROOM_DB
 from linkadapt.replay.logs.content import Line
 from linkadapt.replay.logs.logged import (
     CRC_LAG_SLOTS,
@@ -40,7 +41,6 @@ _START = "Built in "  # "Built in Release mode using commit ..."
 _ORDERS = {"QPSK": 2, "16QAM": 4, "64QAM": 6, "256QAM": 8, "QAM16": 4, "QAM64": 6, "QAM256": 8}
 _HEAD_LINES = 4000  # that tell the subcarrier spacing, and the cells of the first UEs
 _KEPT_HEADROOMS = 16
-_MOST_HEADROOM_DB = 60
 
 
 def read_ocudu(lines: Iterable[Line], log: Log) -> Iterator[LoggedPusch]:
@@ -101,7 +101,7 @@ class _Reader:
         carrier = self._decoded.get(rnti[1]) if rnti else None
         if carrier and (match := _HEADROOM.search(text)):
             db = (int(match[1]) + int(match[2])) / 2
-            if abs(db) <= _MOST_HEADROOM_DB:
+            if abs(db) <= MAX_HEADROOM_DB:
                 headroom = PowerHeadroom(db, carrier.num_prbs)
                 self._headrooms[carrier.ue_id].append((carrier.slot, headroom))
 

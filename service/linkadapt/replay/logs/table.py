@@ -145,7 +145,8 @@ class _Reader:
                 setattr(pusch, name, _whole(cells, name))
         self._add_mcs(pusch, cells)
         if _has(cells, "ph_db"):
-            db = checks.number("ph_db", number("ph_db", cells["ph_db"]), -60, 59)
+            db = number("ph_db", cells["ph_db"])
+            db = checks.number("ph_db", db, -checks.MAX_HEADROOM_DB, checks.MAX_HEADROOM_DB - 1)
             prbs = _whole(cells, "ph_prbs") if _has(cells, "ph_prbs") else pusch.num_prbs
             # A report in whole dB has been rounded down.
             pusch.power_headroom = PowerHeadroom(
